@@ -1,0 +1,22 @@
+"""The check loss, and the moments of the asymmetric Laplace law that it defines."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qmixed.arrays import Array
+
+
+def check_loss(r: Array, tau: float) -> Array:
+    """Return ρ(r) = r(τ − 1[r < 0])."""
+    return r * (tau - (r < 0))
+
+
+def al_mean(tau: Any) -> Any:
+    """Return the mean of AL(0, 1, τ)."""
+    return (1 - 2 * tau) / (tau * (1 - tau))
+
+
+def al_variance(tau: Any) -> Any:
+    """Return the variance of AL(0, 1, τ)."""
+    return (1 - 2 * tau + 2 * tau**2) / (tau * (1 - tau)) ** 2

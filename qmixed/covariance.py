@@ -1,0 +1,153 @@
+"""Covariance structures of the random effects.
+
+A structure writes Ψ = LL' with L = Σ θ_k B_k. Every θ is allowed, so a zero variance is an
+interior point for an optimiser. To add a structure, add one line to ``STRUCTURES``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmixed.arrays import Array
+
+
+def symmetric_root(cov: Array) -> Array:
+    """Return the symmetric square root of a positive semi-definite matrix."""
+    values, vectors = np.linalg.eigh(cov)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def triangular_root(cov: Array) -> Array:
+    """Return a lower-triangular root; unlike Cholesky's it exists for singular matrices."""
+    sd = np.sqrt(np.diag(cov))
+    sd = np.where(sd > 0, sd, 1)
+    root = np.linalg.qr(symmetric_root(cov / np.outer(sd, sd)), mode="r").T
+    return sd[:, None] * root * np.where(np.diag(root) < 0, -1, 1)
+
+
+def _identity(q: int) -> Array:
+    return np.eye(q)[None]
+
+
+def _diagonal(q: int) -> Array:
+    return np.eye(q)[:, :, None] * np.eye(q)
+
+
+def _mean_and_contrasts(q: int) -> Array:
+    mean = np.full((q, q), 1 / q)
+    return np.stack([mean, np.eye(q) - mean])[: min(q, 2)]
+
+
+def _on_and_off_diagonal(q: int) -> Array:
+    return np.stack([np.eye(q), 1 - np.eye(q)])[: min(q, 2)]
+
+
+def _lower(q: int) -> Array:
+    columns, rows = np.triu_indices(q)
+    basis = np.zeros((len(rows), q, q))
+    basis[np.arange(len(rows)), rows, columns] = 1
+    return basis
+
+
+def _symmetric(q: int) -> Array:
+    basis = _lower(q)
+    return np.maximum(basis, basis.transpose(0, 2, 1))
+
+
+def _scale_together(Z: Array) -> Array:
+    return np.eye(len(Z)) / np.sqrt(np.mean(Z * Z))
+
+
+def _scale_each(Z: Array) -> Array:
+    return np.diag(1 / np.sqrt(np.mean(Z * Z, axis=1)))
+
+
+def whiten(columns: Array) -> Array:
+    """Return T such that the rows of ``T.T @ columns`` are uncorrelated with mean square 1."""
+    k, n = columns.shape
+    gram = columns @ columns.T / n
+    if k <= 1:
+        return 1 / np.sqrt(gram)
+    size = np.sqrt(np.diag(gram))
+    values = np.linalg.eigvalsh(gram / np.outer(size, size))
+    # The Gram matrix squares the condition number, so hard cases take the slower QR.
+    if values[0] > 1e-8:
+        return np.linalg.inv(np.linalg.cholesky(gram).T)
+    return np.linalg.inv(np.linalg.qr(columns.T, mode="r")) * np.sqrt(n)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """One family of covariance matrices."""
+
+    basis: Callable[[int], Array]  # q -> mutually orthogonal B_k, shape (k, q, q)
+    root: Callable[[Array], Array]  # Ψ -> an L in the span of the basis
+    standardiser: Callable[[Array], Array]  # Z (q, n) -> a change of units that keeps the family
+    published_basis: Callable[[int], Array]  # the symmetric root of Geraci (2014)
+    correlated: bool
+
+
+STRUCTURES = {
+    "pdIdent": Structure(_identity, symmetric_root, _scale_together, _identity, False),
+    "pdDiag": Structure(_diagonal, symmetric_root, _scale_each, _diagonal, False),
+    "pdCompSymm": Structure(
+        _mean_and_contrasts, symmetric_root, _scale_together, _on_and_off_diagonal, True
+    ),
+    "pdSymm": Structure(_lower, triangular_root, whiten, _symmetric, True),
+}
+
+
+def coordinates(basis: Array, matrix: Array) -> Array:
+    """Project a matrix on an orthogonal basis and return θ."""
+    flat = basis.reshape(len(basis), matrix.size)
+    return flat @ matrix.ravel() / np.sum(flat * flat, axis=1)
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The block-diagonal covariance of one grouping factor: (structure, size) for each term."""
+
+    blocks: tuple[tuple[str, int], ...]
+
+    @property
+    def size(self) -> int:
+        return sum(size for _, size in self.blocks)
+
+    @property
+    def correlated(self) -> bool:
+        return any(STRUCTURES[name].correlated and size > 1 for name, size in self.blocks)
+
+    def _spans(self) -> list[tuple[Structure, slice, int]]:
+        spans, first = [], 0
+        for name, size in self.blocks:
+            spans.append((STRUCTURES[name], slice(first, first + size), size))
+            first += size
+        return spans
+
+    def _assemble(self, block: Callable[[Structure, slice], Array]) -> Array:
+        matrix = np.zeros((self.size, self.size))
+        for structure, span, _ in self._spans():
+            matrix[span, span] = block(structure, span)
+        return matrix
+
+    def basis(self, published: bool = False) -> Array:
+        parts = [np.zeros((0, self.size, self.size))]
+        for structure, span, size in self._spans():
+            own = (structure.published_basis if published else structure.basis)(size)
+            parts.append(np.zeros((len(own), self.size, self.size)))
+            parts[-1][:, span, span] = own
+        return np.concatenate(parts)
+
+    def root(self, cov: Array) -> Array:
+        return self._assemble(lambda structure, span: structure.root(cov[span, span]))
+
+    def standardiser(self, Z: Array) -> Array:
+        return self._assemble(lambda structure, span: structure.standardiser(Z[span]))
+
+    def nearest(self, cov: Array) -> Array:
+        """Return the maximum-likelihood member of the family for a sample covariance."""
+        basis = self.basis(published=True)
+        return np.tensordot(coordinates(basis, cov), basis, 1)

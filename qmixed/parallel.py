@@ -1,0 +1,133 @@
+"""Threads, joblib and progress bars."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+QUIET_SECONDS = 2.0
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Return the threads that one fit may use; joblib and Dask workers cap them by environment."""
+    if n_jobs is not None and n_jobs > 0:
+        return n_jobs
+    import joblib
+
+    cores = joblib.cpu_count()
+    if n_jobs is not None:
+        return max(cores + 1 + n_jobs, 1)
+    caps = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
+    return min([cores, *(int(cap) for cap in caps if cap.isdigit() and int(cap) > 0)])
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  SciPy brings its own BLAS, which must be found too
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _SerialBlas:
+    """Hold BLAS to one thread while any fit runs.
+
+    Threaded BLAS sums in an order that depends on the thread count, and would compete with our
+    own threads. The count of users lets fits overlap in threads and still restore the setting.
+    """
+
+    def __init__(self) -> None:
+        self.lock = Lock()
+        self.users = 0
+        self.before: list[int] = []
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.users == 0:
+                self.before = [library.num_threads for library in _blas_libraries()]
+                for library in _blas_libraries():
+                    library.set_num_threads(1)
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                for library, threads in zip(_blas_libraries(), self.before, strict=True):
+                    library.set_num_threads(threads)
+
+
+serial_blas = _SerialBlas()
+
+
+@contextmanager
+def progress_bar(
+    label: str, total: int | None, progress: bool | None
+) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each step. By default only long runs show the bar."""
+    began, done, bar = 0.0, 0, None
+
+    def step() -> None:
+        nonlocal began, done, bar
+        began = began or time.monotonic()  # from the first step, so that compiling does not count
+        done += 1
+        if bar is not None:
+            bar.update()
+        elif progress or (progress is None and time.monotonic() - began > QUIET_SECONDS):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "IProgress not found")  # text works there too
+                from tqdm.auto import tqdm
+            bar = tqdm(desc=label, total=total, initial=done, leave=bool(progress))
+
+    try:
+        yield step
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _unchanged(value: T) -> T:
+    return value
+
+
+def spreads_work(n_jobs: int | None) -> bool:
+    """Tell whether joblib, as configured now, would use more than one worker."""
+    import joblib
+
+    backend, configured = joblib.parallel.get_active_backend()
+    return hasattr(backend, "client") or (configured if n_jobs is None else n_jobs) not in (None, 1)
+
+
+def map_tasks(
+    function: Callable[[Any, Any], T],
+    shared: Any,
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    step: Callable[[], None],
+) -> list[T]:
+    """Return ``function(shared, task)`` for each task, in order, through joblib."""
+    import joblib
+
+    results = []
+    if not spreads_work(n_jobs):
+        for task in tasks:
+            results.append(function(shared, task))
+            step()
+        return results
+    client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
+    if client is not None:
+        # Each Dask worker fetches a task's result once. Unlike scattered data, the scheduler
+        # can make it again when the worker that held it dies.
+        shared = client.submit(_unchanged, shared, pure=False)
+    calls = (joblib.delayed(function)(shared, task) for task in tasks)
+    for result in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+        results.append(result)
+        step()
+    return results
