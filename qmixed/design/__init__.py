@@ -1,0 +1,1 @@
+"""Formulas and frames in, one frozen Design out. No other code knows formulaic or a user's frame."""

@@ -1,0 +1,137 @@
+"""The two forms that a column takes inside the package: a plain array, or Labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from qmixed.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A categorical column."""
+
+    codes: Array  # −1 where missing
+    levels: list[Any]
+    declared: bool = False  # the user said it is categorical; it is not merely text
+    contrast: Any = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> Labels:
+        return replace(self, codes=self.codes[rows])
+
+    def values(self) -> Array:
+        levels = np.empty(len(self.levels) + 1, dtype=object)
+        levels[:-1] = self.levels
+        return levels[self.codes]
+
+    def in_use(self) -> Labels:
+        """Drop the levels that no row has. There must be no missing rows."""
+        used = np.bincount(self.codes, minlength=len(self.levels)) > 0
+        if used.all():
+            return self
+        levels = [level for level, kept in zip(self.levels, used, strict=True) if kept]
+        return replace(self, codes=(np.cumsum(used) - 1)[self.codes], levels=levels)
+
+    def positions_in(self, levels: list[Any]) -> Array:
+        """Return each row's position among other levels, or −1."""
+        known = {level: k for k, level in enumerate(levels)}
+        return np.array([*(known.get(level, -1) for level in self.levels), -1])[self.codes]
+
+
+Column: TypeAlias = Array | Labels
+
+
+def as_labels(column: Any) -> Labels:
+    """Code any column by its sorted distinct values."""
+    if isinstance(column, Labels):
+        return column
+    codes, found = pd.factorize(column)
+    if isinstance(found, np.ndarray) and found.dtype.kind in "biuf":
+        order = np.argsort(found)
+        levels = found[order].tolist()
+    else:
+        levels = list(pd.Index(found)) if found.dtype.kind in "Mm" else found.tolist()
+        try:
+            order = np.array(sorted(range(len(levels)), key=levels.__getitem__), dtype=int)
+        except TypeError:
+            order = np.argsort([str(level) for level in levels])
+        levels = [levels[k] for k in order]
+    rank = np.full(len(levels) + 1, -1)
+    rank[order] = np.arange(len(levels))
+    return Labels(rank[codes], levels)
+
+
+def _from_objects(values: Any) -> Column:
+    labels = as_labels(values)
+    if not all(isinstance(level, Real | Decimal | np.bool_) for level in labels.levels):
+        return labels
+    numbers = np.array([float(x) if isinstance(x, Decimal) else x for x in labels.levels])
+    if labels.codes.min(initial=0) >= 0 and numbers.dtype != object:
+        return numbers[labels.codes]
+    if numbers.dtype == object or np.abs(numbers.astype(float)).max(initial=0) > 2**53:
+        return labels  # identifiers that floats would merge
+    if numbers.dtype.kind in "bi":
+        return np.ma.masked_array(numbers[labels.codes], labels.codes < 0)
+    return np.append(numbers, np.nan)[labels.codes]
+
+
+def as_column(values: Any) -> Column:
+    """Bring any pandas, NumPy or Arrow values to one form, without changing the caller's.
+
+    Whole numbers and truth values with gaps come back as masked arrays, so they keep their kind.
+    """
+    if isinstance(values, Labels):
+        return values
+    if not isinstance(values, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = pd.Series(values.to_list() if hasattr(values, "to_list") else values)
+    elif isinstance(values, np.ma.MaskedArray):
+        values = pd.Series(values)
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = pd.Categorical(values).codes.astype(np.int64)
+        return Labels(codes, dtype.categories.tolist(), declared=True)
+    if isinstance(dtype, np.dtype):
+        array = np.asarray(values)
+        if dtype.kind == "f":
+            return array.astype(float, copy=False)
+        return _from_objects(array.astype(object)) if dtype.kind in "OSUT" else array
+    if dtype.kind == "f":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if dtype.kind in "biu":
+        gaps = np.asarray(values.isna())
+        array = values.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return np.ma.masked_array(array, gaps) if gaps.any() else array
+    if str(dtype).startswith("dictionary"):
+        return replace(as_labels(np.asarray(values.astype(object))), declared=True)
+    return _from_objects(getattr(values, "array", values))
+
+
+def is_missing(column: Column) -> Array:
+    if isinstance(column, Labels):
+        return column.codes < 0
+    if isinstance(column, np.ma.MaskedArray):
+        return np.ma.getmaskarray(column)
+    return np.isnan(column) if column.dtype.kind in "fMm" else np.zeros(len(column), dtype=bool)
+
+
+def select(column: Column, rows: Array) -> Column:
+    """Copy rows that are not missing."""
+    return column[rows] if isinstance(column, Labels) else np.asarray(column)[rows]
+
+
+def as_series(column: Column) -> pd.Series:
+    """Return a copy in the form that users' functions and pandas' methods expect."""
+    if not isinstance(column, Labels):
+        return pd.Series(column, copy=True)
+    if column.declared:
+        return pd.Series(pd.Categorical.from_codes(column.codes, column.levels))
+    return pd.Series(column.values()).infer_objects()

@@ -1,0 +1,163 @@
+"""The frozen result of reading a formula and a frame. Rows are in the caller's order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.arrays import Array
+from qmixed.covariance import Pattern
+from qmixed.design.columns import Column, is_missing, select
+from qmixed.design.encoder import Encoder
+from qmixed.design.expression import Expression
+from qmixed.design.grouping import Grouping
+from qmixed.design.table import Table
+from qmixed.design.text_checks import as_numbers
+from qmixed.exceptions import DataError, listed
+
+
+@dataclass(frozen=True, eq=False)
+class RandomPart:
+    """A grouping factor with its random effects; for clustered errors alone it has none."""
+
+    grouping: Grouping
+    encoders: list[Encoder]  # one for each term on this factor
+    pattern: Pattern
+    Z: Array  # (q, n)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for encoder in self.encoders for name in encoder.names]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The matrices of some rows, fitted or new. Parts that were not asked for are left empty."""
+
+    index: pd.Index  # of all the rows given
+    complete: Array  # which of them the matrices hold
+    X: Array
+    offset: Array
+    Z: list[Array] = field(default_factory=list)
+    W: Array | None = None
+    codes: list[Array] = field(default_factory=list)
+    unseen: list[list[object]] = field(default_factory=list)
+    by: Array | None = None
+
+    def spread(self, values: Array) -> Array:
+        """Return one value for each row given, NaN where a row was incomplete."""
+        out = np.full(len(self.index), np.nan)
+        out[self.complete] = values
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    formula: str
+    response: Expression
+    y: Array
+    fixed: Encoder
+    X: Array  # (p, n)
+    offsets: list[Expression]
+    offset: Array  # (n,)
+    random: list[RandomPart]  # from the fewest levels to the most
+    scale: Encoder | None
+    W: Array | None
+    by: Grouping | None
+    weights: Array | None  # (n,)
+    known_variance: Array | None
+    time: Array | None
+    index: pd.Index
+    data: dict[str, Column]  # the columns that the formulas read
+    dropped: dict[str, int]  # rows left out, by reason
+    notes: list[str]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.y)
+
+    def rows(self, newdata: Any = None, groups: Iterable[int] = (), laws: bool = False) -> Rows:
+        """Encode new rows, or return the fitted ones.
+
+        ``groups`` are the factors whose levels and effects are needed. ``laws`` asks for all that
+        the spread of a row depends on: the random and scale designs and ``covariance_by``.
+        """
+        if newdata is None:
+            return Rows(
+                self.index, np.arange(self.n_rows), self.X, self.offset,
+                [part.Z for part in self.random], self.W,
+                [part.grouping.codes for part in self.random], [[] for _ in self.random],
+                self.by.codes if self.by else None,
+            )  # fmt: skip
+        table, groups = Table(newdata, "newdata"), set(groups)
+        sloped = [laws or k in groups for k in range(len(self.random))]
+        names = [*self.fixed.columns, *(c for term in self.offsets for c in term.columns.values())]
+        for k, part in enumerate(self.random):
+            names += [c for encoder in part.encoders for c in encoder.columns if sloped[k]]
+            names += part.grouping.columns if k in groups else []
+        scale, by = (self.scale, self.by) if laws else (None, None)
+        names += [*(scale.columns if scale else ()), *(by.columns if by else ())]
+        gaps = [is_missing(table[name]) for name in names]
+        complete = np.flatnonzero(~np.any([np.zeros(len(table), bool), *gaps], axis=0))
+        if len(complete) == 0:
+            fitted = self.rows()
+            return Rows(
+                table.index, complete, fitted.X[:, :0], fitted.offset[:0],
+                [Z[:, :0] for Z in fitted.Z], None if self.W is None else self.W[:, :0],
+                [codes[:0] for codes in fitted.codes], fitted.unseen, complete if by else None,
+            )  # fmt: skip
+        data, n = {name: select(table[name], complete) for name in names}, len(complete)
+        located = [
+            part.grouping.locate(data) if k in groups else (np.zeros(n, int), [])
+            for k, part in enumerate(self.random)
+        ]
+        Z = [
+            np.vstack([part.Z[:0, :1].repeat(n, 1), *(e.encode(data, n) for e in part.encoders)])
+            if wanted
+            else np.zeros((len(part.Z), n))
+            for part, wanted in zip(self.random, sloped, strict=True)
+        ]
+        return Rows(
+            table.index, complete, self.encode_fixed(data, n), self.encode_offset(data, n), Z,
+            scale.encode(data, n) if scale else None, [codes for codes, _ in located],
+            [unseen for _, unseen in located], _matrix_of_rows(by, data) if by else None,
+        )  # fmt: skip
+
+    def encode_fixed(self, data: Mapping[str, Column], n: int) -> Array:
+        X = self.fixed.encode(data, n)
+        require_finite(self.fixed.names, X, None)
+        return X
+
+    def encode_offset(self, data: Mapping[str, Column], n: int) -> Array:
+        values = [as_numbers(term.label, term.evaluate(data)) for term in self.offsets]
+        require_finite([term.label for term in self.offsets], np.reshape(values, (-1, n)), None)
+        return sum(values, np.zeros(n))
+
+
+def _matrix_of_rows(by: Grouping, data: Mapping[str, Column]) -> Array:
+    codes, unseen = by.locate(data)
+    if unseen:
+        raise DataError(
+            f"The fit has no covariance matrix for {by.name} = {listed(unseen)}. Use one of "
+            f"{listed(by.labels())}."
+        )
+    return codes
+
+
+def require_finite(names: list[str], columns: Array, index: pd.Index | None) -> None:
+    """Refuse infinite or undefined values, naming the column and the first rows."""
+    if np.isfinite(columns).all():
+        return
+    bad = ~np.isfinite(columns)
+    k = int(np.argmax(bad.any(axis=1)))
+    kind = "infinite" if np.isinf(columns[k]).any() else "undefined (NaN)"
+    where = "" if index is None else f" (index {listed(index[bad[k]], 4)})"
+    raise DataError(
+        f"{names[k]!r} is {kind} in {bad[k].sum()} row(s){where}. log(0), the root or log of a "
+        "negative number and division by zero do this. Change the transform, correct the values, "
+        "or leave the rows out."
+    )

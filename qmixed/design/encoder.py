@@ -1,0 +1,191 @@
+"""Turn variables into the columns of a design matrix, alike for fitted and for new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, reduce
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+
+from qmixed.arrays import Array
+from qmixed.design.columns import Column, Labels, as_labels
+from qmixed.design.contrasts import coding
+from qmixed.design.expression import Expression
+from qmixed.design.limits import MAX_CELLS, MAX_COLUMNS
+from qmixed.design.text_checks import as_numbers, check_is_categorical, warn_of_twins
+from qmixed.exceptions import DataError, listed, suggest
+
+Product = list[tuple[int, bool]]  # variables, and whether each drops a level
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One variable of a formula, with what is needed to code it."""
+
+    expression: Expression
+    suffixes: list[str]  # of its columns, with a level dropped if it is categorical
+    levels: list[Any] | None = None
+    coding: Array | None = None
+
+    @property
+    def label(self) -> str:
+        return self.expression.label
+
+    def names(self, reduced: bool) -> list[str]:
+        if self.levels is None or reduced:
+            return [self.label + suffix for suffix in self.suffixes]
+        return [f"{self.label}[{level}]" for level in self.levels]
+
+    def codes(self, value: Column) -> Array:
+        assert self.levels is not None
+        found = as_labels(value)
+        codes = found.positions_in(self.levels)
+        if (codes < 0).any():
+            unseen = found[codes < 0].in_use().levels
+            numbers = isinstance(self.levels[0], str) and not isinstance(unseen[0], str)
+            raise DataError(
+                f"{self.label!r} is categorical, with levels {listed(self.levels)}, and the fit has "
+                f"not seen {'the number ' if numbers else ''}{listed(unseen)}."
+                + (suggest(unseen[0], self.levels) or " Use those levels, or leave out these rows.")
+            )
+        return codes
+
+    def block(self, value: Column, reduced: bool) -> Array:
+        """Return its columns, shape (k, n)."""
+        if self.levels is None:
+            return np.atleast_2d(as_numbers(self.label, value).T)
+        if reduced and self.coding is not None:
+            return self.coding.T[:, self.codes(value)]
+        return self.codes(value) == np.arange(int(reduced), len(self.levels))[:, None]
+
+
+def learn_variable(expression: Expression, value: Column, contrast: Any) -> Variable:
+    label = expression.label
+    if not isinstance(value, Labels) and contrast is None and value.dtype != bool:
+        width = [""] if value.ndim == 1 else [f"[{k + 1}]" for k in range(value.shape[1])]
+        return Variable(expression, width)
+    labels = as_labels(value).in_use()
+    if isinstance(value, Labels) and contrast is None:
+        check_is_categorical(label, labels)
+    if len(labels.levels) < 2:
+        raise DataError(
+            f"{label!r} has the one value {labels.levels[0]!r} in the rows used, so it has no "
+            "effect to estimate. Remove it from the formula."
+        )
+    warn_of_twins(label, labels.levels)
+    contrast = labels.contrast if contrast is None else contrast
+    if contrast is None and not isinstance(value, Labels):
+        return Variable(expression, [""], labels.levels)  # formulaic's label for a truth value
+    if len(labels.levels) > MAX_COLUMNS:
+        contrast = None  # The size check refuses it next; its matrix alone could fill the memory.
+    matrix, suffixes = coding(label, contrast, labels.levels)
+    return Variable(expression, suffixes, labels.levels, matrix)
+
+
+@lru_cache(maxsize=256)
+def _full_rank_products(
+    terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]
+) -> list[list[Product]]:
+    """Ask formulaic, on a token frame, which categoricals drop a level in which term."""
+    if not any(categorical):
+        return [[[(k, False) for k in term]] for term in terms]
+    frame = pd.DataFrame(
+        {
+            f"v{k}": pd.Categorical(["a", "b"]) if kind else [1.0, 2.0]
+            for k, kind in enumerate(categorical)
+        }
+    )
+    text = " + ".join(["0", *(":".join(f"v{k}" for k in term) or "1" for term in terms)])
+    matrix: Any = Formula(text, _ordering="none").get_model_matrix(frame, output="numpy")
+    return [
+        [
+            [(int(part.factor.expr[1:]), part.reduced) for part in scoped.factors]
+            for scoped in term.scoped_terms
+        ]
+        for term in matrix.model_spec.structure
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """The columns of one formula."""
+
+    variables: list[Variable]
+    terms: dict[str, list[Product]]  # by label
+    names: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[str]:
+        """Return the data columns that it reads."""
+        used = (
+            name for variable in self.variables for name in variable.expression.columns.values()
+        )
+        return list(dict.fromkeys(used))
+
+    def _product_names(self, factors: Product) -> list[str]:
+        names = [self.variables[k].names(reduced) for k, reduced in reversed(factors)]
+        return [":".join(reversed(parts)) or "Intercept" for parts in product(*names)]
+
+    def term_columns(self) -> dict[str, list[str]]:
+        return {
+            label: [name for factors in products for name in self._product_names(factors)]
+            for label, products in self.terms.items()
+        }
+
+    def assemble(self, values: Sequence[Column], rows: int) -> Array:
+        """Return the matrix, shape (columns, rows); the first variable of a term varies fastest."""
+        out, first = np.empty((len(self.names), rows)), 0
+        for factors in (factors for products in self.terms.values() for factors in products):
+            blocks = [self.variables[k].block(values[k], reduced) for k, reduced in factors]
+            with np.errstate(invalid="ignore", over="ignore"):
+                block = reduce(
+                    lambda a, b: (b[:, None] * a).reshape(-1, rows), blocks or [np.ones((1, 1))]
+                )
+            out[first : first + len(block)] = block
+            first += len(block)
+        return out
+
+    def encode(self, data: Mapping[str, Column], rows: int) -> Array:
+        return self.assemble(
+            [variable.expression.evaluate(data) for variable in self.variables], rows
+        )
+
+
+def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: int) -> None:
+    def width(k: int, reduced: bool) -> int:
+        levels = variables[k].levels
+        return len(variables[k].suffixes if reduced or levels is None else levels)
+
+    widths = {
+        ":".join(variables[k].label for k, _ in factors): prod(width(*part) for part in factors)
+        for products in terms
+        for factors in products
+    }
+    total = sum(widths.values())
+    if total > MAX_COLUMNS or total * rows > MAX_CELLS:
+        widest = max(widths, key=widths.__getitem__)
+        raise DataError(
+            f"The design would have {total:,} columns and {total * rows:,} cells; the limits are "
+            f"{MAX_COLUMNS:,} and {MAX_CELLS:,}. The term {widest!r} makes {widths[widest]:,} "
+            "columns. Remove it, or if it names clusters, use it as a grouping factor."
+        )
+
+
+def make_encoder(
+    variables: list[Variable], terms: tuple[tuple[int, ...], ...], rows: int
+) -> Encoder:
+    categorical = tuple(variable.levels is not None for variable in variables)
+    for term in terms:
+        _refuse_large(variables, [[[(k, False) for k in term]]], 0)
+    products = _full_rank_products(terms, categorical)
+    _refuse_large(variables, products, rows)
+    labels = (":".join(variables[k].label for k in term) or "Intercept" for term in terms)
+    encoder = Encoder(variables, dict(zip(labels, products, strict=True)))
+    encoder.names.extend(name for names in encoder.term_columns().values() for name in names)
+    return encoder

@@ -1,0 +1,125 @@
+"""Text columns that were probably not meant as they stand."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.design.columns import Column, Labels
+from qmixed.exceptions import DataError, DataWarning, listed, warn
+
+_NUMBER_LIKE = re.compile(
+    r"['\"=(<>~≤≥\s]*[-+−–]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)\"-]*\s*"
+)
+_WHOLE = re.compile(r"\s*[-+]?\d+\s*")
+_GAP_MARKS = {
+    "",
+    ".",
+    "..",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "nd",
+}
+# With more levels than this, numbers in text are taken for a measurement, not for codes.
+FEW_LEVELS = 10
+_DATES = (datetime.date, datetime.timedelta)
+
+
+def parses(value: Any) -> bool:
+    try:
+        return bool(np.isfinite(float(value)))
+    except (TypeError, ValueError):
+        return False
+
+
+def _date_error(name: str) -> DataError:
+    return DataError(
+        f"{name!r} holds dates or durations, which have no unit as numbers. Convert it first, as in "
+        f"(dates - dates.min()).dt.days, or write factor({name}) for one effect a date."
+    )
+
+
+def _text_error(name: str, column: Labels, ending: str) -> DataError:
+    odd = [level for level in column.levels if not parses(level)]
+    return DataError(
+        f"{name!r} holds text where numbers are needed: {listed(odd or column.levels)}. Convert it "
+        "with pandas.to_numeric, or read the file with decimal=, thousands= or na_values= to suit."
+        + ending
+    )
+
+
+def as_numbers(name: str, column: Column) -> Array:
+    """Return floats, or explain why the column is not numeric."""
+    if isinstance(column, Labels):
+        if any(isinstance(level, _DATES) for level in column.levels):
+            raise _date_error(name)
+        if column.declared:
+            raise DataError(
+                f"{name!r} is categorical, with levels {listed(column.levels)}, where numbers are "
+                "needed. Convert it with .astype(float) if the levels are measurements."
+            )
+        raise _text_error(name, column, "")
+    if column.dtype.kind in "Mm":
+        raise _date_error(name)
+    if column.dtype.kind == "c":
+        raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
+    return column.astype(float, copy=False)
+
+
+def check_is_categorical(name: str, column: Labels) -> None:
+    """Refuse text that would turn a measurement into dummies."""
+    if column.declared:
+        return
+    if any(isinstance(level, _DATES) for level in column.levels):
+        raise _date_error(name)
+    texts = [str(level) for level in column.levels]
+    numeric = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts])
+    if numeric[column.codes].mean() < 0.5:
+        return
+    gaps = any(text.strip().casefold() in _GAP_MARKS or text.startswith("#") for text in texts)
+    rare = not numeric.all() and np.mean(~numeric[column.codes]) < 0.03
+    misspelt = any(
+        like and not parses(text) and text.strip()[0] not in "<>≤≥"
+        for like, text in zip(numeric, texts, strict=True)
+    )
+    if gaps or rare or misspelt or numeric.sum() > FEW_LEVELS:
+        raise _text_error(name, column, f" If the values are categories, write factor({name}).")
+    if numeric.all() and not all(_WHOLE.fullmatch(text) for text in texts):
+        warn(
+            f"{name!r} holds numbers as text ({listed(texts)}) and is taken as categorical. Convert "
+            f"it with pandas.to_numeric, or write factor({name}) to confirm.",
+            DataWarning,
+        )
+
+
+def warn_of_twins(name: str, levels: list[Any]) -> None:
+    """Warn of labels that differ only in case, in outer spaces, or in being text or number."""
+    if not any(isinstance(level, str) for level in levels[:1] + levels[-1:]):
+        return
+    folded = [str(level).strip().casefold() for level in levels]
+    if len(set(folded)) == len(folded):
+        return
+    alike = defaultdict(list)
+    for key, level in zip(folded, levels, strict=True):
+        alike[key].append(level)
+    twins = [level for group in alike.values() if len(group) > 1 for level in group]
+    warn(
+        f"{name!r} has labels that differ only in case or outer spaces, and they count as different "
+        f"levels: {listed(twins)}. If they are the same, clean them with .str.strip().str.lower().",
+        DataWarning,
+    )
