@@ -1,0 +1,65 @@
+"""EP for nested and crossed factors: all sites move at once, from one Gaussian solve."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.ep.single import moment_sites
+from qmixed.estimators.ep.sites import match_moments, site_evidence
+from qmixed.estimators.gaussian import make_solver
+from qmixed.estimators.jit import kernel
+from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.problem import Problem
+
+DAMPING, MAX_SWEEPS = 0.7, 300
+
+
+@kernel
+def _relax(
+    d: Array, w: Array, T: Array, eta: Array, new_T: Array, new_eta: Array, damping: float
+) -> float:
+    """Move the sites part of the way, and return the rows' mean squared mismatch of moments."""
+    mismatch = 0.0
+    for j in range(len(d)):
+        step_T, step_eta = new_T[j] - T[j], new_eta[j] - eta[j]
+        mismatch += w[j] * ((step_eta + step_T * d[j]) ** 2 + step_T * step_T * w[j])
+        T[j] += damping * step_T
+        eta[j] += damping * step_eta
+    return mismatch / len(d)
+
+
+class MultilevelEP:
+    def __init__(self, problem: Problem, tau: float) -> None:
+        self.problem, self.tau, self.sweeps = problem, tau, 0
+        self.codes = [factor.codes for factor in problem.factors]
+        self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
+        self.T, self.eta = moment_sites(np.full(problem.n_rows, tau))
+
+    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
+        T, eta = self.T, self.eta
+        new_T, new_eta = np.empty((2, len(r)))
+        damping, mismatch = DAMPING, np.inf
+        for sweep in range(MAX_SWEEPS + 1):
+            fitted, w = self.solver.solve(A, T, T * r + eta)
+            d = r - fitted
+            if not mismatch > (tolerance / 10) ** 2 or sweep == MAX_SWEEPS:
+                break
+            match_moments(d, w, T, eta, self.tau, new_T, new_eta)
+            before, mismatch = mismatch, _relax(d, w, T, eta, new_T, new_eta, damping)
+            # Sites that share an effect can overshoot together.
+            damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
+            self.sweeps += 1
+        d_r = -(T * d + eta)
+        posterior = zip(self.solver.posterior(), self.codes, strict=True)
+        means = np.concatenate([mean.T.take(codes, axis=1) for (mean, _), codes in posterior])
+        d_A = -d_r * means - T * self.solver.spread(A)
+        site_evidence(d, w, T, eta, self.tau, new_T)
+        loglike = self.problem.cluster_sums(new_T + np.log(self.tau * (1 - self.tau)))
+        loglike += self.solver.log_normaliser()
+        if not np.isfinite(loglike).all():
+            self.T, self.eta = moment_sites(np.full(len(r), self.tau))
+        return Integral(loglike, d_r, d_A)
+
+    def posterior(self) -> list[tuple[Array, Array]]:
+        return self.solver.posterior()

@@ -1,0 +1,86 @@
+"""EP for one grouping factor."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.check_loss import al_mean, al_variance
+from qmixed.estimators.laplace_prior import PriorRows
+from qmixed.estimators.likelihood.integrator import Integral
+
+LANES = 256
+# Laplace effects need a flat normal prior; this precision keeps their cavities proper.
+NEARLY_FLAT = 1e-6
+
+
+def moment_sites(tau: Array) -> tuple[Array, Array]:
+    """Return the first sites: the normal law with the error's mean and variance."""
+    T = 1 / al_variance(tau)
+    return T, -T * al_mean(tau)
+
+
+def _lane_layout(starts: Array) -> tuple[Array, Array, list[Array]]:
+    """Return clusters in lane order, the row in each slot, and each block's first slots."""
+    sizes = starts[1:] - starts[:-1]
+    clusters = np.argsort(-sizes, kind="stable")
+    rows, steps, first = [], [], 0
+    for lo in range(0, len(sizes), LANES):
+        block = clusters[lo : lo + LANES]
+        lanes = np.searchsorted(-sizes[block], -np.arange(sizes[block[0]]))
+        edges = np.concatenate([[0], np.cumsum(lanes)])
+        step = np.repeat(np.arange(len(lanes)), lanes)
+        rows.append(starts[block][np.arange(edges[-1]) - edges[step]] + step)
+        steps.append(first + edges)
+        first += edges[-1]
+    return clusters, np.concatenate(rows), steps
+
+
+class SingleFactorEP:
+    """Visits the rows of each cluster in turn, and keeps the sites between calls."""
+
+    def __init__(self, starts: Array, q: int, tau: float, robust: bool) -> None:
+        from qmixed.estimators.ep import single_kernel
+
+        self.kernel, self.tau = single_kernel, tau
+        self.constant = (starts[1:] - starts[:-1]) * np.log(tau * (1 - tau))
+        self.prior = PriorRows(starts, q, tau) if robust else None
+        clusters, self.rows, self.steps = _lane_layout(self.prior.starts if self.prior else starts)
+        self.lane = np.argsort(clusters)
+        self.slot = np.empty_like(self.rows)
+        self.slot[self.rows] = np.arange(len(self.rows))
+        if self.prior:
+            self.constant += self.prior.log_constant + q * np.log(2 * np.pi) / 2
+            self.slot = self.slot[self.prior.data]
+        width = min(LANES, len(clusters))
+        self.mu = np.empty((len(self.steps), q, width))
+        self.S = np.empty((len(self.steps), q, q, width))
+        self.work = np.empty((single_kernel.SA + q, width))
+        self.sweeps = 0
+        self._reset()
+
+    def _reset(self) -> None:
+        tau = self.prior.tau[self.rows] if self.prior else np.full(len(self.rows), self.tau)
+        self.T, self.eta = moment_sites(tau)
+
+    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
+        if self.prior:
+            r, A = self.prior.insert(r, A)
+        r, A = r.take(self.rows), A.take(self.rows, axis=1)
+        prior_rows, precision = (len(A), NEARLY_FLAT) if self.prior else (0, 1.0)
+        loglike = np.empty((len(self.steps), self.mu.shape[2]))
+        d_r, d_A = np.empty_like(r), np.empty_like(A)
+        for b, steps in enumerate(self.steps):
+            self.sweeps += self.kernel.propagate(
+                r, A, self.T, self.eta, steps, self.tau, prior_rows, precision, tolerance,
+                self.mu[b], self.S[b], self.work, loglike[b], d_r, d_A,
+            )  # fmt: skip
+        loglike = loglike.ravel()[self.lane] + self.constant
+        if not np.isfinite(loglike).all():
+            self._reset()
+        return Integral(loglike, d_r.take(self.slot), d_A.take(self.slot, axis=1))
+
+    def posterior(self) -> list[tuple[Array, Array]]:
+        q = self.mu.shape[1]
+        mean = np.moveaxis(self.mu, -1, 1).reshape(-1, q)
+        return [(mean[self.lane], np.moveaxis(self.S, -1, 1).reshape(-1, q, q)[self.lane])]

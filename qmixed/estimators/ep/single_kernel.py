@@ -1,0 +1,172 @@
+"""Sequential EP within clusters, on many clusters at once.
+
+A *block* of clusters is worked side by side, one in each *lane*. Step j visits the j-th row of
+every cluster that has one. Lanes are the last axis and the innermost loop, so the compiler can
+use vector instructions for any number of random effects.
+"""
+
+from __future__ import annotations
+
+import math
+
+from qmixed.arrays import Array
+from qmixed.estimators.ep.sites import match_moments, site_evidence
+from qmixed.estimators.jit import helper, inlined, kernel
+
+# Rows of the lane workspace; q more follow for S·a.
+ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)
+UNDAMPED_SWEEPS, MAX_SWEEPS = 12, 300
+
+
+@inlined
+def _add_product(out: Array, sign: float, x: Array, y: Array, lanes: int) -> None:
+    for i in range(lanes):
+        out[i] += sign * x[i] * y[i]
+
+
+@inlined
+def _add_triple(out: Array, sign: float, x: Array, y: Array, z: Array, lanes: int) -> None:
+    for i in range(lanes):
+        out[i] += sign * x[i] * y[i] * z[i]
+
+
+@inlined
+def _fill(out: Array, value: float, lanes: int) -> None:
+    for i in range(lanes):
+        out[i] = value
+
+
+@helper
+def _posterior(
+    r: Array, A: Array, T: Array, eta: Array, steps: Array, prior: float,
+    mu: Array, S: Array, loglike: Array, work: Array,
+) -> None:  # fmt: skip
+    """Compute μ, S and ½ log|S| afresh from the sites, inverting by Gauss–Jordan sweeps."""
+    q, width = len(A), steps[1] - steps[0]
+    for k in range(q):
+        _fill(work[SA + k], 0.0, width)
+        _fill(mu[k], 0.0, width)
+        for m in range(q):
+            _fill(S[k, m], prior if k == m else 0.0, width)
+    for j in range(len(steps) - 1):
+        lo, lanes = steps[j], steps[j + 1] - steps[j]
+        for k in range(q):
+            a = A[k, lo:]
+            _add_triple(work[SA + k], 1.0, a, T[lo:], r[lo:], lanes)
+            _add_product(work[SA + k], 1.0, a, eta[lo:], lanes)
+            for m in range(k + 1):
+                _add_triple(S[k, m], 1.0, a, A[m, lo:], T[lo:], lanes)
+    for i in range(width):
+        determinant = 1.0
+        for k in range(q):
+            for m in range(k):
+                S[m, k, i] = S[k, m, i]
+        for k in range(q):
+            determinant *= S[k, k, i]
+            pivot = 1 / S[k, k, i]
+            S[k, k, i] = 1.0
+            for m in range(q):
+                S[k, m, i] *= pivot
+            for row in range(q):
+                if row != k:
+                    factor = S[row, k, i]
+                    S[row, k, i] = 0.0
+                    for m in range(q):
+                        S[row, m, i] -= factor * S[k, m, i]
+        loglike[i] = -0.5 * math.log(determinant)
+        for k in range(q):
+            for m in range(q):
+                mu[k, i] += S[k, m, i] * work[SA + m, i]
+
+
+@helper
+def _project(r: Array, A: Array, lo: int, lanes: int, mu: Array, S: Array, work: Array) -> None:
+    """Put the errors' posterior means and variances, and S·a, of one step in the workspace."""
+    error, variance, residual = work[ERROR], work[VARIANCE], r[lo:]
+    for i in range(lanes):
+        error[i] = residual[i]
+        variance[i] = 0.0
+    for k in range(len(A)):
+        sa = work[SA + k]
+        _fill(sa, 0.0, lanes)
+        for m in range(len(A)):
+            _add_product(sa, 1.0, S[k, m], A[m, lo:], lanes)
+        _add_product(variance, 1.0, sa, A[k, lo:], lanes)
+        _add_product(error, -1.0, mu[k], A[k, lo:], lanes)
+
+
+@helper
+def _absorb(
+    T: Array, eta: Array, lanes: int, damping: float, mu: Array, S: Array, work: Array
+) -> None:
+    """Move one step's sites to their new values, and update μ and S by rank one."""
+    error, variance, gain, pull = work[ERROR], work[VARIANCE], work[GAIN], work[PULL]
+    new_T, new_eta, change = work[NEW_T], work[NEW_ETA], work[CHANGE]
+    for i in range(lanes):
+        new_T[i] = damping * (new_T[i] - T[i])
+        T[i] += new_T[i]
+    for i in range(lanes):
+        new_eta[i] = damping * (new_eta[i] - eta[i])
+        eta[i] += new_eta[i]
+    for i in range(lanes):
+        inverse = 1 / (1 + new_T[i] * variance[i])
+        gain[i] = new_T[i] * inverse
+        pull[i] = (new_eta[i] + new_T[i] * error[i]) * inverse
+    for i in range(lanes):
+        change[i] += variance[i] * (pull[i] * pull[i] + gain[i] * gain[i] * variance[i])
+    for k in range(len(mu)):
+        _add_product(mu[k], 1.0, pull, work[SA + k], lanes)
+        for m in range(len(mu)):
+            _add_triple(S[k, m], -1.0, gain, work[SA + k], work[SA + m], lanes)
+
+
+@kernel
+def propagate(
+    r: Array, A: Array, T: Array, eta: Array, steps: Array, tau: float, prior_rows: int,
+    prior: float, tolerance: float, mu: Array, S: Array, work: Array,
+    loglike: Array, d_r: Array, d_A: Array,
+) -> int:  # fmt: skip
+    """Run one block to its fixed point, and return the number of sweeps.
+
+    ``steps`` holds the first slot of each step. ``prior`` is the precision of the effects' normal
+    prior. A sweep's change is the posterior's squared movement, in its own standard deviations.
+    """
+    q, width = len(A), steps[1] - steps[0]
+    sweeps, moved = 0, math.inf
+    while True:
+        if sweeps == 0 or prior_rows > 0 or moved > 1 or moved <= tolerance**2:
+            _posterior(r, A, T, eta, steps, prior, mu, S, loglike, work)
+        if moved <= tolerance**2 or sweeps == MAX_SWEEPS:
+            break
+        _fill(work[CHANGE], 0.0, width)
+        damping = 1.0 if sweeps < UNDAMPED_SWEEPS else 0.5
+        for j in range(len(steps) - 1):
+            lo, lanes = steps[j], steps[j + 1] - steps[j]
+            _project(r, A, lo, lanes, mu, S, work)
+            match_moments(
+                work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
+                0.5 if j < prior_rows else tau, work[NEW_T], work[NEW_ETA],
+            )  # fmt: skip
+            _absorb(T[lo:], eta[lo:], lanes, damping, mu, S, work)
+        sweeps += 1
+        moved = 0.0
+        for i in range(width):
+            moved = work[CHANGE, i] if work[CHANGE, i] > moved else moved
+    for k in range(q):
+        _add_product(loglike, -0.5 * prior, mu[k], mu[k], width)
+    for j in range(len(steps) - 1):
+        lo, lanes = steps[j], steps[j + 1] - steps[j]
+        _project(r, A, lo, lanes, mu, S, work)
+        site_evidence(
+            work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
+            0.5 if j < prior_rows else tau, work[GAIN],
+        )  # fmt: skip
+        for i in range(lanes):
+            loglike[i] += work[GAIN, i]
+            d_r[lo + i] = -(T[lo + i] * work[ERROR, i] + eta[lo + i])
+        for k in range(q):
+            out = d_A[k, lo:]
+            _fill(out, 0.0, lanes)
+            _add_product(out, -1.0, d_r[lo:], mu[k], lanes)
+            _add_product(out, -1.0, T[lo:], work[SA + k], lanes)
+    return sweeps

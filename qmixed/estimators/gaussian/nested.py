@@ -1,0 +1,141 @@
+"""Elimination up and down a tree of nested factors, in time linear in the rows.
+
+A node holds the matrix [precision | linear term] of its ancestors' effects and its own. On the way
+up, its own effects are swept out. On the way down it becomes [covariance | mean].
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.jit import helper, kernel
+
+
+@kernel
+def _accumulate(A: Array, T: Array, b: Array, leaf: Array, nodes: Array) -> None:
+    q = len(A)
+    for k in range(q):
+        for j in range(len(T)):
+            node, weighted = np.uint64(leaf[j]), T[j] * A[k, j]
+            nodes[node, k, q] += b[j] * A[k, j]
+            for m in range(k + 1):
+                nodes[node, k, m] += weighted * A[m, j]
+    for i in range(len(nodes)):
+        for k in range(q):
+            for m in range(k):
+                nodes[i, m, k] = nodes[i, k, m]
+
+
+@helper
+def sweep_out(node: Array, first: int) -> float:
+    """Add the prior to rows ``first`` onwards, sweep on them, and return their log-determinant."""
+    determinant = 1.0
+    for k in range(first, len(node)):
+        node[k, k] += 1
+    for k in range(first, len(node)):
+        determinant *= node[k, k]
+        pivot = 1 / node[k, k]
+        node[k, k] = 1.0
+        for m in range(node.shape[1]):
+            node[k, m] *= pivot
+        for row in range(len(node)):
+            if row != k:
+                factor = node[row, k]
+                node[row, k] = 0.0
+                for m in range(node.shape[1]):
+                    node[row, m] -= factor * node[k, m]
+    return math.log(determinant)
+
+
+@kernel
+def _ascend(nodes: Array, parent: Array, above: Array, log_det: Array) -> None:
+    shared, q = above.shape[1], nodes.shape[1]
+    for i in range(len(nodes)):
+        log_det[i] = sweep_out(nodes[i], shared)
+        for k in range(shared):
+            above[parent[i], k, shared] += nodes[i, k, q]
+            for m in range(shared):
+                above[parent[i], k, m] += nodes[i, k, m]
+
+
+@kernel
+def _descend(nodes: Array, parent: Array, above: Array) -> None:
+    shared, q = above.shape[1], nodes.shape[1]
+    for i in range(len(nodes)):
+        up = parent[i]
+        for own in range(shared, q):
+            for k in range(shared):
+                nodes[i, own, q] -= nodes[i, own, k] * above[up, k, shared]
+                cross = 0.0
+                for m in range(shared):
+                    cross -= nodes[i, own, m] * above[up, k, m]
+                nodes[i, k, own] = cross
+        for own in range(shared, q):
+            for other in range(shared, q):
+                for k in range(shared):
+                    nodes[i, own, other] -= nodes[i, k, own] * nodes[i, other, k]
+        for k in range(shared):
+            nodes[i, k, q] = above[up, k, shared]
+            for m in range(shared):
+                nodes[i, k, m] = above[up, k, m]
+            for own in range(shared, q):
+                nodes[i, own, k] = nodes[i, k, own]
+
+
+@kernel
+def _project(A: Array, leaf: Array, nodes: Array, mean: Array, variance: Array) -> None:
+    q = len(A)
+    for k in range(q):
+        for j in range(len(leaf)):
+            node = np.uint64(leaf[j])
+            half = 0.5 * nodes[node, k, k] * A[k, j]
+            for m in range(k):
+                half += nodes[node, k, m] * A[m, j]
+            mean[j] += nodes[node, k, q] * A[k, j]
+            variance[j] += 2 * half * A[k, j]
+
+
+class NestedSolver:
+    def __init__(self, codes: Sequence[Array], sizes: Sequence[int], links: list[Array]) -> None:
+        self.leaf = np.array(codes[-1], dtype=np.int64)
+        counts = [int(codes[0].max()) + 1, *(len(link) for link in links)]
+        self.parents = [np.zeros(counts[0], dtype=np.int64), *links]
+        depths = np.cumsum([0, *sizes])
+        # The first entry is an empty root above the top level.
+        self.nodes = [np.zeros((m, q, q + 1)) for m, q in zip([1, *counts], depths, strict=True)]
+        self.log_dets = [np.zeros(m) for m in counts]
+
+    def solve(self, A: Array, T: Array, b: Array) -> tuple[Array, Array]:
+        for nodes in self.nodes:
+            nodes.fill(0)
+        _accumulate(A, T, b, self.leaf, self.nodes[-1])
+        for d in reversed(range(len(self.parents))):
+            _ascend(self.nodes[d + 1], self.parents[d], self.nodes[d], self.log_dets[d])
+        for d in range(1, len(self.parents)):
+            _descend(self.nodes[d + 1], self.parents[d], self.nodes[d])
+        mean, variance = np.zeros((2, len(T)))
+        _project(A, self.leaf, self.nodes[-1], mean, variance)
+        return mean, variance
+
+    def spread(self, A: Array) -> Array:
+        return np.einsum("jkm,mj->kj", self.nodes[-1][self.leaf, :, :-1], A)
+
+    def posterior(self) -> list[tuple[Array, Array]]:
+        firsts = [nodes.shape[1] for nodes in self.nodes]
+        return [
+            (nodes[:, first:, -1].copy(), nodes[:, first:, first:-1].copy())
+            for nodes, first in zip(self.nodes[1:], firsts, strict=False)
+        ]
+
+    def log_normaliser(self) -> Array:
+        own = [
+            -0.5 * (log_det + np.sum(mean * mean, axis=1))
+            for log_det, (mean, _) in zip(self.log_dets, self.posterior(), strict=True)
+        ]
+        for d in range(len(own) - 1, 0, -1):
+            own[d - 1] += np.bincount(self.parents[d], own[d], len(own[d - 1]))
+        return own[0]

@@ -1,0 +1,1 @@
+"""The smooth marginal likelihood of any model, and the search for its maximum."""

@@ -1,0 +1,40 @@
+"""Estimates of the information matrix that steer a search."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.likelihood.bfgs import Function
+from qmixed.estimators.likelihood.objective import Objective
+
+
+def score_information(objective: Objective) -> Array:
+    """Return the outer product of the scores at the last point, made safely invertible."""
+    problem, units = objective.problem, objective.units
+    if problem.crossed:
+        # One cluster has no spread of scores. Rows overstate the information, which is safe.
+        rows = np.mean(objective.rows("d_r") ** 2 * objective.rows("inverse") ** 2)
+        diagonal = np.full(units.scale.stop, rows * problem.n_rows)
+        diagonal[units.scale] = problem.n_rows
+        return np.diag(diagonal)
+    scores = objective.scores()
+    scores -= (scores @ problem.weights / problem.weights.sum())[:, None]
+    outer = (scores * problem.weights) @ scores.T
+    share = len(outer) / (len(outer) + 4 * problem.n_clusters)
+    diagonal = outer.diagonal()
+    floor = 1e-2 * problem.weights.mean()
+    return (1 - share) * outer + np.diag(share * diagonal + floor)
+
+
+def difference_information(function: Function, theta: Array, guess: Array) -> Array:
+    """Return minus the Hessian by forward differences, with its eigenvalues made positive."""
+    steps = 0.01 / np.sqrt(guess.diagonal())
+    base = function(theta, 1e-6)[1]
+    columns = [base - function(theta + step, 1e-6)[1] for step in np.diag(steps)]
+    scaled = np.array(columns) * steps
+    if not np.isfinite(scaled).all():
+        return guess
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    values = np.maximum(np.abs(values), 1e-7 * np.abs(values).max() + 1e-14)
+    return (vectors * values) @ vectors.T / np.outer(steps, steps)

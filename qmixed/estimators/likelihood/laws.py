@@ -1,0 +1,84 @@
+"""Which integrator serves which model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.check_loss import al_mean, al_variance
+from qmixed.estimators.convolution.mixing import LaplaceEffects
+from qmixed.estimators.convolution.normal import NormalMixture
+from qmixed.estimators.ep.single import SingleFactorEP
+from qmixed.estimators.exact import ExactIntegrator
+from qmixed.estimators.laplace_prior import ROOT_8
+from qmixed.estimators.likelihood.integrator import Integral, Integrator
+from qmixed.estimators.problem import Problem, Settings
+
+
+def has_kinks(settings: Settings) -> bool:
+    """Tell whether rows have independent errors with a check-loss density."""
+    return settings.errors != "normal" and settings.correlation is None
+
+
+def loss_units(settings: Settings) -> float:
+    """Return σ over the scale of the check loss: √8 where σ is a Laplace standard deviation."""
+    return ROOT_8 if settings.errors == "laplace" else 1.0
+
+
+def error_moments(settings: Settings) -> tuple[float, float]:
+    """Return the mean and variance of an error with σ = 1."""
+    if settings.errors == "asymmetric":
+        return al_mean(settings.tau), al_variance(settings.tau)
+    return 0.0, 1.0
+
+
+class _LaplaceErrors:
+    """Gives an integrator at τ = ½ errors of unit variance."""
+
+    def __init__(self, inner: Integrator, sizes: Array) -> None:
+        self.inner, self.constant = inner, sizes * np.log(ROOT_8)
+
+    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
+        loglike, d_r, d_A = self.inner.integrate(ROOT_8 * r, ROOT_8 * A, tolerance)
+        return Integral(loglike + self.constant, ROOT_8 * d_r, ROOT_8 * d_A)
+
+    def posterior(self) -> list[tuple[Array, Array]]:
+        return self.inner.posterior()
+
+
+def _mixing_reach(problem: Problem) -> float:
+    """Return the largest √W worth a node.
+
+    A cluster k standard deviations out has √W near √k/1.2, and at the maximum k is below the
+    weighted number of rows, since the fitted scales grow with any one outlier.
+    """
+    return float(np.clip(3 + np.sqrt(problem.n_rows), 8, 40))
+
+
+def make_integrator(
+    problem: Problem, settings: Settings, several: Callable[..., Integrator] = SingleFactorEP
+) -> Integrator:
+    """Build the integrator; ``several`` makes the one for several effects of one factor."""
+    if len(problem.factors) > 1:
+        from qmixed.estimators.ep.multilevel import MultilevelEP
+
+        return MultilevelEP(problem, settings.tau)
+    laplace_effects, laplace_errors = settings.effects == "laplace", settings.errors == "laplace"
+    if not has_kinks(settings):
+        return NormalMixture(
+            problem.starts, laplace_effects, laplace_errors, _mixing_reach(problem)
+        )
+    q = len(problem.factors[0].Z)
+
+    def make(robust: bool = False) -> Integrator:
+        if q == 1 and settings.estimator != "ep":
+            return ExactIntegrator(problem.starts, settings.tau, robust)
+        return several(problem.starts, q, settings.tau, robust)
+
+    if laplace_effects and q > 1:
+        integrator: Integrator = LaplaceEffects(make, problem.sizes, _mixing_reach(problem))
+    else:
+        integrator = make(robust=settings.effects != "normal")
+    return _LaplaceErrors(integrator, problem.sizes) if laplace_errors else integrator

@@ -1,0 +1,199 @@
+"""The log-likelihood and its gradient in standard units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.special import expit
+
+from qmixed.arrays import Array
+from qmixed.estimators.convolution.correlation import CORRELATIONS
+from qmixed.estimators.likelihood.integrator import Integrator
+from qmixed.estimators.likelihood.laws import make_integrator
+from qmixed.estimators.likelihood.units import Units, standard_units
+from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.parallel import thread_count
+
+T = TypeVar("T")
+# A chunk fits the processor's cache, and has enough clusters to fill the vector lanes.
+CHUNK_ROWS, CHUNK_CLUSTERS = 30_000, 32
+TIGHT = 1e-7
+
+
+def _chunk_edges(problem: Problem) -> list[int]:
+    """Split the clusters by the data alone, so that no sum depends on the number of threads."""
+    count = min(problem.n_rows // CHUNK_ROWS, max(problem.n_clusters // CHUNK_CLUSTERS, 2))
+    if count < 2:
+        return [0, problem.n_clusters]
+    marks = np.linspace(0, problem.n_rows, count + count % 2 + 1)
+    return np.unique(np.searchsorted(problem.starts, marks)).tolist()
+
+
+class Chunk:
+    """A run of clusters, with its own integrator."""
+
+    def __init__(
+        self, problem: Problem, rows: slice, units: Units, settings: Settings,
+        integrator: Integrator, lowest: float,
+    ) -> None:  # fmt: skip
+        self.problem, self.rows, self.units, self.lowest = problem, rows, units, lowest
+        self.integrator = integrator
+        self.y, self.X, self.Z = units.y[rows], units.X[:, rows], units.Z[:, rows]
+        self.W = None if units.W is None else units.W[:, rows]
+        self.weighted = bool((problem.weights != 1).any())
+        kind = settings.correlation
+        self.whitener = CORRELATIONS[kind](problem) if kind else None
+
+    def _integrate_correlated(
+        self, r: Array, A: Array, position: float, tolerance: float
+    ) -> tuple[Array, Array, Array, Array]:
+        whitener, step = self.whitener, 1e-5
+        assert whitener is not None
+        rho, up, down = self.lowest + (1 - self.lowest) * expit(
+            position + step * np.array([0, 1, -1])
+        )
+        both = np.vstack([r, A])
+        white = whitener.apply(rho, both)
+        loglike, d_r, d_A = self.integrator.integrate(white[0], white[1:], tolerance)
+        d_white = np.vstack([d_r, d_A])
+        moved = np.sum(d_white * (whitener.apply(up, both) - whitener.apply(down, both)), axis=0)
+        change = self.problem.cluster_sums(moved) + whitener.log_det(up) - whitener.log_det(down)
+        d_both = whitener.transposed(rho, d_white)
+        return loglike + whitener.log_det(rho), d_both[0], d_both[1:], change[None] / (2 * step)
+
+    def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
+        """Store the clusters' log-likelihoods, and the rows' derivatives in units of σ."""
+        units = self.units
+        self.inverse = inverse = units.inverse_scale(theta, self.rows)
+        r = self.y - theta[units.fixed] @ self.X if response is None else response[self.rows]
+        self.r = r = r * inverse
+        self.A = A = np.dot(units.root(theta).T, self.Z)
+        A *= inverse
+        self.d_extra = None
+        if self.whitener is None:
+            loglike, self.d_r, self.d_A = self.integrator.integrate(r, A, tolerance)
+        else:
+            loglike, self.d_r, self.d_A, self.d_extra = self._integrate_correlated(
+                r, A, theta[-1], tolerance
+            )
+        # Scaling a row's residual, loadings and σ together changes only its normalising constant.
+        self.d_scale = -1 - r * self.d_r - np.einsum("kj,kj->j", A, self.d_A)
+        log_inverse = np.log(inverse / units.spread)
+        if isinstance(log_inverse, np.ndarray):
+            self.loglike = loglike + self.problem.cluster_sums(log_inverse)
+        else:
+            self.loglike = loglike + self.problem.sizes * log_inverse
+
+    def totals(self) -> Array:
+        """Return the weighted log-likelihood, followed by its gradient."""
+        units, weights = self.units, self.problem.weights
+        factor, d_scale = self.inverse, self.d_scale
+        if self.weighted:
+            factor, d_scale = factor * self.problem.row_weights, d_scale * self.problem.row_weights
+        out = np.empty(1 + units.scale.stop + (self.d_extra is not None))
+        out[0], gradient = weights @ self.loglike, out[1:]
+        gradient[units.fixed] = self.X @ (self.d_r * -factor)
+        gradient[units.random] = units.flat_basis @ np.dot(self.Z, (self.d_A * factor).T).ravel()
+        gradient[units.scale] = d_scale.sum() if self.W is None else self.W @ d_scale
+        if self.d_extra is not None:
+            gradient[units.extra] = self.d_extra @ weights
+        return out
+
+    def scores(self) -> Array:
+        """Return each cluster's unweighted gradient, shape (parameters, M)."""
+        sums, units = self.problem.cluster_sums, self.units
+        d_A = self.d_A * self.inverse
+        d_root = [sums(z * d_A) for z in self.Z]
+        parts = [
+            sums(self.X * (self.d_r * -self.inverse)),
+            units.flat_basis @ np.reshape(d_root, (-1, len(self.loglike))),
+            sums(self.d_scale[None] if self.W is None else self.W * self.d_scale)[
+                : len(units.W_map)
+            ],
+        ]
+        return np.concatenate(parts if self.d_extra is None else [*parts, self.d_extra])
+
+
+class Objective:
+    """Evaluates the likelihood chunk by chunk, in threads when there are several chunks."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        make: Callable[..., Integrator] = make_integrator,
+    ) -> None:
+        self.problem, self.settings = problem, settings
+        self.units = standard_units(problem)
+        self.lowest = -1.0
+        if settings.correlation:
+            self.lowest = CORRELATIONS[settings.correlation](problem).lowest
+        spans = list(pairwise(_chunk_edges(problem)))
+        self.threads = min(thread_count(settings.n_jobs), len(spans)) if len(spans) > 1 else 1
+
+        def chunk(span: tuple[int, int]) -> Chunk:
+            part, rows = problem.part(*span), slice(*problem.starts[list(span)])
+            return Chunk(part, rows, self.units, settings, make(part, settings), self.lowest)
+
+        self.chunks = self._map(chunk, spans)
+        self.evaluations = 0
+
+    def _map(self, function: Callable[[Any], T], items: list[Any]) -> list[T]:
+        if self.threads == 1:
+            return [function(item) for item in items]
+        state = np.geterr()
+
+        def run(item: Any) -> T:
+            with np.errstate(**state):
+                return function(item)
+
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            return list(pool.map(run, items))
+        finally:
+            pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for one chunk only
+
+    def each(self, function: Callable[[Chunk], T]) -> list[T]:
+        return self._map(function, self.chunks)
+
+    def __call__(
+        self, theta: Array, tolerance: float = TIGHT, response: Array | None = None
+    ) -> tuple[float, Array]:
+        """Return the log-likelihood and its gradient; ``response`` replaces the residuals."""
+
+        def totals(chunk: Chunk) -> Array:
+            chunk.evaluate(theta, tolerance, response)
+            return chunk.totals()
+
+        self.evaluations += 1
+        first, *others = self.each(totals)
+        total = sum(others, first)
+        return float(total[0]), total[1:]
+
+    def scores(self) -> Array:
+        """Return the clusters' gradients at the last point, shape (parameters, M)."""
+        return np.concatenate(self.each(Chunk.scores), axis=1)
+
+    def rows(self, name: str) -> Array:
+        """Return a per-row value that the chunks stored at the last point."""
+        return np.concatenate(
+            [np.broadcast_to(getattr(chunk, name), chunk.y.shape) for chunk in self.chunks]
+        )
+
+    def posterior(self) -> list[tuple[Array, Array]]:
+        """Return the mean and covariance of v at the last point, by factor."""
+        by_factor = zip(*(chunk.integrator.posterior() for chunk in self.chunks), strict=True)
+        return [
+            (np.concatenate([mean for mean, _ in parts]), np.concatenate([cov for _, cov in parts]))
+            for parts in by_factor
+        ]
+
+    def theta(self, parameters: Parameters) -> Array:
+        return self.units.theta(parameters, self.lowest)
+
+    def parameters(self, theta: Array) -> Parameters:
+        return self.units.parameters(theta, self.lowest)

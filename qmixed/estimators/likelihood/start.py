@@ -1,0 +1,74 @@
+"""A first point, from a few steps of a normal mixed model on clipped residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logit, ndtri
+
+from qmixed.arrays import Array
+from qmixed.check_loss import check_loss
+from qmixed.estimators.convolution.correlation import CORRELATIONS
+from qmixed.estimators.likelihood.objective import Objective
+
+# Later levels add little to a starting value.
+MOST_LEVELS = 2000
+
+
+def level_sums(codes: Array, values: Array, levels: int) -> Array:
+    """Sum the last axis by level, and put the levels first."""
+    flat = values.reshape(values.size // len(codes), len(codes))
+    sums = np.array([np.bincount(codes, row, levels) for row in flat])
+    return sums.T.reshape(levels, *values.shape[:-1])
+
+
+def _normal_effects(codes: Array, Z: Array, r: Array) -> tuple[Array, Array, float]:
+    """Return the effects' covariance, the residuals without them, and the error variance."""
+    levels, q = int(codes.max()) + 1, len(Z)
+    gram, b = level_sums(codes, Z[:, None] * Z, levels), level_sums(codes, Z * r, levels)
+    total = float(r @ r) + 1e-12
+    precision, noise = np.eye(q) * len(r) / total, 0.05 * total / len(r)
+    for _ in range(3):
+        spread = np.linalg.inv(gram + noise * precision)
+        mean = np.einsum("ikm,im->ik", spread, b)
+        cov = (mean.T @ mean + noise * spread.sum(axis=0)) / levels
+        precision = np.linalg.inv(cov)
+        rest = r - np.einsum("jk,kj->j", mean[codes], Z)
+        used = np.einsum("ikm,ikm->", spread, gram)
+        noise = max(float(rest @ rest) / max(len(r) - used, 0.1 * len(r)), 1e-8 * total / len(r))
+    return cov, rest, noise
+
+
+def starting_point(objective: Objective) -> Array:
+    problem, units, settings = objective.problem, objective.units, objective.settings
+    rows = problem.starts[min(MOST_LEVELS, problem.n_clusters)]
+    r, covs, noise = units.inliers[:rows], [], 1.0
+    for factor, (pattern, Z_map, _, _, copies) in zip(problem.factors, units.blocks, strict=True):
+        cov = np.zeros((0, 0))
+        if pattern.size:
+            cov, r, noise = _normal_effects(factor.codes[:rows], Z_map.T @ factor.Z[:, :rows], r)
+        covs.append(np.array([pattern.nearest(cov)] * copies))
+    sigma, shift = np.sqrt(noise), 0.0
+    if settings.errors == "asymmetric":
+        z = ndtri(settings.tau)
+        sigma, shift = sigma * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), sigma * z
+    outliers = units.y - units.inliers
+    if settings.errors == "normal":
+        sigma = np.sqrt(sigma**2 + outliers @ outliers / len(outliers))
+    else:
+        sigma += check_loss(outliers, settings.tau).sum() / len(outliers)
+    parts = [
+        shift * units.X.sum(axis=1) / problem.n_rows,
+        units.coordinates_of(covs),
+        units.scale_coefficients(sigma),
+    ]
+    if settings.correlation:
+        rho = CORRELATIONS[settings.correlation](problem).start
+        parts.append([logit((rho - objective.lowest) / (1 - objective.lowest))])
+    theta = np.concatenate(parts)
+    if all(value is None for value in vars(settings.start).values()):
+        return theta
+    given = objective.theta(settings.start.over(objective.parameters(theta)))
+    # A zero in L is a stationary point, which a search could never leave.
+    stuck = np.abs(given[units.random]) < 1e-3 * np.abs(theta[units.random])
+    given[units.random] = np.where(stuck, theta[units.random], given[units.random])
+    return given

@@ -1,0 +1,178 @@
+"""Standard units, in which a search behaves alike whatever the units of the data.
+
+The fixed design and the scale design are orthonormal, the random design is scaled as far as its
+covariance structure allows, and the response is a residual over a robust spread. A point is the
+vector θ of fixed effects, coordinates of L, scale coefficients and correlation, in that order.
+"""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.special import expit, logit
+
+from qmixed.arrays import Array
+from qmixed.covariance import coordinates, whiten
+from qmixed.estimators.problem import Parameters, Problem
+
+# Values beyond this many robust spreads are clipped while choosing the units.
+CLIP = 10.0
+
+
+def middle(values: Array) -> float:
+    """Return a median, without the overhead of averaging the two central values."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def robust_spread(deviations: Array) -> float:
+    """Return a spread that neither outliers nor ties at the centre can spoil."""
+    sizes = np.abs(deviations)
+    sizes = sizes[sizes > 1e-12 * middle(sizes)]
+    return 1.4826 * middle(sizes) if len(sizes) else 1.0
+
+
+def _clipped(values: Array) -> tuple[Array, bool]:
+    centre = middle(values)
+    limit = CLIP * robust_spread(values - centre)
+    inside = np.minimum(np.maximum(values, centre - limit), centre + limit)
+    return inside, bool((inside != values).any())
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    """Join stacks of matrices into one block-diagonal stack."""
+    out, corner = np.zeros(np.sum([block.shape for block in blocks], axis=0)), np.zeros(3, int)
+    for block in blocks:
+        out[tuple(map(slice, corner, corner + block.shape))] = block
+        corner += block.shape
+    return out
+
+
+class Units:
+    """The standardised arrays of a problem, and the map between θ and the parameters."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.X_map = whiten(problem.X)
+        self.X = self.X_map.T @ problem.X
+        self._standardise_response(problem.y)
+        self.W_map = np.eye(problem.n_scale) if problem.W is None else whiten(problem.W)
+        self.W = None if problem.W is None else self.W_map.T @ problem.W
+        self.known_sd = problem.known_sd
+        self._standardise_effects(problem)
+        p, k = len(self.X), len(self.basis)
+        self.fixed, self.random = slice(0, p), slice(p, p + k)
+        self.scale = slice(p + k, p + k + problem.n_scale)
+        self.extra = slice(self.scale.stop, None)
+
+    def _standardise_response(self, y: Array) -> None:
+        self.centre, residual = np.zeros(len(self.X)), y
+        for _ in range(4):
+            inside, clipped = _clipped(residual)
+            self.centre += self.X @ inside / len(y)
+            residual = y - self.centre @ self.X
+            if not clipped:
+                break
+        inside = _clipped(residual)[0]
+        self.spread = float(np.sqrt(inside @ inside / len(y))) or 1.0
+        self.y, self.inliers = residual / self.spread, inside / self.spread
+
+    def _standardise_effects(self, problem: Problem) -> None:
+        """Stack the factors so that all loadings are L'Z, with L linear in θ.
+
+        A factor with several covariance matrices has a copy of its columns for each, zero on the
+        rows of the others, and its roots stand one above another.
+        """
+        self.blocks, columns, bases = [], [], []
+        first = 0
+        for factor in problem.factors:
+            Z_map, basis = factor.pattern.standardiser(factor.Z), factor.pattern.basis()
+            Z, copies = Z_map.T @ factor.Z, factor.n_matrices
+            span = slice(first, first + copies * len(basis))
+            self.blocks.append((factor.pattern, Z_map, basis, span, copies))
+            first = span.stop
+            if factor.by is not None:
+                Z = np.concatenate([Z * (factor.by == k) for k in range(copies)])
+                basis = np.kron(np.eye(copies)[:, :, None], basis)
+            columns.append(Z)
+            bases.append(basis)
+        self.Z = columns[0] if len(columns) == 1 else np.concatenate(columns)
+        self.basis = bases[0] if len(bases) == 1 else _side_by_side(bases)
+        self.flat_basis = self.basis.reshape(first, self.basis.shape[1] * self.basis.shape[2])
+
+    def root(self, theta: Array) -> Array:
+        """Return the stacked L."""
+        return (theta[self.random] @ self.flat_basis).reshape(self.basis.shape[1:])
+
+    def factor_roots(self, theta: Array) -> list[Array]:
+        """Return each factor's standardised roots, shape (matrices, q, q)."""
+        own = theta[self.random]
+        return [
+            np.einsum("ck,kij->cij", own[span].reshape(copies, len(basis)), basis)
+            for _, _, basis, span, copies in self.blocks
+        ]
+
+    def user_roots(self, theta: Array) -> list[Array]:
+        """Return the roots that turn each factor's v into effects in the user's units."""
+        maps = (block[1] for block in self.blocks)
+        return [self.spread * m @ L for m, L in zip(maps, self.factor_roots(theta), strict=True)]
+
+    def coordinates_of(self, standard_covs: list[Array]) -> Array:
+        return np.concatenate(
+            [
+                coordinates(basis, pattern.root(cov))
+                for (pattern, _, basis, _, _), covs in zip(self.blocks, standard_covs, strict=True)
+                for cov in covs
+            ]
+        )
+
+    def inverse_scale(self, theta: Array, rows: slice = slice(None)) -> Array | float:
+        """Return 1/σ in standard units."""
+        if self.known_sd is not None:
+            return self.spread / self.known_sd[rows]
+        gamma = theta[self.scale]
+        return self.spread * np.exp(-gamma[0] if self.W is None else -gamma @ self.W[:, rows])
+
+    def scale_coefficients(self, sigma: float) -> Array:
+        """Return the coefficients nearest to one standardised σ for all rows."""
+        share = np.ones(len(self.W_map)) if self.W is None else self.W.mean(axis=1)
+        return share * np.log(sigma * self.spread)
+
+    def parameters(self, theta: Array, lowest: float = -1.0) -> Parameters:
+        """Return the point in the user's units; ``lowest`` bounds the error correlation."""
+        return Parameters(
+            self.X_map @ (self.centre + self.spread * theta[self.fixed]),
+            tuple(root @ root.mT for root in self.user_roots(theta)),
+            self.W_map @ theta[self.scale],
+            lowest + (1 - lowest) * expit(theta[self.extra]),
+        )
+
+    def theta(self, parameters: Parameters, lowest: float = -1.0) -> Array:
+        inverses = (np.linalg.inv(block[1]) / self.spread for block in self.blocks)
+        covs = [m @ cov @ m.T for m, cov in zip(inverses, parameters.cov, strict=True)]
+        return np.concatenate(
+            [
+                (np.linalg.solve(self.X_map, parameters.beta) - self.centre) / self.spread,
+                self.coordinates_of(covs),
+                np.linalg.solve(self.W_map, parameters.gamma),
+                logit((parameters.correlation - lowest) / (1 - lowest)),
+            ]
+        )
+
+
+_UNITS: WeakKeyDictionary[Problem, Units] = WeakKeyDictionary()
+
+
+def standard_units(problem: Problem) -> Units:
+    """Return the problem's units, which all its quantiles and standard errors share."""
+    if problem not in _UNITS:
+        _UNITS[problem] = Units(problem)
+    return _UNITS[problem]
+
+
+def cluster_level_directions(problem: Problem) -> tuple[Array, Array]:
+    """Return the standardised combinations of β that are constant in clusters, and their values."""
+    means = problem.cluster_sums(standard_units(problem).X) / problem.sizes
+    # The columns are orthonormal, so these are the shares of variance between clusters.
+    shares, vectors = np.linalg.eigh((means * problem.sizes) @ means.T / problem.n_rows)
+    directions = vectors[:, shares > 1 - 1e-7]
+    return directions, directions.T @ means

@@ -1,0 +1,199 @@
+"""What an estimator takes and what it returns.
+
+Notation, here and in every estimator: n rows, M clusters, p fixed effects and q random effects.
+The model is y = Xβ + Zu + e with u = Lv and Ψ = LL'. The error of a row has the scale
+σ = exp(Wγ). Design matrices are held transposed, one contiguous row for each column.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.covariance import Pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The random effects of one grouping factor."""
+
+    codes: Array  # (n,) level of each row, from 0
+    Z: Array  # (q, n)
+    pattern: Pattern
+    by: Array | None = None  # (n,) which of several covariance matrices applies
+    n_matrices: int = 1
+
+    @cached_property
+    def n_levels(self) -> int:
+        return int(self.codes.max()) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The numbers of one model, with each independent cluster in adjacent rows.
+
+    Nested factors stand in order from the top level down, and the top level makes the clusters.
+    Crossed factors make one cluster of all rows, and the largest factor stands last.
+    """
+
+    y: Array  # (n,) less any offset
+    X: Array  # (p, n)
+    factors: tuple[Factor, ...]
+    starts: Array  # (M + 1,) first row of each cluster
+    weights: Array  # (M,)
+    W: Array | None = None  # (s, n); None is one scale for all rows
+    known_sd: Array | None = None  # (n,) in place of a fitted scale
+    time: Array | None = None  # (n,) in steps, rising within a cluster
+    offset: Array | None = None  # (n,) only where it cannot be taken from y: for counts
+    groups: Array | None = None  # (n,) for rows fitted as independent: what their errors share
+    crossed: bool = False
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_scale(self) -> int:
+        if self.known_sd is not None:
+            return 0
+        return 1 if self.W is None else len(self.W)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return self.starts[1:] - self.starts[:-1]
+
+    @cached_property
+    def row_weights(self) -> Array:
+        return np.repeat(self.weights, self.sizes)
+
+    @cached_property
+    def counts_clusters(self) -> bool:
+        """Whole-number weights count copies of a cluster; any others are sampling weights."""
+        return bool(np.all(self.weights == np.round(self.weights)))
+
+    @cached_property
+    def effective_rows(self) -> float:
+        return float(self.weights @ self.sizes) if self.counts_clusters else self.n_rows
+
+    def cluster_sums(self, values: Array) -> Array:
+        """Sum over the last axis within clusters."""
+        return np.add.reduceat(values, self.starts[:-1], axis=-1)
+
+    def scales(self, gamma: Array) -> Array | float:
+        """Return σ: one number, or one for each row."""
+        if self.known_sd is not None:
+            return self.known_sd
+        return float(np.exp(gamma[0])) if self.W is None else np.exp(gamma @ self.W)
+
+    def _select(self, rows: slice | Array, sizes: Array, weights: Array) -> Problem:
+        def cut(values: Any) -> Any:
+            return None if values is None else values[..., rows]
+
+        def renumber(codes: Array) -> Array:
+            return np.cumsum(np.diff(codes, prepend=codes[0]) != 0)
+
+        factors = tuple(
+            replace(f, codes=renumber(cut(f.codes)), Z=cut(f.Z), by=cut(f.by)) for f in self.factors
+        )
+        optional = {name: cut(getattr(self, name)) for name in ("W", "known_sd", "time", "offset")}
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        return Problem(cut(self.y), cut(self.X), factors, starts, weights, **optional)
+
+    def part(self, first: int, last: int) -> Problem:
+        """Return a view of a run of clusters."""
+        if last - first == self.n_clusters:
+            return self
+        rows = slice(self.starts[first], self.starts[last])
+        return self._select(rows, self.sizes[first:last], self.weights[first:last])
+
+    def reweighted(self, weights: Array) -> Problem:
+        """Return the problem under other weights, without the clusters of weight zero."""
+        kept = weights > 0
+        if kept.all():
+            return replace(self, weights=weights)
+        return self._select(np.repeat(kept, self.sizes), self.sizes[kept], weights[kept])
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A point of the model in the user's units."""
+
+    beta: Array  # (p,)
+    cov: tuple[Array, ...]  # for each factor, (matrices, q, q)
+    gamma: Array  # (s,)
+    correlation: Array = field(default_factory=lambda: np.zeros(0))  # empty, or one value
+
+    @property
+    def at_boundary(self) -> bool:
+        """Tell whether there are no random effects left."""
+        return not any(cov.any() for cov in self.cov)
+
+    def flat(self) -> Array:
+        """Return β, the covariance entries, γ and the correlation as one vector."""
+        return np.concatenate(
+            [self.beta, *(cov.ravel() for cov in self.cov), self.gamma, self.correlation]
+        )
+
+    def like(self, flat: Array) -> Parameters:
+        """Undo ``flat`` for another point of the same model."""
+        shapes = [self.beta, *self.cov, self.gamma, self.correlation]
+        ends = np.cumsum([part.size for part in shapes])[:-1]
+        beta, *cov, gamma, correlation = (
+            piece.reshape(part.shape)
+            for piece, part in zip(np.split(flat, ends), shapes, strict=True)
+        )
+        return Parameters(beta, tuple(cov), gamma, correlation)
+
+
+@dataclass(frozen=True)
+class Start:
+    """The user's starting values; the estimator supplies those left out."""
+
+    beta: Array | None = None
+    cov: tuple[Array, ...] | None = None
+    gamma: Array | None = None
+    theta_z: Array | None = None  # the symmetric root's coordinates, for quadrature
+
+    def over(self, default: Parameters) -> Parameters:
+        given = {name: getattr(self, name) for name in ("beta", "cov", "gamma")}
+        return replace(default, **{name: x for name, x in given.items() if x is not None})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The laws of the model and the choice of estimator."""
+
+    estimator: str  # a key of the table in qmixed.estimators
+    control: Any
+    tau: float = 0.5
+    effects: str = "normal"  # "robust": independent Laplace; "laplace": multivariate Laplace
+    errors: str = "asymmetric"  # or "normal" or "laplace", whose σ is a standard deviation
+    correlation: str | None = None
+    reml: bool = False
+    nK: int = 7
+    rule: int = 1
+    start: Start = field(default_factory=Start)
+    seed: int = 0
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where an estimator ended."""
+
+    parameters: Parameters
+    converged: bool
+    record: Mapping[str, Any]  # numbers, strings and arrays: shown as `fit.optimization`
+    llf: float | None = None  # the estimator's own value; None means the true one, on first use
+    singular: bool = False
+    trouble: str = ""  # why it did not converge, and what to change

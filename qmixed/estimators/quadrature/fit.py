@@ -1,0 +1,180 @@
+"""The two loops of the published fit: θ given σ, then σ given θ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.controls import LikelihoodControl, QuadratureControl
+from qmixed.estimators.gradient_search import Steps, gradient_search
+from qmixed.estimators.likelihood.maximum import is_singular, maximise
+from qmixed.estimators.linear_program import quantile_fit
+from qmixed.estimators.problem import Estimate, Problem, Settings, Start
+from qmixed.estimators.quadrature.surface import Surface
+from qmixed.exceptions import ArgumentError
+from qmixed.parallel import progress_bar
+
+EPSILON = float(np.finfo(float).eps)
+LowerLoop = Callable[[Array, float], tuple[Array, float, int]]
+
+
+@dataclass(frozen=True)
+class _Run:
+    theta: Array
+    sigma: float
+    value: float
+    low_loop: int
+    upp_loop: int
+
+
+def _published_start(problem: Problem, settings: Settings, surface: Surface) -> tuple[Array, float]:
+    start, robust = settings.start, settings.effects == "robust"
+    if settings.control.startQR:
+        beta, sigma = quantile_fit(problem, settings.tau)
+    else:
+        root = np.sqrt(problem.row_weights)
+        beta = np.linalg.lstsq((problem.X * root).T, problem.y * root)[0]
+        sigma = np.sqrt(np.average((problem.y - beta @ problem.X) ** 2, weights=root**2) / 8)
+    theta = np.r_[beta, np.full(len(surface.basis), np.sqrt(1 / 8) if robust else 1.0)]
+    given = start.over(surface.parameters(theta, sigma))
+    theta[: surface.p] = given.beta
+    if start.theta_z is not None:
+        theta[surface.p :] = start.theta_z
+    elif start.cov is not None:
+        theta = surface.theta(given)
+    return theta, float(sigma if start.gamma is None else np.exp(start.gamma[0]))
+
+
+def _search_loop(problem: Problem, control: QuadratureControl, surface: Surface) -> LowerLoop:
+    steps = Steps(
+        control.LP_step or float(np.std(problem.y, ddof=1)), control.beta, control.gamma,
+        control.reset_step, control.LP_max_iter, control.LP_tol_ll,
+        control.LP_tol_theta if control.check_theta else None, control.verbose,
+    )  # fmt: skip
+    return lambda theta, sigma: gradient_search(
+        partial(surface.value, sigma=sigma), partial(surface.gradient, sigma=sigma), theta, steps
+    )
+
+
+def _simplex_loop(control: QuadratureControl, surface: Surface, edges: Array | None) -> LowerLoop:
+    """Run Nelder–Mead from R's simplex, or from one with the given edges."""
+
+    def loop(theta: Array, sigma: float) -> tuple[Array, float, int]:
+        sides = (0.1 * np.abs(theta).max() or 0.1) * np.eye(len(theta)) if edges is None else edges
+        # R's rule, which its fits with one effect need; with several the paths part in any case.
+        tolerance = np.sqrt(EPSILON) * abs(surface.value(theta, sigma))
+        if surface.q > 1:
+            tolerance = max(tolerance, control.LP_tol_ll)
+        simplex = np.vstack([theta, theta + sides])
+        return surface.nelder_mead(simplex, sigma, tolerance, control.LP_max_iter)
+
+    return loop
+
+
+def _alternate(
+    lower: LowerLoop, settings: Settings, surface: Surface, theta: Array, sigma: float,
+    step: Callable[[], None],
+) -> _Run:  # fmt: skip
+    from scipy.optimize import minimize_scalar
+
+    control, reach = settings.control, 10 if settings.estimator == "gs" else 1000
+    for upper in range(1, control.UP_max_iter + 1):
+        theta, value, low_loop = lower(theta, sigma)
+        if control.verbose:
+            print(f"Upper loop {upper}: log-likelihood {-value:.4f}, scale {sigma:.6g}")
+        step()
+        before, options = sigma, {"xatol": EPSILON**0.25 * min(1.0, 100 * sigma)}
+        at_theta = partial(surface.value, theta)
+        sigma = minimize_scalar(at_theta, None, (0, reach * sigma), (), "bounded", None, options).x
+        if abs(sigma - before) < control.UP_tol * min(1.0, 100 * sigma):
+            return _Run(theta, float(sigma), value, low_loop, upper)
+    return _Run(theta, float(sigma), value, low_loop, -1)
+
+
+def _default_restarts(problem: Problem, settings: Settings, surface: Surface) -> int:
+    if surface.q == 1 or any(value is not None for value in vars(settings.start).values()):
+        return 0
+    by_rows, by_grid = 3000 // problem.n_rows, 10**7 // (problem.n_rows * surface.nodes)
+    return max(min(by_rows - 1, by_grid, 30), 1)
+
+
+def _other_starts(
+    problem: Problem, settings: Settings, surface: Surface, count: int, best: Callable[[], _Run]
+) -> Iterator[tuple[Array, float, Array]]:
+    """Yield θ, σ and simplex edges: first the smooth likelihood's maximum, then points around."""
+    if count == 0:
+        return
+    smooth = replace(settings, estimator="ep", control=LikelihoodControl(tol=1e-4), start=Start())
+    top = maximise(problem, replace(smooth, progress=False)).parameters
+    centre, sigma = surface.theta(top), float(np.exp(top.gamma[0]))
+    Z = problem.factors[0].Z
+    spread = np.sqrt(sigma**2 + np.mean(np.sum(Z * (top.cov[0][0] @ Z), axis=0)))
+    edges = np.zeros((len(centre), len(centre)))
+    edges[: surface.p, : surface.p] = np.linalg.inv(np.linalg.qr(problem.X.T, mode="r")).T
+    sizes = np.sqrt(np.sum((surface.basis @ Z) ** 2, axis=(1, 2)))
+    edges[surface.p :, surface.p :] = np.diag(1 / sizes)
+    edges *= spread * np.sqrt(problem.n_rows / problem.n_clusters)
+    random = np.random.default_rng(0)
+    for k in range(count):
+        base = best().theta if k % 2 and k > count / 3 else centre
+        jump = random.normal(size=len(centre)) @ edges if k else 0.0
+        yield base + jump, sigma, edges * random.choice([-1, 1], (len(centre), 1))
+
+
+def _trouble(run: _Run, settings: Settings) -> str:
+    control = settings.control
+    if run.upp_loop < 0:
+        return (
+            f"The upper loop ran out of iterations. In `control`, raise UP_max_iter "
+            f"({control.UP_max_iter}) or UP_tol ({control.UP_tol})."
+        )
+    if run.low_loop < 0:
+        return (
+            f"The lower loop ran out of iterations. In `control`, raise LP_max_iter "
+            f"({control.LP_max_iter}) or LP_tol_ll ({control.LP_tol_ll})."
+        )
+    return ""
+
+
+def fit_quadrature(problem: Problem, settings: Settings) -> Estimate:
+    """Maximise the quadrature rule's likelihood by gradient search or Nelder–Mead."""
+    control, surface = settings.control, Surface(problem, settings)
+    theta, sigma = _published_start(problem, settings, surface)
+    for _ in range(20):  # A wider σ makes the integrand smooth enough for a sparse grid.
+        if np.isfinite(surface.value(theta, sigma)):
+            break
+        sigma *= 2
+    else:
+        raise ArgumentError(
+            "The quadrature sum is not positive at the starting values. Use rule=1, or `start`."
+        )
+    restarts = 0
+    with np.errstate(invalid="ignore"), progress_bar("Fitting", None, settings.progress) as step:
+        if settings.estimator == "gs":
+            lower = _search_loop(problem, control, surface)
+        else:
+            lower, restarts = _simplex_loop(control, surface, None), control.restarts
+            if restarts is None:
+                restarts = _default_restarts(problem, settings, surface)
+        run = _alternate(lower, settings, surface, theta, sigma, step)
+        for theta, sigma, edges in _other_starts(problem, settings, surface, restarts, lambda: run):
+            if np.isfinite(surface.value(theta, sigma)):
+                lower = _simplex_loop(control, surface, edges)
+                other = _alternate(lower, settings, surface, theta, sigma, step)
+                run = min(run, other, key=lambda each: each.value)
+    parameters, trouble = surface.parameters(run.theta, run.sigma), _trouble(run, settings)
+    record = {
+        "optimizer": "gradient search" if settings.estimator == "gs" else "Nelder-Mead",
+        "low_loop": run.low_loop,
+        "upp_loop": run.upp_loop,
+        "restarts": restarts,
+        "evaluations": surface.evaluations,
+        "nodes": surface.nodes,
+        "theta_z": run.theta[surface.p :],
+    }
+    singular = is_singular(problem, parameters)
+    return Estimate(parameters, not trouble, record, -float(run.value), singular, trouble)

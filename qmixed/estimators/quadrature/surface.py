@@ -1,0 +1,76 @@
+"""The published objective, as a function of θ = (β, θ_z) and σ."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.covariance import coordinates, symmetric_root
+from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.quadrature.rules import make_grid
+
+_NO_GRADIENT = np.zeros(0), np.zeros((0, 0))
+
+
+class Surface:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        from qmixed.estimators.quadrature.kernel import negative_loglike
+
+        (factor,), robust = problem.factors, settings.effects == "robust"
+        self.kernel, self.p, self.q = negative_loglike, len(problem.X), len(factor.Z)
+        self.basis = factor.pattern.basis(published=True)
+        self.flat_basis = self.basis.reshape(len(self.basis), -1)
+        self.node_variance = 2.0 if robust else 1.0
+        grid = make_grid(settings.nK, self.q, settings.rule, robust)
+        self.nodes = len(grid[1])
+        arrays = (problem.y, problem.X, factor.Z, problem.starts, problem.weights, *grid)
+        # R holds τ in single precision, and on this rough surface the path depends on it.
+        self.data = (*(np.array(a, order="C") for a in arrays), float(np.float32(settings.tau)))
+        self.evaluations = 0
+
+    def root(self, theta: Array) -> Array:
+        return (theta[self.p :] @ self.flat_basis).reshape(self.q, self.q)
+
+    def value(self, theta: Array, sigma: float) -> float:
+        """Return minus the log-likelihood."""
+        self.evaluations += 1
+        return self.kernel(*self.data, theta[: self.p], self.root(theta), sigma, *_NO_GRADIENT)
+
+    def gradient(self, theta: Array, sigma: float) -> Array:
+        d_beta, d_root = np.zeros(self.p), np.zeros((self.q, self.q))
+        self.kernel(*self.data, theta[: self.p], self.root(theta), sigma, d_beta, d_root)
+        return np.concatenate([d_beta, self.flat_basis @ d_root.ravel()])
+
+    def nelder_mead(
+        self, simplex: Array, sigma: float, tolerance: float, max_iter: int
+    ) -> tuple[Array, float, int]:
+        """Return the best vertex, its value, and the evaluations or −1 if the iterations ran out."""
+        from qmixed.estimators.quadrature.simplex import advance
+
+        before, done = self.evaluations, False
+        values = np.array([self.value(vertex, sigma) for vertex in simplex])
+        # Short runs return to Python often enough for Ctrl-C.
+        run = max(10**8 // (self.nodes * len(self.data[0])), 1)
+        while max_iter > 0 and not done:
+            used, done = advance(
+                self.data, self.basis, sigma, simplex, values, tolerance, min(run, max_iter)
+            )
+            self.evaluations += used
+            max_iter -= run
+        best = int(np.argmin(values))
+        return simplex[best], float(values[best]), self.evaluations - before if done else -1
+
+    def theta(self, parameters: Parameters) -> Array:
+        root = symmetric_root(parameters.cov[0][0] / self.node_variance)
+        return np.concatenate([parameters.beta, coordinates(self.basis, root)])
+
+    def parameters(self, theta: Array, sigma: float) -> Parameters:
+        root = self.root(theta)
+        cov = self.node_variance * root @ root
+        return Parameters(theta[: self.p].copy(), (cov[None],), np.log([sigma]))
+
+
+def rule_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
+    """Return the rule's own value of the log-likelihood."""
+    surface = Surface(problem, settings)
+    return -surface.value(surface.theta(parameters), float(np.exp(parameters.gamma[0])))
