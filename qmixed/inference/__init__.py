@@ -1,0 +1,1 @@
+"""Standard errors, the bootstrap, tests and prediction of random effects, all on arrays."""

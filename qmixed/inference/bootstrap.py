@@ -1,0 +1,102 @@
+"""The block bootstrap. A replicate is a vector of cluster counts, used as weights."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.design.checks import first_dependent
+from qmixed.estimators import estimate
+from qmixed.estimators.problem import Problem, Settings
+from qmixed.exceptions import ArgumentError, ConvergenceWarning, DataError, QmixedError, warn
+from qmixed.inference.uncertainty import Uncertainty
+from qmixed.parallel import map_tasks, progress_bar, spreads_work
+
+
+def resampled_weights(problem: Problem, seed: int, replicate: int) -> Array:
+    """Return one replicate's weights, which depend on nothing but the seed and its number."""
+    random = np.random.default_rng([seed, replicate])
+    if problem.groups is None and problem.counts_clusters and (problem.weights != 1).any():
+        total = problem.weights.sum()
+        return random.multinomial(int(total), problem.weights / total).astype(float)
+    size = problem.n_clusters if problem.groups is None else int(problem.groups.max()) + 1
+    counts = np.bincount(random.integers(size, size=size), minlength=size)
+    return problem.weights * (counts if problem.groups is None else counts[problem.groups])
+
+
+def _is_deficient(problem: Problem) -> bool:
+    designs = [problem.X, *(factor.Z for factor in problem.factors)]
+    designs += [] if problem.W is None else [problem.W]
+    lost = any(f.by is not None and len(np.unique(f.by)) < f.n_matrices for f in problem.factors)
+    return lost or any(first_dependent(design) is not None for design in designs)
+
+
+def _replicate(problem: Problem, task: tuple[Settings, int, int]) -> Array | str:
+    """Refit from the estimator's usual start; return the parameters, or why there are none."""
+    settings, seed, number = task
+    resampled = problem.reweighted(resampled_weights(problem, seed, number))
+    if _is_deficient(resampled):
+        return "rank-deficient"
+    try:
+        found = estimate(resampled, replace(settings, seed=settings.seed + 1 + number))
+    except (QmixedError, np.linalg.LinAlgError):
+        return "failed numerically"
+    return found.parameters.flat() if found.converged else "not converged"
+
+
+def _quiet(settings: Settings, n_jobs: int | None) -> Settings:
+    control = settings.control
+    if getattr(control, "verbose", False):
+        control = replace(control, verbose=False)
+    return replace(
+        settings, control=control, progress=False, n_jobs=1 if spreads_work(n_jobs) else n_jobs
+    )
+
+
+def _summarise(problem: Problem, outcomes: Sequence[Array | str], seed: int) -> Uncertainty:
+    good = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    replicates = np.array(
+        [np.full_like(good[0], np.nan) if isinstance(o, str) else o for o in outcomes]
+    )
+    failed = len(outcomes) - len(good)
+    unit = "block" if problem.factors or problem.groups is not None else "row"
+    description = f"{unit} bootstrap, {len(outcomes)} replicates (seed {seed})"
+    description += f", of which {failed} failed" if failed else ""
+    cov = np.atleast_2d(np.cov(np.array(good).T))
+    return Uncertainty("bootstrap", description, len(good) - 1.0, cov, replicates=replicates)
+
+
+def run_bootstrap(
+    problem: Problem, each: Sequence[Settings], R: int, seed: int, n_jobs: int | None,
+    progress: bool | None,
+) -> list[Uncertainty]:  # fmt: skip
+    """Bootstrap several quantiles on the same resamples, and report all failures in one warning."""
+    if problem.crossed:
+        raise ArgumentError(
+            "Crossed factors leave no independent clusters for a block bootstrap. Use the default "
+            "standard errors, which combine the information with a multiway sandwich."
+        )
+    quiet = [_quiet(settings, n_jobs) for settings in each]
+    tasks = [(settings, seed, number) for settings in quiet for number in range(R)]
+    with progress_bar("Bootstrap", len(tasks), progress) as step:
+        outcomes = map_tasks(_replicate, problem, tasks, n_jobs, step)
+    by_tau = [outcomes[first : first + R] for first in range(0, len(tasks), R)]
+    reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    causes = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
+    advice = " A rare level may be missing from some resamples." * ("rank-deficient" in reasons)
+    advice += " Raising the iteration limits in `control` may help." * ("not converged" in reasons)
+    if any(sum(not isinstance(outcome, str) for outcome in own) < 2 for own in by_tau):
+        raise DataError(
+            f"Almost all bootstrap replicates failed ({causes}).{advice} Use with_se('sandwich')."
+        )
+    if reasons:
+        warn(
+            f"{reasons.total()} of {len(tasks)} bootstrap replicates failed and were left out "
+            f"({causes}).{advice}",
+            ConvergenceWarning,
+        )
+    return [_summarise(problem, own, seed) for own in by_tau]

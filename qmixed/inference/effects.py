@@ -1,0 +1,97 @@
+"""Prediction of the random effects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.covariance import triangular_root
+from qmixed.estimators.convolution.correlation import CORRELATIONS
+from qmixed.estimators.gaussian import make_solver
+from qmixed.estimators.likelihood.laws import error_moments
+from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.problem import Factor, Parameters, Problem, Settings
+
+Effects = list[tuple[Array, Array]]  # by factor: means (levels, q) and covariances (levels, q, q)
+
+
+def roots_of(cov: Array) -> Array:
+    return np.array([triangular_root(matrix) for matrix in cov])
+
+
+def loadings(Z: Array, roots: Array, by: Array | None) -> Array:
+    """Return L'z for each row, shape (q, n)."""
+    return roots[0].T @ Z if by is None else np.einsum("jkm,kj->mj", roots[by], Z)
+
+
+def _in_user_units(factors: Sequence[Factor], roots: Sequence[Array], standard: Effects) -> Effects:
+    effects = []
+    for factor, root, (mean, cov) in zip(factors, roots, standard, strict=True):
+        by = np.zeros(len(mean), dtype=int)
+        by[factor.codes] = 0 if factor.by is None else factor.by
+        effects.append((np.einsum("ikm,im->ik", root[by], mean), root[by] @ cov @ root[by].mT))
+    return effects
+
+
+def posterior_effects(problem: Problem, settings: Settings, parameters: Parameters) -> Effects:
+    """Return posterior moments: exact for one effect, and EP's for several."""
+    objective = Objective(problem, replace(settings, estimator="exact"))
+    theta = objective.theta(parameters)
+    objective(theta)
+    return _in_user_units(problem.factors, objective.units.user_roots(theta), objective.posterior())
+
+
+class LinearPredictor:
+    """The best linear predictor (Geraci 2014, equation 7), which needs only means and variances.
+
+    ``new`` holds further rows, by factor. They carry no information, and are there to be predicted.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        parameters: Parameters,
+        new: Sequence[Factor] = (),
+    ) -> None:
+        self.problem, self.settings, self.parameters = problem, settings, parameters
+        self.roots = [roots_of(cov) for cov in parameters.cov]
+        mean, variance = error_moments(settings)
+        sigma = problem.scales(parameters.gamma)
+        self.sd, self.residual = (
+            sigma * np.sqrt(variance),
+            problem.y - parameters.beta @ problem.X - sigma * mean,
+        )
+        self.A = self._whitened(self._loadings(problem.factors))
+        codes = [factor.codes for factor in problem.factors]
+        if new:
+            self.A = np.hstack([self.A, self._loadings(new)])
+            codes = [np.r_[old, factor.codes] for old, factor in zip(codes, new, strict=True)]
+        self.informative = (np.arange(self.A.shape[1]) < problem.n_rows).astype(float)
+        self.solver = make_solver(codes, [len(factor.Z) for factor in problem.factors])
+
+    def _loadings(self, factors: Sequence[Factor]) -> Array:
+        return np.vstack(
+            [loadings(f.Z, root, f.by) for f, root in zip(factors, self.roots, strict=True)]
+        )
+
+    def _whitened(self, values: Array) -> Array:
+        values = values / self.sd
+        if self.settings.correlation:
+            whitener = CORRELATIONS[self.settings.correlation](self.problem)
+            values = whitener.apply(self.parameters.correlation[0], values)
+        return np.ascontiguousarray(values)
+
+    def smooth(self, values: Array) -> tuple[Array, Array]:
+        """Return, for the new rows, the effects' share of ``values`` and its error variance."""
+        n, b = self.problem.n_rows, np.zeros(self.A.shape[1])
+        b[:n] = self._whitened(values)
+        mean, variance = self.solver.solve(self.A, self.informative, b)
+        return mean[n:], variance[n:]
+
+    def effects(self) -> Effects:
+        self.smooth(self.residual)
+        return _in_user_units(self.problem.factors, self.roots, self.solver.posterior())

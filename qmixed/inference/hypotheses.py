@@ -1,0 +1,91 @@
+"""Wald and score statistics, and adjustments for many comparisons."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.exceptions import DataError
+from qmixed.inference.uncertainty import (
+    Uncertainty,
+    critical_value,
+    f_tail,
+    stable_inverse,
+    two_sided,
+)
+
+ADJUSTMENTS = ("holm", "tukey", "bonferroni", "none")
+
+
+class FTest(NamedTuple):
+    statistic: float
+    df_num: int
+    df_denom: float
+    pvalue: float
+
+
+def wald(effect: Array, cov: Array, df: float) -> FTest:
+    inverse, rank = stable_inverse(cov)
+    statistic = float(effect @ inverse @ effect) / rank if rank else np.nan
+    return FTest(statistic, rank, df, f_tail(statistic, rank, df))
+
+
+def hotelling(effect: Array, cov: Array, df: float) -> FTest:
+    """Allow for a covariance estimated from few clusters, which matters with many constraints."""
+    plain = wald(effect, cov, df)
+    left = df - len(effect) + 1
+    if left < 1:
+        raise DataError(
+            f"A joint test of {len(effect)} constraints needs more than the {df:g} degrees of "
+            "freedom that there are. Test fewer terms or quantiles, or raise the bootstrap's R."
+        )
+    statistic = plain.statistic * (left / df if np.isfinite(df) else 1)
+    return FTest(statistic, plain.df_num, left, f_tail(statistic, plain.df_num, left))
+
+
+def score_test(scores: Array, columns: Array, roots: Array) -> tuple[float, int, float]:
+    """Return χ², its degrees of freedom and p for efficient scores (clusters, k) of columns (k, n).
+
+    ``roots`` are the factors that turn the rows of ``scores`` into terms of the total.
+    """
+    centred = columns - columns.mean(axis=1, keepdims=True)
+    size = np.sqrt(np.sum(columns**2, axis=1))
+    values, vectors = np.linalg.eigh((centred / size[:, None]) @ (centred / size[:, None]).T)
+    scores = scores / size @ vectors[:, values > 1e-13]  # without the constant, which σ holds
+    inverse, rank = stable_inverse(scores.T @ scores)
+    total = roots @ scores
+    statistic = float(total @ inverse @ total)
+    return statistic, rank, f_tail(statistic / rank, rank, np.inf) if rank else np.nan
+
+
+def joint_covariance(each: Sequence[Uncertainty], p: int) -> tuple[Array, float]:
+    """Return the covariance of several quantiles' β, stacked, and its degrees of freedom."""
+    if each[0].replicates is not None:
+        stacked = np.hstack([own.replicates[:, :p] for own in each if own.replicates is not None])
+        stacked = stacked[~np.isnan(stacked).any(axis=1)]
+        return np.cov(stacked.T), len(stacked) - 1.0
+    influences = [own.influence for own in each if own.influence is not None]
+    # Crossed fits have pieces for the effects first, which a fit at zero variance lacks.
+    most = max(len(own) for own in influences)
+    stacked = np.hstack([np.pad(own, ((most - len(own), 0), (0, 0))) for own in influences])
+    return stacked.T @ stacked, min(own.df for own in each)
+
+
+def adjust(t: Array, df: float, levels: int, alpha: float, method: str) -> tuple[Array, float]:
+    """Return adjusted p-values of all pairs of ``levels``, and the intervals' critical value."""
+    p, count = two_sided(t, df), len(t)
+    if method == "none" or count == 1:
+        return p, critical_value(alpha, df)
+    if method == "tukey":
+        from scipy.stats import studentized_range
+
+        law = studentized_range(levels, df)
+        return law.sf(np.abs(t) * np.sqrt(2)), float(law.isf(alpha) / np.sqrt(2))
+    adjusted = p * count
+    if method == "holm":
+        order = np.argsort(p)
+        adjusted[order] = np.maximum.accumulate(p[order] * np.arange(count, 0, -1))
+    return np.minimum(adjusted, 1), critical_value(alpha / count, df)

@@ -1,0 +1,193 @@
+"""Standard errors for fits without random effects, whose likelihood has no Hessian."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from qmixed.arrays import Array
+from qmixed.check_loss import check_loss
+from qmixed.covariance import whiten
+from qmixed.estimators.independent import jitters
+from qmixed.estimators.likelihood.laws import loss_units
+from qmixed.estimators.likelihood.start import level_sums
+from qmixed.estimators.likelihood.units import robust_spread
+from qmixed.estimators.linear_program import solve_quantile
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.exceptions import DataError
+from qmixed.inference.crossed import multiway, spread_scores
+from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
+
+
+def _bandwidth(n: float, tau: float) -> float:
+    """Return Hall and Sheather's bandwidth on the scale of τ, halved until it fits."""
+    z = ndtri(tau)
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    h = n ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * (1.5 * density**2 / (2 * z * z + 1)) ** (1 / 3)
+    while h >= min(tau, 1 - tau):
+        h /= 2
+    return float(h)
+
+
+class _Rows:
+    """Whitened columns, and sums over the units that are taken as independent."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.weights = problem, problem.row_weights
+        self.X_map = whiten(problem.X)
+        self.X = self.X_map.T @ problem.X
+        self.roots = np.sqrt(problem.weights) if problem.counts_clusters else problem.weights
+
+    def gram(self, factors: Array | float) -> Array:
+        return (self.X * (self.weights * factors)) @ self.X.T
+
+    def meat(self, variances: Array | float) -> Array:
+        """Return the covariance of the weighted score, were the rows independent."""
+        return self.gram(variances * (1 if self.problem.counts_clusters else self.weights))
+
+    def units(self, scores: Array) -> Array:
+        groups = self.problem.groups
+        if groups is None:
+            return self.problem.cluster_sums(scores) * self.roots
+        return level_sums(groups, scores * self.weights, int(groups.max()) + 1).T
+
+    def bread(self, density: Array) -> Array:
+        inverse, rank = stable_inverse(self.gram(density))
+        if rank < len(self.X):
+            raise DataError(
+                "The density at the quantile cannot be estimated, because too many responses are "
+                "tied or too few lie near the fit. Use with_se('bootstrap')."
+            )
+        return self.X_map @ inverse
+
+
+def _signs(r: Array, tau: float) -> Array:
+    """Return the rows' scores; a row on the fit, which rounding may put either side, has none."""
+    return np.where(np.abs(r) <= 1e-9 * np.abs(r).mean(), 0, tau - (r < 0))
+
+
+def _with_scale(
+    problem: Problem, parameters: Parameters, cov_beta: Array, rows: _Rows, loss: Array
+) -> Array:
+    """Add the scale coefficients, which are uncorrelated with β, to the covariance matrix."""
+    size, p = len(parameters.flat()), len(cov_beta)
+    cov = np.zeros((size, size))
+    cov[:p, :p] = cov_beta
+    W = np.ones((1, len(loss))) if problem.W is None else problem.W
+    scores = W * (loss - 1)
+    meat = (
+        multiway(problem, scores) if problem.crossed else rows.units(scores) @ rows.units(scores).T
+    )
+    inverse = stable_inverse((W * rows.weights) @ W.T)[0]
+    cov[size - len(W) :, size - len(W) :] = inverse @ meat @ inverse
+    return cov
+
+
+def kernel_errors(
+    problem: Problem, settings: Settings, parameters: Parameters, df: float
+) -> Uncertainty:
+    """Return Powell's sandwich, with a normal kernel for the density and clustered scores."""
+    rows, tau = _Rows(problem), settings.tau
+    sigma = problem.scales(parameters.gamma) / loss_units(settings)
+    r = (problem.y - parameters.beta @ problem.X) / sigma
+    h = _bandwidth(problem.effective_rows, tau)
+    quartiles = np.quantile(r, [0.25, 0.75])
+    spread = min(r.std(), np.ptp(quartiles) / 1.349)
+    spread = spread if spread > 1e-9 * r.std() else robust_spread(r[_signs(r, tau) != 0])
+    # A normal kernel with the variance of the box that the bandwidth defines.
+    width = spread * (ndtri(tau + h) - ndtri(tau - h)) / np.sqrt(12)
+    density = np.exp(-0.5 * (r / width) ** 2) / (width * np.sqrt(2 * np.pi))
+    # The p rows that the fit passes through would overstate the density.
+    density[np.argsort(np.abs(r))[: len(rows.X)]] *= 0.25
+    bread, scores = rows.bread(density / sigma**2), rows.X * (_signs(r, tau) / sigma)
+    loss = check_loss(r, tau)
+    if problem.crossed:
+        largest = problem.factors[-1]
+        pieces, meat = (
+            level_sums(largest.codes, scores, largest.n_levels).T,
+            multiway(problem, scores),
+        )
+        spread_rows = spread_scores(problem, problem.X, loss - 1)
+    else:
+        pieces = rows.units(scores)
+        count = (
+            problem.weights.sum()
+            if problem.counts_clusters and problem.groups is None
+            else pieces.shape[1]
+        )
+        pieces *= np.sqrt(count / min(df, count))
+        meat = pieces @ pieces.T
+        centred = problem.X - np.average(problem.X, axis=1, weights=rows.weights)[:, None]
+        spread_rows = rows.units(centred * (loss - 1))
+    meat = meat + excess(rows.meat(tau * (1 - tau) / sigma**2), meat)
+    cov = _with_scale(problem, parameters, bread @ meat @ bread.T, rows, loss)
+    clustered = bool(problem.factors) or problem.groups is not None
+    description = f"{'cluster ' * clustered}sandwich with a kernel density"
+    return Uncertainty("sandwich", description, df, cov, (bread @ pieces).T, spread_rows.T)
+
+
+def rows_df(problem: Problem) -> float:
+    if problem.groups is not None:
+        return float(problem.groups.max())
+    return max(problem.effective_rows - len(problem.X), 1.0)
+
+
+def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> Uncertainty:
+    """Return Hendricks and Koenker's sandwich, with densities from the fits at τ ± h."""
+    rows, tau = _Rows(problem), settings.tau
+    h = _bandwidth(problem.effective_rows, tau)
+    upper, lower = (
+        solve_quantile(problem.X, problem.y, tau + k * h, rows.weights)[0] for k in (1, -1)
+    )
+    gap, r = (upper - lower) @ problem.X, problem.y - parameters.beta @ problem.X
+    open_gap = gap > 1e-7 * np.abs(r).mean()
+    density = np.where(open_gap, 2 * h / np.where(open_gap, gap, 1), 0)
+    if stable_inverse(rows.gram(density))[1] < len(rows.X):  # ties have closed the gap
+        return kernel_errors(problem, settings, parameters, rows_df(problem))
+    bread = rows.bread(density)
+    loss = check_loss(r, tau) / problem.scales(parameters.gamma)
+    cov = _with_scale(problem, parameters, bread @ rows.meat(tau * (1 - tau)) @ bread.T, rows, loss)
+    influence = bread @ rows.units(rows.X * _signs(r, tau))
+    df = max(problem.effective_rows - len(problem.X), 1.0)
+    return Uncertainty("nid", "sandwich for independent rows (nid)", df, cov, influence.T)
+
+
+def _smooth_floor(x: Array, half_width: float) -> Array:
+    """Return the floor function with each jump at a whole number from 1 spread over a line."""
+    nearest = np.round(x)
+    on_ramp = (np.abs(x - nearest) < half_width) & (nearest >= 1)
+    return np.where(on_ramp, nearest - 0.5 + (x - nearest) / (2 * half_width), np.floor(x))
+
+
+def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> Uncertainty:
+    """Return Machado and Santos Silva's (2005) covariance, averaged over the jitters."""
+    assert problem.offset is not None
+    rows, tau, y, M = _Rows(problem), settings.tau, problem.y, settings.control.M
+    n = max(problem.effective_rows, 16)
+    half_width = 0.5 * np.log(np.log(n)) / np.sqrt(n)
+    covs, influences = [], []
+    fits = zip(jitters(problem, settings), estimate.record["jittered_params"], strict=True)
+    for (z, transformed), beta in fits:
+        growth = np.exp(beta @ problem.X + problem.offset)
+        fitted = tau + growth
+        near = (_smooth_floor(fitted, half_width) <= z) & (
+            z < _smooth_floor(fitted + 1, half_width)
+        )
+        if stable_inverse(rows.gram(growth * near))[1] < len(beta):
+            continue
+        bread = rows.bread(growth * near)
+        # The score with the jitter's noise, and its mean over that noise.
+        noisy, mean = (
+            tau - (transformed <= beta @ problem.X + 1e-9),
+            tau - np.clip(fitted - y, 0, 1),
+        )
+        covs.append(bread @ rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2) @ bread.T)
+        influences.append(bread @ rows.units(rows.X * mean))
+    if len(covs) < M / 2:
+        raise DataError(
+            f"At tau = {tau:g} too few counts lie near the fit to estimate standard errors; the "
+            "quantile may be zero throughout a group. Choose a higher tau, or with_se('bootstrap')."
+        )
+    cov = np.pad(np.mean(covs, axis=0), (0, 1))
+    description = f"Machado and Santos Silva's sandwich, over {len(covs)} jitters"
+    return Uncertainty("jitter", description, rows_df(problem), cov, np.mean(influences, axis=0).T)

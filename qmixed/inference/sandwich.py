@@ -1,0 +1,114 @@
+"""Sandwich and information standard errors for models with random effects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.likelihood.laws import has_kinks
+from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.units import cluster_level_directions
+from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.exceptions import DataError
+from qmixed.inference.crossed import CrossedScores
+from qmixed.inference.hessian import curvature
+from qmixed.inference.row_errors import kernel_errors
+from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
+
+
+def cluster_count(problem: Problem) -> float:
+    return float(problem.weights.sum()) if problem.counts_clusters else problem.n_clusters
+
+
+def residual_df(problem: Problem) -> float:
+    """Return the clusters less the cluster-level coefficients, and one for all the others.
+
+    Terms that vary within clusters draw on the rows, so they cannot use up the clusters.
+    """
+    if problem.crossed:
+        return min(factor.n_levels for factor in problem.factors) - 1.0
+    spent = min(len(problem.X), cluster_level_directions(problem)[0].shape[1] + 1)
+    return max(cluster_count(problem) - spent, 1.0)
+
+
+def _to_user_units(objective: Objective, theta: Array) -> Array:
+    """Return the derivative of Parameters.flat() with respect to θ."""
+    units, point = objective.units, objective.parameters(theta)
+    jacobian = np.zeros((len(point.flat()), len(theta)))
+    jacobian[units.fixed, units.fixed] = units.spread * units.X_map
+    roots, first = units.user_roots(theta), units.fixed.stop
+    last = first + sum(cov.size for cov in point.cov)
+    for k in range(units.random.start, units.random.stop):
+        moves = units.user_roots(np.eye(1, len(theta), k)[0])
+        halves = [move @ root.mT for move, root in zip(moves, roots, strict=True)]
+        jacobian[first:last, k] = np.concatenate([(half + half.mT).ravel() for half in halves])
+    jacobian[last : last + len(point.gamma), units.scale] = units.W_map
+    for rho in point.correlation:
+        jacobian[-1, -1] = (rho - objective.lowest) * (1 - rho) / (1 - objective.lowest)
+    return jacobian
+
+
+def _weight_roots(problem: Problem) -> Array:
+    return np.sqrt(problem.weights) if problem.counts_clusters else problem.weights
+
+
+def _centred(problem: Problem, scores: Array) -> Array:
+    return scores - (scores @ problem.weights / problem.weights.sum())[:, None]
+
+
+def _empirical_information(influence: Array) -> Array:
+    """Invert the scores' outer product: equation 19 of Galarza et al. (2017)."""
+    if influence.shape[1] <= len(influence):
+        raise DataError(
+            f"The empirical information needs more clusters than the {len(influence)} parameters. "
+            "Use with_se('sandwich')."
+        )
+    return stable_inverse(influence @ influence.T)[0]
+
+
+def likelihood_errors(
+    problem: Problem, settings: Settings, parameters: Parameters, kind: str
+) -> Uncertainty:
+    """Return H⁻¹JH⁻¹, raised to H⁻¹ where it falls below; or H⁻¹ alone for "information"."""
+    df = np.inf if problem.known_sd is not None and kind == "information" else residual_df(problem)
+    if parameters.at_boundary and has_kinks(settings):
+        return replace(kernel_errors(problem, settings, parameters, df), kind=kind)
+    smooth = settings if settings.estimator == "ep" else replace(settings, estimator="exact")
+    objective = Objective(problem, smooth)
+    units, theta, roots = objective.units, objective.theta(parameters), _weight_roots(problem)
+    objective(theta, 1e-4 / np.sqrt(problem.n_rows))
+    if problem.crossed:
+        crossed = CrossedScores(objective)
+    else:
+        scores = objective.scores()
+        spread = problem.cluster_sums(units.X * objective.rows("d_scale"))
+    hessian, coupling = curvature(objective, theta, secant=kind == "sandwich")
+    if settings.errors == settings.effects == "normal":
+        # These terms have expectation zero, and nlme and metafor leave them out.
+        hessian[units.fixed, units.fixed.stop :] = hessian[units.fixed.stop :, units.fixed] = 0
+    bread = stable_inverse(hessian)[0]
+    model_based = bread * (roots @ roots / problem.weights.sum())
+    if problem.crossed:
+        cov = model_based + bread @ crossed.extra_meat(hessian) @ bread
+        influence, spread = bread[:, units.fixed] @ crossed.influence(), crossed.spread
+        description = "information plus multiway cluster sandwich"
+    else:
+        spread = (spread - coupling @ bread @ scores) * roots
+        scores = _centred(problem, scores) * roots
+        influence = (
+            bread @ scores * np.sqrt(cluster_count(problem) / min(df, cluster_count(problem)))
+        )
+        cov, description = influence @ influence.T, "cluster sandwich, corrected for small samples"
+        for block in (units.fixed, units.scale):
+            cov[block, block] += excess(model_based[block, block], cov[block, block])
+    if kind == "information" and settings.estimator == "saem":
+        cov, description = _empirical_information(scores), "from the empirical information"
+    elif kind == "information":
+        cov, description = model_based, "from the information matrix"
+    jacobian = _to_user_units(objective, theta)
+    return Uncertainty(
+        kind, description, df, jacobian @ cov @ jacobian.T, (jacobian[units.fixed] @ influence).T,
+        np.linalg.solve(units.X_map.T, spread).T,
+    )  # fmt: skip
