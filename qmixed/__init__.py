@@ -1,0 +1,63 @@
+"""Quantile regression for clustered and longitudinal data."""
+
+from qmixed import datasets, distributions
+from qmixed.estimators.controls import (
+    LikelihoodControl,
+    MCEMControl,
+    QuadratureControl,
+    SAEMControl,
+    SearchControl,
+)
+from qmixed.exceptions import (
+    ArgumentError,
+    ArgumentTypeError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    ModelWarning,
+    QmixedError,
+    QmixedWarning,
+    StorageError,
+)
+from qmixed.frontends.lqm import lqm, lqm_counts
+from qmixed.frontends.lqmm import lqmm
+from qmixed.frontends.nlmm import nlmm
+from qmixed.results.base import Results
+from qmixed.results.collection import ResultsCollection
+from qmixed.results.compare import compare
+from qmixed.results.mixed import MixedResults
+from qmixed.results.model import Model
+from qmixed.results.storage import load
+from qmixed.version import __version__
+
+__all__ = [
+    "ArgumentError",
+    "ArgumentTypeError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "LikelihoodControl",
+    "MCEMControl",
+    "MixedResults",
+    "Model",
+    "ModelWarning",
+    "QmixedError",
+    "QmixedWarning",
+    "QuadratureControl",
+    "Results",
+    "ResultsCollection",
+    "SAEMControl",
+    "SearchControl",
+    "StorageError",
+    "__version__",
+    "compare",
+    "datasets",
+    "distributions",
+    "load",
+    "lqm",
+    "lqm_counts",
+    "lqmm",
+    "nlmm",
+]

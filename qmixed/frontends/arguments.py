@@ -1,0 +1,105 @@
+"""Checks that the front ends share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import wraps
+from inspect import signature
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from qmixed.estimators import ESTIMATORS
+from qmixed.estimators.controls import check_count, make_control
+from qmixed.estimators.problem import Settings
+from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, suggest
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_R_NAMES = {
+    "na_action": "missing",
+    "formula": "fixed",
+    "fixed": "formula",
+    "groups": "group",
+    "p": "tau",
+}
+
+
+class _Default(str):
+    """A default that equals its string, but can be told from the same string when given."""
+
+
+PD_DIAG: str = _Default("pdDiag")
+
+
+def given_covariance(covariance: str) -> str | None:
+    return None if isinstance(covariance, _Default) else covariance
+
+
+def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
+    """Turn Python's complaints about a call into errors that say what was probably meant."""
+    parameters = signature(function).parameters
+    positional = [name for name, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        name = function.__name__
+        for key in kwargs:
+            if key not in parameters:
+                hint = suggest(_R_NAMES.get(key, key), parameters)
+                raise ArgumentTypeError(f"{name}() has no argument {key!r}.{hint}")
+        for slot, value in [*zip(positional, args, strict=False), *kwargs.items()]:
+            is_frame = hasattr(value, "columns") or (
+                isinstance(value, dict) and "data" not in kwargs
+            )
+            if slot in ("fixed", "formula", "random", "group") and is_frame:
+                raise ArgumentTypeError(
+                    f"{name}() got a data frame where `{slot}` belongs. Pass it by name, as in "
+                    f"{name}('y ~ x ...', data=df)."
+                )
+        if len(args) > len(positional):
+            raise ArgumentTypeError(
+                f"{name}() takes only {', '.join(positional)} by position; name the rest."
+            )
+        if "data" not in kwargs and "data" not in positional[: len(args)]:
+            raise ArgumentTypeError(f"{name}() needs the frame that holds the variables: data=df.")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def read_taus(tau: Any) -> float | tuple[float, ...]:
+    """Return one quantile level, or a tuple for any sequence of them."""
+    many = isinstance(tau, Iterable) and not isinstance(tau, str) and getattr(tau, "ndim", 1) > 0
+    values = list(tau) if many else [tau.item() if isinstance(tau, np.ndarray) else tau]
+    for value in values:
+        if not isinstance(value, Real) or isinstance(value, bool):
+            raise ArgumentTypeError(
+                f"`tau` must be a number or a list of numbers, but has {value!r}."
+            )
+        if not 0 < float(value) < 1:
+            hint = f" For that percentile write {float(value) / 100:g}." * (1 < float(value) < 100)
+            raise ArgumentError(f"`tau` must lie strictly between 0 and 1, but is {value:g}.{hint}")
+    # Rounding lets fits[0.15] find the 0.15000000000000002 that a grid made.
+    taus = tuple(float(f"{float(value):.12g}") for value in values)
+    if not taus:
+        raise ArgumentError("`tau` is empty. Give at least one level, such as 0.5.")
+    if repeated := [value for k, value in enumerate(taus) if value in taus[:k]]:
+        raise ArgumentError(f"`tau` repeats {repeated[0]:g}. Give each level once.")
+    return taus if many else taus[0]
+
+
+def make_settings(
+    estimator: str, control: Any, seed: Any, n_jobs: Any, progress: Any, **laws: Any
+) -> Settings:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ArgumentError(
+            f"`n_jobs` must be a count of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+    check_option("progress", progress, (True, False, None))
+    entry = ESTIMATORS[estimator]
+    return Settings(
+        estimator, make_control(entry.control, control, entry.method), seed=check_count("seed", seed, 0),
+        n_jobs=n_jobs and int(n_jobs), progress=progress, **laws,
+    )  # fmt: skip

@@ -1,0 +1,136 @@
+"""Quantile regression for independent rows, and for counts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qmixed.design.build import Request, build_design
+from qmixed.exceptions import DataError, check_option, listed
+from qmixed.frontends.arguments import explains_calls, make_settings, read_taus
+from qmixed.results.model import make_model
+
+
+@explains_calls
+def lqm(
+    formula: str,
+    data: Any,
+    *,
+    tau: Any = 0.5,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    contrasts: Mapping[str, Any] | None = None,
+    group: Any = None,
+    method: str = "lp",
+    start: Any = None,
+    control: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    fit: bool = True,
+) -> Any:
+    """Fit a linear quantile regression.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x"``.
+    data, tau, subset, missing, contrasts, seed, n_jobs, progress, fit
+        As in `lqmm`.
+    weights : str or array_like, optional
+        A weight for each row. Whole numbers count a row that many times; others are sampling
+        weights.
+    group : str or array_like, optional
+        Clusters of dependent rows. The estimates stay the same, the default standard errors become
+        a cluster sandwich in place of "nid", and the bootstrap resamples clusters.
+    method : {"lp", "gs"}
+        The exact linear program, or the gradient search of Geraci (2014).
+    start, control : optional
+        ``{"beta": ...}`` and a `SearchControl` or dict, for the gradient search.
+
+    Returns
+    -------
+    Results, ResultsCollection or Model
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm
+    >>> lqm("foodexp ~ income", datasets.load_engel()).params.round(4).to_dict()
+    {'Intercept': 81.4822, 'income': 0.5602}
+    """
+    taus = read_taus(tau)
+    check_option("method", method, ("lp", "gs"))
+    settings = make_settings(f"lqm-{method}", control, seed, n_jobs, progress)
+    request = Request(
+        formula, data, "formula", mixed=False, group=group, weights=weights, subset=subset,
+        missing=missing, contrasts=contrasts,
+    )  # fmt: skip
+    model = make_model(build_design(request), settings, taus, start)
+    return model.fit() if fit else model
+
+
+@explains_calls
+def lqm_counts(
+    formula: str,
+    data: Any,
+    *,
+    tau: Any = 0.5,
+    offset: Any = None,
+    M: int = 50,
+    seed: int = 0,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    contrasts: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    fit: bool = True,
+) -> Any:
+    """Fit quantiles of counts by jittering (Machado and Santos Silva, 2005).
+
+    With uniform noise added, the count's τ-quantile is τ + exp(x'β + offset). ``predict`` returns
+    the quantile of the count itself, a whole number.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"seizures ~ treatment"``. The response must be whole and not negative.
+    data, tau, weights, subset, missing, contrasts, n_jobs, progress, fit
+        As in `lqm`.
+    offset : str or array_like, optional
+        Added on the log scale: a column, an expression such as ``"log(weeks)"``, or values. New
+        data must hold its columns; for values, a column named ``offset``.
+    M : int
+        The number of jittered fits to average.
+    seed : int
+        The seed of the noise.
+
+    Returns
+    -------
+    Results, ResultsCollection or Model
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm_counts
+    >>> fit = lqm_counts("y ~ lbase + trt", datasets.load_epil())
+    >>> fit.predict({"lbase": [0, 0], "trt": ["placebo", "progabide"]}).tolist()
+    [6.0, 4.0]
+    """
+    taus = read_taus(tau)
+    settings = make_settings("counts", {"M": M}, seed, n_jobs, progress)
+    request = Request(
+        formula, data, "formula", mixed=False, offset=offset, weights=weights, subset=subset,
+        missing=missing, contrasts=contrasts,
+    )  # fmt: skip
+    design = build_design(request)
+    if (bad := design.y[(design.y < 0) | (design.y != np.round(design.y))]).size:
+        raise DataError(
+            f"The response {design.response.label!r} must be counts, but has negative or fractional "
+            f"values: {listed(np.unique(bad))}. For rates give the count and an `offset`; for "
+            "measurements use lqm()."
+        )
+    model = make_model(design, settings, taus, None)
+    return model.fit() if fit else model

@@ -1,0 +1,198 @@
+"""Linear quantile mixed models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from qmixed.design.build import Request, build_design
+from qmixed.design.design import Design
+from qmixed.estimators.controls import (
+    LikelihoodControl,
+    QuadratureControl,
+    check_count,
+    control_names,
+)
+from qmixed.estimators.quadrature.rules import make_grid
+from qmixed.exceptions import ArgumentError, check_option
+from qmixed.frontends.arguments import (
+    PD_DIAG,
+    explains_calls,
+    given_covariance,
+    make_settings,
+    read_taus,
+)
+from qmixed.results.model import make_model
+
+METHODS = ("auto", "exact", "ep", "gs", "df", "saem", "mcem")
+_QUADRATURE_KEYS = set(control_names(QuadratureControl)) - set(control_names(LikelihoodControl))
+
+
+def _choose_method(
+    method: str, design: Design, robust: bool, names_grid: bool, control: Any
+) -> str:
+    keys = vars(control) if isinstance(control, QuadratureControl) else control
+    keys = keys if isinstance(keys, Mapping) else {}
+    asked = keys.get("method")
+    check_option("control['method']", asked, ("gs", "df", None))
+    if method == "auto" and (names_grid or _QUADRATURE_KEYS & keys.keys()):
+        symmetric = any(name == "pdCompSymm" for name, _ in design.random[0].pattern.blocks)
+        return asked or ("df" if symmetric else "gs")
+    if method == "auto":
+        return "exact" if sum(len(part.Z) for part in design.random) == 1 and not robust else "ep"
+    if asked not in (None, method):
+        raise ArgumentError(
+            f"`method` is {method!r} but control['method'] is {asked!r}. Give one of them."
+        )
+    if names_grid and method not in ("gs", "df"):
+        raise ArgumentError(
+            f"`nK` and `rule` belong to quadrature, which method {method!r} does not use. Leave them "
+            "out, or use method='gs' or 'df'."
+        )
+    return method
+
+
+def _check_method(method: str, design: Design, robust: bool) -> None:
+    part, refusal = design.random[0], ""
+    if not all(len(part.Z) for part in design.random):
+        raise ArgumentError("The model has no random effects. Keep the intercept, or use lqm().")
+    if len(design.random) > 1 and method != "ep":
+        refusal = "takes one grouping factor only"
+    elif method == "exact" and len(part.Z) > 1:
+        refusal = f"takes one random effect, and the model has {len(part.Z)}"
+    elif method == "mcem" and part.names != ["Intercept"]:
+        refusal = "takes a random intercept only"
+    elif method == "saem" and robust:
+        refusal = "takes normal random effects only"
+    elif design.scale is not None and method not in ("exact", "ep"):
+        refusal = "does not take `scale_formula`"
+    if refusal:
+        hint = ", without `nK`, `rule` or quadrature controls" * (method in ("gs", "df"))
+        raise ArgumentError(f"Method {method!r} {refusal}. Use method='ep'{hint}.")
+    if robust and len(design.random) > 1:
+        raise ArgumentError("type='robust' takes one grouping factor only. Use type='normal'.")
+    if robust and part.pattern.correlated:
+        raise ArgumentError(
+            "type='robust' means independent Laplace effects, so `covariance` must be 'pdDiag' or "
+            "'pdIdent' ('||' in a formula). For correlated ones at the median use nlmm(model='LL')."
+        )
+
+
+@explains_calls
+def lqmm(
+    fixed: str,
+    random: str | None = None,
+    group: Any = None,
+    *,
+    data: Any,
+    tau: Any = 0.5,
+    covariance: str = PD_DIAG,
+    method: str = "auto",
+    type: str = "normal",
+    nK: int | None = None,
+    rule: int | None = None,
+    scale_formula: str | None = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    contrasts: Mapping[str, Any] | None = None,
+    start: Any = None,
+    control: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    fit: bool = True,
+) -> Any:
+    """Fit a linear quantile mixed model.
+
+    The τ-quantile of the response, given a cluster's random effects u, is x'β + z'u. The errors
+    have an asymmetric Laplace working likelihood, and u is integrated out.
+
+    Parameters
+    ----------
+    fixed : str
+        The formula, such as ``"y ~ x"``, or with random terms ``"y ~ x + (x | school/pupil)"``.
+        A formula is code and must be trusted.
+    random : str, optional
+        The random effects, such as ``"~ x"`` or ``"~ x | g"``; an intercept by default.
+    group : str or array_like, optional
+        The clusters.
+    data : DataFrame, Polars frame, Arrow table or dict
+        The variables. It is never changed.
+    tau : float or list of float
+        The quantile level or levels.
+    covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
+        The structure of the random effects' covariance. Unless it is given, ``|`` in a formula
+        means "pdSymm" and ``||`` means "pdDiag".
+    method : {"auto", "exact", "ep", "gs", "df", "saem", "mcem"}
+        The estimator. "auto" runs the published quadrature when the call names ``nK``, ``rule`` or
+        a quadrature control, and otherwise finds the maximum of the true likelihood.
+    type : {"normal", "robust"}
+        Normal, or independent Laplace, random effects.
+    nK : int, optional
+        Quadrature nodes for each random effect; 7 by default.
+    rule : {1, 2, 3, 4}, optional
+        The product grid (the default), a sparse Gauss grid, a sparse nested grid, or the smaller
+        of the first two.
+    scale_formula : str, optional
+        Terms for the logarithm of the scale, such as ``"~ x"``. Use it when the spread changes
+        with a covariate: with one scale and small clusters, slopes are then biased.
+    weights : str, array_like or dict, optional
+        A weight for each cluster, given by row, by label, or in the order of the sorted labels.
+        Whole numbers count a cluster that many times; others are sampling weights.
+    subset : str or array_like, optional
+        The rows to use: a condition, a mask or row positions.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in a column used. Dropped rows are reported.
+    contrasts : dict, optional
+        A coding for each named categorical: "sum", "helmert", "poly", a formulaic or patsy
+        contrast object, or a matrix.
+    start : dict or results, optional
+        Any of "beta", "cov_re" and "scale" (for quadrature also "theta_z"), or an earlier fit.
+    control : dict or control object, optional
+        See `LikelihoodControl`, `QuadratureControl`, `SAEMControl` and `MCEMControl`.
+    seed : int
+        The seed of the stochastic estimators and of default bootstrap errors.
+    n_jobs : int, optional
+        Workers for several quantiles and the bootstrap, or threads for one large fit. By default
+        large fits use all cores. The numbers never depend on it.
+    progress : bool, optional
+        Whether to show progress; by default only runs longer than two seconds do.
+    fit : bool
+        With False, return the `Model` without fitting it.
+
+    Returns
+    -------
+    MixedResults, ResultsCollection or Model
+        A collection when ``tau`` is a list.
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqmm
+    >>> fits = lqmm("distance ~ age", random="~ age", group="Subject", tau=[0.25, 0.75],
+    ...             data=datasets.load_orthodont())
+    >>> fits.params.round(2)
+    tau         0.25   0.75
+    Intercept  16.14  17.57
+    age         0.65   0.65
+    """
+    taus = read_taus(tau)
+    check_option("method", method, METHODS)
+    check_option("type", type, ("normal", "robust"))
+    check_option("rule", rule, (1, 2, 3, 4, None))
+    request = Request(
+        fixed, data, random=random, group=group, covariance=given_covariance(covariance),
+        scale_formula=scale_formula, weights=weights, subset=subset, missing=missing,
+        contrasts=contrasts,
+    )  # fmt: skip
+    design, robust = build_design(request), type == "robust"
+    method = _choose_method(method, design, robust, nK is not None or rule is not None, control)
+    _check_method(method, design, robust)
+    settings = make_settings(
+        method, control, seed, n_jobs, progress, effects=type,
+        nK=7 if nK is None else check_count("nK", nK, 2), rule=rule or 1,
+    )  # fmt: skip
+    if method in ("gs", "df"):
+        make_grid(settings.nK, len(design.random[0].Z), settings.rule, robust)
+    model = make_model(design, settings, taus, start)
+    return model.fit() if fit else model

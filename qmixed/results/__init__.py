@@ -1,0 +1,1 @@
+"""Models, fits and collections of fits, with their summaries, plots and storage."""

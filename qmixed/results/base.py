@@ -1,0 +1,393 @@
+"""What can be done with any one fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+import pandas as pd
+
+from qmixed.estimators import ESTIMATORS
+from qmixed.estimators.controls import check_count
+from qmixed.exceptions import ArgumentError, check_option
+from qmixed.inference.bootstrap import run_bootstrap
+from qmixed.inference.errors import analytic_errors
+from qmixed.results import plots, prediction, tables, testing
+from qmixed.results.bootstrap import Bootstrap
+from qmixed.results.contrasts import Contrasts, contrasts
+from qmixed.results.estimates import Estimates
+from qmixed.results.report import Summary
+from qmixed.results.simulation import simulate
+from qmixed.results.summary import glimpse, summarise
+
+R_ = TypeVar("R_", bound="Results")
+
+
+def with_errors(
+    fits: Sequence[R_], kind: str, R: int | None, seed: int | None, n_jobs: int | None,
+    progress: bool | None,
+) -> list[R_]:  # fmt: skip
+    """Return copies of fits of one model with other standard errors."""
+    problem, settings = fits[0]._problem, fits[0]._settings
+    if kind == "cluster" and not problem.factors and problem.groups is None:
+        raise ArgumentError("Clustered errors need the clusters: refit with lqm(..., group=...).")
+    kind = "sandwich" if kind == "cluster" else kind
+    check_option("kind", kind, ESTIMATORS[settings.estimator].standard_errors)
+    if kind == "bootstrap":
+        errors = run_bootstrap(
+            problem,
+            [fit._settings for fit in fits],
+            check_count("R", 200 if R is None else R, 2),
+            check_count("seed", settings.seed if seed is None else seed, 0),
+            settings.n_jobs if n_jobs is None else n_jobs,
+            settings.progress if progress is None else progress,
+        )
+    elif R is not None:
+        raise ArgumentError(f"`R` is for the bootstrap; {kind!r} errors draw nothing at random.")
+    else:
+        errors = [analytic_errors(problem, fit._settings, fit._estimate, kind) for fit in fits]
+    return [
+        type(fit)(fit.model, fit._estimate, {**fit._cache, "errors": own})
+        for fit, own in zip(fits, errors, strict=True)
+    ]
+
+
+class Results(Estimates):
+    """One fit, as `lqm` and `lqm_counts` return it. It is immutable.
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm
+    >>> lqm("foodexp ~ income", datasets.load_engel()).bse.round(4).to_dict()
+    {'Intercept': 19.2507, 'income': 0.0283}
+    """
+
+    def with_se(
+        self, kind: str, R: int | None = None, seed: int | None = None, *,
+        n_jobs: int | None = None, progress: bool | None = None,
+    ) -> Self:  # fmt: skip
+        """Return the same fit, with other standard errors in every table, test and plot.
+
+        Parameters
+        ----------
+        kind : {"sandwich", "bootstrap", "information", "nid", "cluster"}
+            "information" trusts the likelihood, and is for mixed models. "nid" is for `lqm`, where
+            "sandwich" and "cluster" use the clusters of ``group``.
+        R, seed, n_jobs, progress : optional
+            As in `bootstrap`.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> fit.with_se("bootstrap", R=50).se_kind
+        'bootstrap'
+        """
+        return with_errors([self], kind, R, seed, n_jobs, progress)[0]
+
+    def bootstrap(
+        self,
+        R: int = 200,
+        seed: int = 0,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit to resamples of the clusters (of the top level), or of independent rows.
+
+        Parameters
+        ----------
+        R : int
+            The number of replicates.
+        seed : int
+            It alone fixes the resamples, which are the same for every quantile and estimator.
+        n_jobs, progress : optional
+            By default as in the fit.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> fit.bootstrap(R=20).params.shape
+        (20, 3)
+        """
+        return Bootstrap(self.with_se("bootstrap", R, seed, n_jobs=n_jobs, progress=progress))
+
+    def summary(
+        self, R: int | None = None, seed: int | None = None, *, alpha: float = 0.05
+    ) -> Summary:
+        """Return the report; with ``R`` or ``seed`` its errors are the bootstrap's, as in R.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> print(fit.summary())
+        Linear quantile mixed model
+        ...
+        """
+        fit = self if R is None and seed is None else self.with_se("bootstrap", R, seed)
+        return summarise([fit], alpha)
+
+    def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each fixed effect; with ``effects="all"``, for variances and scale too.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> fit = lqm("foodexp ~ income", datasets.load_engel())
+        >>> fit.tidy().columns.tolist()
+        ['tau', 'term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
+        check_option("effects", effects, ("fixed", "all"))
+        return tables.tidy(self, effects, alpha)
+
+    def glance(self) -> pd.DataFrame:
+        """Return one row that describes the fit.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> fit = lqm("foodexp ~ income", datasets.load_engel())
+        >>> fit.glance()["nobs"].item()
+        235
+        """
+        return tables.glance(self)
+
+    def predict(
+        self, newdata: Any = None, level: int | str = 0, *, factors: Any = None, kind: str = "blp"
+    ) -> pd.Series:
+        """Predict the quantile.
+
+        Parameters
+        ----------
+        newdata : DataFrame, Polars frame, Arrow table or dict, optional
+            By default the rows of the fit.
+        level : {0, 1, "marginal"}
+            For a cluster whose random effects are zero, for the row's own cluster, or for the
+            population. Only level 1 needs the group; an unseen one gets zero effects and a warning.
+        factors : str or list of str, optional
+            At level 1, the grouping factors whose effects count; by default all.
+        kind : {"blp", "posterior"}
+            At level 1, how the effects are predicted.
+
+        Returns
+        -------
+        pandas.Series
+            With the index and order of the rows, and NaN where a predictor is missing.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> fit = lqm("foodexp ~ income", datasets.load_engel())
+        >>> fit.predict({"income": [1000, None]}).round(1).tolist()
+        [641.7, nan]
+        """
+        used = prediction.chosen_factors(self, level, factors)
+        rows = prediction.encode(self, newdata, level, used)
+        values = prediction.linear_predictor(self, rows, level, used, kind)
+        return prediction.as_series(rows, prediction.response_scale(self, values), "prediction")
+
+    def predict_interval(
+        self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, *,
+        factors: Any = None, kind: str = "t",
+    ) -> pd.DataFrame:  # fmt: skip
+        """Return confidence intervals for the predicted quantile, not for a new response.
+
+        Parameters
+        ----------
+        newdata, level, factors
+            As in `predict`. At level 1 the error of the predicted effects counts too.
+        alpha : float
+            One minus the coverage.
+        kind : {"t", "percentile"}
+            The delta method on the standard errors in use, or the quantiles of their bootstrap.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``prediction``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> fit = lqm("foodexp ~ income", datasets.load_engel())
+        >>> fit.predict_interval({"income": [1000]}).round().to_numpy().tolist()
+        [[642.0, 12.0, 619.0, 665.0]]
+        """
+        return prediction.interval(self, newdata, level, alpha, factors, kind)
+
+    def residuals(self, level: int | str = 0) -> pd.Series:
+        """Return the response less `predict`, for the rows of the fit.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> fit = lqm("foodexp ~ income", datasets.load_engel())
+        >>> print((fit.residuals() < 0).mean().round(1))
+        0.5
+        """
+        return (self._design.y - self.predict(level=level)).rename("residual")
+
+    def simulate(self, nsim: int | None = None, seed: int = 0, *, conditional: bool = False) -> Any:
+        """Draw new responses for the rows of the fit, from the fitted laws.
+
+        Parameters
+        ----------
+        nsim : int, optional
+            How many columns of a frame to return; by default one Series.
+        seed : int
+        conditional : bool
+            Keep the predicted random effects, where by default new ones are drawn.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> fit.simulate(3).shape
+        (108, 3)
+        """
+        return simulate(self, nsim, seed, conditional)
+
+    def t_test(self, hypothesis: Any) -> testing.TTest:
+        """Test linear constraints one by one: text as in statsmodels, a matrix R, or (R, r).
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> fit.t_test("age = 0.5, Intercept + Sex[T.Male] = 18").pvalue.shape
+        (2,)
+        """
+        return testing.t_test(self, hypothesis)
+
+    def wald_test(self, hypothesis: Any) -> testing.WaldTest:
+        """Test linear constraints jointly; they are written as in `t_test`.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> fit.wald_test("age = 0, Sex[T.Male] = 0").df_num
+        2
+        """
+        return testing.wald_test(self, hypothesis)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test each term of the formula, with all its columns together.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> fit.wald_test_terms().index.tolist()
+        ['Intercept', 'age', 'Sex']
+        """
+        return testing.wald_test_terms(self)
+
+    def contrasts(
+        self, factor: str, by: Any = None, *, at: Mapping[str, Any] | None = None,
+        adjust: str = "holm", alpha: float = 0.05,
+    ) -> Contrasts:  # fmt: skip
+        """Return the adjusted quantile at each level of a factor, and all pairwise differences.
+
+        An adjusted quantile is the mean level-0 prediction with every row set to that level.
+
+        Parameters
+        ----------
+        factor : str
+            A variable of the fixed effects.
+        by : str or list of str, optional
+            Compare separately at each value of these.
+        at : dict, optional
+            Values at which to hold variables, such as ``{"age": [8, 14]}``.
+        adjust : {"holm", "tukey", "bonferroni", "none"}
+            The adjustment within each set of comparisons.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> fit.contrasts("Sex", by="age").pairwise["age"].tolist()
+        [8, 10, 12, 14]
+        """
+        return contrasts(self, factor, by, at, adjust, alpha)
+
+    def plot(self, terms: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the coefficients, or those in ``terms``, with their intervals.
+
+        Every plot returns its figure, or ``ax`` if that was given. A plot of several panels takes
+        a list of axes, or divides the space of a single one.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> fit = lqm("foodexp ~ income", datasets.load_engel())
+        >>> len(fit.plot().axes)
+        2
+        """
+        return plots.load().coefficients([self], terms, alpha, ax)
+
+    def plot_fit(
+        self, x: str | None = None, by: str | None = None, *, level: int | str | None = None,
+        groups: Any = None, ax: Any = None,
+    ) -> Any:  # fmt: skip
+        """Draw the fitted quantile over the data.
+
+        Parameters
+        ----------
+        x : str, optional
+            The variable on the horizontal axis; by default the first numeric one. Others are held
+            at their median or commonest level.
+        by : str, optional
+            A panel for each level of this. With the grouping factor, each cluster's own curves.
+        level : {0, 1, "marginal"}, optional
+            As in `predict`; 1 draws clusters.
+        groups : list or int, optional
+            Which clusters to draw, or how many; by default the first 12.
+        ax : matplotlib axes, optional
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> len(fit.plot_fit("age", by="Subject", groups=4).axes)
+        4
+        """
+        return plots.load().curves([self], x, by, level, groups, ax)
+
+    def plot_diagnostics(self, x: str | None = None, *, ax: Any = None) -> Any:
+        """Draw calibration along ``x``, residuals, and a Q–Q plot of each random effect.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + Sex + (1 | Subject)", data=datasets.load_orthodont())
+        >>> len(fit.plot_diagnostics().axes)
+        3
+        """
+        return plots.load().diagnostics([self], x, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the data columns that it used, to a file for `qmixed.load`.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> fit = lqm("foodexp ~ income", datasets.load_engel())
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(folder + "/engel.qmixed")
+        """
+        from qmixed.results.storage import save
+
+        save(self.model, [self], path)
+
+    def __repr__(self) -> str:
+        return glimpse([self]).as_text()
+
+    def _repr_html_(self) -> str:
+        return glimpse([self]).as_html()

@@ -1,0 +1,178 @@
+"""Compare fits by their likelihoods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from qmixed.arrays import Array
+from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed
+from qmixed.results.base import Results
+from qmixed.results.report import noted
+
+WORKING = (
+    "The asymmetric Laplace law is a working likelihood. Its ratio and criteria rank the fits by "
+    "how well they describe this quantile, but the ratio is chi-squared only if that law is true, "
+    "so p_value is a rough guide, often too small. To test fixed effects use wald_test()."
+)
+
+
+def _row_order(fit: Results) -> Array:
+    design = fit._design
+    labels = pd.util.hash_pandas_object(design.index, index=False).to_numpy()
+    return np.lexsort([design.y, labels])
+
+
+def _require_comparable(fits: Sequence[Results]) -> None:
+    def rows(fit: Results) -> Array:
+        design = fit._design
+        table = np.array(
+            [design.y, np.ones(fit.nobs) if design.weights is None else design.weights]
+        )
+        return table[:, np.lexsort(table)]
+
+    if len(taus := {fit.tau for fit in fits}) > 1:
+        raise ArgumentError(
+            f"The fits are at different tau, {listed(sorted(taus))}. Compare fits of one quantile."
+        )
+    if any(fit.method == "jitter" for fit in fits):
+        raise ArgumentError(
+            "Jittered fits of counts have no likelihood to compare. Use wald_test()."
+        )
+    if not all(np.array_equal(rows(fit), rows(fits[0])) for fit in fits):
+        raise ArgumentError(
+            f"The fits use different rows, responses or weights ({listed(fit.nobs for fit in fits)} "
+            "rows). Fit all to the same rows; missing values in a covariate often cause this."
+        )
+    same_fixed = all(
+        fit._settings.reml and fit._design.fixed.names == fits[0]._design.fixed.names
+        for fit in fits
+    )
+    if any(fit._settings.reml for fit in fits) and not same_fixed:
+        raise ArgumentError(
+            "REML fits compare only with REML fits of the same fixed effects. Use reml=False."
+        )
+
+
+def _spans(large: Array, small: Array) -> bool:
+    large, small = (m.T / np.maximum(np.linalg.norm(m, axis=1), 1e-300) for m in (large, small))
+    return bool(np.allclose(large @ np.linalg.lstsq(large, small)[0], small, rtol=0, atol=1e-9))
+
+
+def _effect_moves(fit: Results, name: str, names: list[str]) -> Array | None:
+    """Return the span of a factor's covariance matrices, laid out over ``names``."""
+    for part in fit._design.random[: len(fit._problem.factors)]:
+        if part.grouping.name == name and set(part.names) <= set(names):
+            place = np.eye(len(names))[[names.index(own) for own in part.names]]
+            return (place.T @ part.pattern.basis(published=True) @ place).reshape(
+                -1, len(names) ** 2
+            )
+    return None
+
+
+def _is_nested(small: Results, large: Results) -> bool:
+    a, b = small._design, large._design
+    laws = [
+        (f._settings.errors == "normal", f._settings.effects if f._problem.factors else None)
+        for f in (small, large)
+    ]
+    if small.n_params >= large.n_params or laws[0] not in (laws[1], (laws[1][0], None)):
+        return False
+    correlations = small._settings.correlation, large._settings.correlation
+    if correlations[0] != correlations[1] and (
+        correlations[0] or large._settings.errors != "normal"
+    ):
+        return False
+    if a.by and (not b.by or a.by.name != b.by.name):
+        return False
+    first, second = _row_order(small), _row_order(large)
+    if not np.array_equal(a.y[first], b.y[second]):
+        return False
+    gap = (a.offset[first] - b.offset[second])[None]
+    scales = [np.ones((1, a.n_rows)) if W is None else W for W in (a.W, b.W)]
+    if not _spans(b.X[:, second], np.vstack([a.X[:, first], gap])) or not _spans(
+        scales[1][:, second], scales[0][:, first]
+    ):
+        return False
+    names = {part.grouping.name: part.names for part in b.random[: len(large._problem.factors)]}
+    for part in a.random[: len(small._problem.factors)]:
+        name = part.grouping.name
+        moves = [_effect_moves(fit, name, names.get(name, [])) for fit in (large, small)]
+        if len(part.Z) and (moves[0] is None or moves[1] is None or not _spans(moves[0], moves[1])):
+            return False
+    return True
+
+
+def _labels(fits: Sequence[Results], names: Sequence[str] | None) -> list[str]:
+    if names is not None:
+        if len(names) != len(fits) or len(set(names)) < len(names):
+            raise ArgumentError(f"`names` must hold {len(fits)} different names, one for each fit.")
+        return list(names)
+    codes = [(fit._settings.effects[0] + fit._settings.errors[0]).upper() for fit in fits]
+    if len(set(codes)) == len(codes) and all(fit._settings.errors != "asymmetric" for fit in fits):
+        return codes
+    return [f"fit {k + 1}" for k in range(len(fits))]
+
+
+def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Compare fits of the same rows and quantile.
+
+    Parameters
+    ----------
+    *fits : Results
+        Two or more fits. Quadrature fits enter with their true log-likelihood, not the rule's.
+    names : list of str, optional
+        Labels for the rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, in the order given: ``n_params``, ``llf``, ``aic``, ``bic``, ``hqic``
+        and ``rank`` by AIC. Where a smaller fit is nested in it, ``versus`` names the largest such
+        one, and ``lr``, ``df`` and ``p_value`` give the likelihood ratio. A note below the table
+        says how far that ratio can be trusted.
+
+    Examples
+    --------
+    >>> from qmixed import compare, datasets, nlmm
+    >>> sleep = datasets.load_sleepstudy()
+    >>> fits = [nlmm("Reaction ~ Days + (1 | Subject)", data=sleep, model=m) for m in ("NN", "NL")]
+    >>> compare(*fits)["rank"].to_dict()
+    {'NN': 2, 'NL': 1}
+    """
+    if len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = tuple(fits[0])
+    if len(fits) < 2 or not all(isinstance(fit, Results) for fit in fits):
+        raise ArgumentTypeError(
+            "compare() takes two or more fits at one tau; from a collection pick fits[tau]."
+        )
+    _require_comparable(fits)
+    labels, rows, boundary = _labels(fits, names), [], False
+    for fit in fits:
+        shift = -2 * (fit.true_llf - fit.llf)
+        row = {"n_params": fit.n_params, "llf": fit.true_llf, "versus": ""}
+        row |= {name: getattr(fit, name) + shift for name in ("aic", "bic", "hqic")}
+        if inside := [k for k, other in enumerate(fits) if _is_nested(other, fit)]:
+            k = max(inside, key=lambda k: fits[k].n_params)
+            lr, df = 2 * (fit.true_llf - fits[k].true_llf), fit.n_params - fits[k].n_params
+            row |= {"versus": labels[k], "lr": lr, "df": df, "p_value": chdtrc(df, max(lr, 0))}
+            boundary |= sum(c.size for c in fit._estimate.parameters.cov) > sum(
+                c.size for c in fits[k]._estimate.parameters.cov
+            )
+        rows.append(row)
+    columns = ["n_params", "llf", "aic", "bic", "hqic", "versus", "lr", "df", "p_value"]
+    table = pd.DataFrame(rows, index=labels, columns=columns)
+    table.insert(5, "rank", table["aic"].rank(method="min").astype(int))
+    notes = {
+        WORKING: any(fit._settings.errors == "asymmetric" for fit in fits),
+        "Likelihood ratios are given only for nested fits.": True,
+        "Where a variance is tested at zero, p_value is conservative.": boundary,
+        "Fits with several grouping factors enter with EP's approximate log-likelihood, which can "
+        "be off by 0.04 a cluster.": any(len(fit._problem.factors) > 1 for fit in fits),
+        "NOT ALL FITS CONVERGED.": not all(fit.converged for fit in fits),
+    }
+    return noted(table, " ".join(note for note, applies in notes.items() if applies))
