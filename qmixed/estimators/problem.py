@@ -163,6 +163,9 @@ class Start:
     gamma: Array | None = None
     theta_z: Array | None = None  # the symmetric root's coordinates, for quadrature
 
+    def __bool__(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
     def over(self, default: Parameters) -> Parameters:
         given = {name: getattr(self, name) for name in ("beta", "cov", "gamma")}
         return replace(default, **{name: x for name, x in given.items() if x is not None})
@@ -197,3 +200,4 @@ class Estimate:
     llf: float | None = None  # the estimator's own value; None means the true one, on first use
     singular: bool = False
     trouble: str = ""  # why it did not converge, and what to change
+    caution: str = ""  # why a converged fit may still mislead

@@ -10,7 +10,8 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.controls import LikelihoodControl
-from qmixed.estimators.likelihood.maximum import is_singular, maximise
+from qmixed.estimators.likelihood.degeneracy import is_singular
+from qmixed.estimators.likelihood.maximum import maximise
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.linear_program import quantile_fit

@@ -2,56 +2,72 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.likelihood.curvature import score_information
 from qmixed.estimators.likelihood.objective import Chunk, Objective
 
-# From this many rows the likelihood is quadratic enough for one-sided differences.
-MANY_ROWS = 20_000
+# From this many clusters the likelihood is quadratic over a standard error, as far as matters.
+MANY_CLUSTERS = 5000
 SMALL_STEP = 0.01
 
 
-def _spread_score(chunk: Chunk) -> Array:
-    return chunk.X @ (chunk.d_scale * chunk.problem.row_weights)
+def _totals(chunk: Chunk) -> Array:
+    return np.concatenate([chunk.totals()[1:], chunk.X @ (chunk.d_scale * chunk.problem.row_weights)])
+
+
+def _secant(fall: Callable[[float], float], local: float, variance: float, reach: float) -> float:
+    """Return the mean curvature over the step that moves the score by ``reach`` deviations."""
+    target = reach * np.sqrt(variance)
+    step = target / np.clip(local, 0.03 * variance, 30 * variance)
+    moved = fall(step)
+    for _ in range(8):
+        if 0.7 * target < moved < 1.4 * target:
+            break
+        step *= target / np.clip(moved, 0.2 * target, 100 * target)
+        moved = fall(step)
+    return moved / step if moved > 0 else local
 
 
 def curvature(objective: Objective, theta: Array, secant: bool) -> tuple[Array, Array]:
     """Return minus the derivatives of the gradient, and of the score for X in log σ.
 
-    The objective must have been evaluated at θ last. With ``secant``, β moves far enough to
-    change its score by one standard deviation. That averages the error density over the range
-    that matters, where the exact Hessian would rest on the few rows nearest the fit.
+    The objective must have been evaluated at θ last. The exact Hessian can rest on a few rows
+    that happen to lie near the fit. So with ``secant``, the curvature along each principal axis
+    of β is lowered to its mean over the 95% interval, where that is less.
     """
-    problem, fixed = objective.problem, objective.units.fixed
-    information = score_information(objective) * problem.weights.mean()
-    if problem.counts_clusters:
-        information /= problem.weights.mean()
-    large = problem.n_rows >= MANY_ROWS
+    problem, fixed, k = objective.problem, objective.units.fixed, len(theta)
+    information = score_information(objective)
+    if not problem.counts_clusters:
+        information *= problem.weights.mean()
     tolerance = 1e-3 / np.sqrt(problem.n_rows)
 
-    def slopes(point: Array) -> Array:
-        gradient = objective(point, tolerance)[1]
-        return np.concatenate([gradient, np.sum(objective.each(_spread_score), axis=0)])
+    def slopes(move: Array) -> Array:
+        def at_point(chunk: Chunk) -> Array:
+            chunk.evaluate(theta + move, tolerance)
+            return _totals(chunk)
 
-    first, *others = objective.each(lambda chunk: np.r_[chunk.totals()[1:], _spread_score(chunk)])
-    base, k = sum(others, first), len(theta)
-    directions = np.diag(1 / np.sqrt(information.diagonal()))
-    directions[fixed, fixed] = np.linalg.inv(np.linalg.cholesky(information[fixed, fixed]))
-    changes = []
-    for index, direction in enumerate(directions):
-        wide = secant and index < fixed.stop and not problem.crossed
-        step = 1.0 if wide else SMALL_STEP
-        change = base - slopes(theta + step * direction)
-        for _ in range(8 * wide):
-            moved = float(direction @ change[:k])
-            if large and 0.1 < moved < 10:
-                break
-            step *= 1 / min(max(moved, 0.1), 100)
-            change = (slopes(theta - step * direction) - slopes(theta + step * direction)) / 2
-            if 0.4 < direction @ change[:k] < 2.5:
-                break
-        changes.append(change / step)
-    both = np.linalg.solve(directions, np.array(changes)).T
-    return (both[:k] + both[:k].T) / 2, both[k:]
+        return np.sum(objective.each(at_point), axis=0)
+
+    base, steps = np.sum(objective.each(_totals), axis=0), SMALL_STEP / np.sqrt(information.diagonal())
+    both = np.array([base - slopes(move) for move in np.diag(steps)]).T / steps
+    hessian, coupling = (both[:k] + both[:k].T) / 2, both[k:]
+    has_kinks = not objective.parameters(theta).cov[0].diagonal(0, 1, 2).all()
+    if not secant or problem.crossed or (problem.n_clusters >= MANY_CLUSTERS and not has_kinks):
+        return hessian, coupling
+    values, vectors = np.linalg.eigh(hessian[fixed, fixed])
+    values, stretch = np.maximum(np.abs(values), 1e-12 * values[-1]), np.eye(k)
+    # A bounded score of few clusters cannot move far.
+    wide, reach = [], min(2.0, np.sqrt(problem.n_clusters) / 2)
+    for local, axis in zip(values, np.pad(vectors, ((0, k - len(values)), (0, 0))).T, strict=True):
+
+        def fall(step: float, axis: Array = axis) -> float:
+            return float(axis @ (slopes(-step * axis) - slopes(step * axis))[:k]) / 2
+
+        wide.append(_secant(fall, local, axis @ information @ axis, reach))
+    # The cross-derivatives shrink in step, which keeps the matrix positive definite.
+    stretch[fixed, fixed] = (vectors * np.sqrt(np.minimum(wide / values, 1))) @ vectors.T
+    return stretch @ hessian @ stretch, coupling @ stretch

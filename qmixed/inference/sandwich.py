@@ -15,7 +15,7 @@ from qmixed.exceptions import DataError
 from qmixed.inference.crossed import CrossedScores
 from qmixed.inference.hessian import curvature
 from qmixed.inference.row_errors import kernel_errors
-from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
+from qmixed.inference.uncertainty import Uncertainty, critical_value, excess, stable_inverse
 
 
 def cluster_count(problem: Problem) -> float:
@@ -68,6 +68,22 @@ def _empirical_information(influence: Array) -> Array:
     return stable_inverse(influence @ influence.T)[0]
 
 
+def _tail_factor(problem: Problem, tau: float, parameters: int) -> float:
+    """Allow for fitting to the few rows beyond an outer quantile: 4τ(1 − τ)n act as n do at ½."""
+    return 1 + parameters / problem.effective_rows * (1 / (4 * tau * (1 - tau)) - 1)
+
+
+def _steadied(hessian: Array, outer: Array, random: slice) -> Array:
+    """Invert with the variances' curvature at least that of their scores.
+
+    Near a zero variance the likelihood is almost flat, and dividing by that would turn chance
+    cross-derivatives into errors of β several times too large.
+    """
+    raised = hessian.copy()
+    raised[random, random] += excess(outer[random, random], hessian[random, random])
+    return stable_inverse(raised)[0]
+
+
 def likelihood_errors(
     problem: Problem, settings: Settings, parameters: Parameters, kind: str
 ) -> Uncertainty:
@@ -88,8 +104,12 @@ def likelihood_errors(
     if settings.errors == settings.effects == "normal":
         # These terms have expectation zero, and nlme and metafor leave them out.
         hessian[units.fixed, units.fixed.stop :] = hessian[units.fixed.stop :, units.fixed] = 0
-    bread = stable_inverse(hessian)[0]
-    model_based = bread * (roots @ roots / problem.weights.sum())
+    bread, per_weight = stable_inverse(hessian)[0], roots @ roots / problem.weights.sum()
+    model_based = bread * per_weight
+    if kind == "sandwich" and not problem.crossed:
+        steady = _steadied(hessian, (scores * problem.weights) @ scores.T, units.random)
+        bread[units.fixed] = steady[units.fixed]
+        model_based[units.fixed, units.fixed] = steady[units.fixed, units.fixed] * per_weight
     if problem.crossed:
         cov = model_based + bread @ crossed.extra_meat(hessian) @ bread
         influence, spread = bread[:, units.fixed] @ crossed.influence(), crossed.spread
@@ -101,8 +121,11 @@ def likelihood_errors(
             bread @ scores * np.sqrt(cluster_count(problem) / min(df, cluster_count(problem)))
         )
         cov, description = influence @ influence.T, "cluster sandwich, corrected for small samples"
+        # The floor is not estimated from the clusters, so it needs no t: its interval is normal.
+        floor = model_based * (critical_value(0.05, np.inf) / critical_value(0.05, df)) ** 2
+        cov *= _tail_factor(problem, settings.tau, len(theta))
         for block in (units.fixed, units.scale):
-            cov[block, block] += excess(model_based[block, block], cov[block, block])
+            cov[block, block] += excess(floor[block, block], cov[block, block])
     if kind == "information" and settings.estimator == "saem":
         cov, description = _empirical_information(scores), "from the empirical information"
     elif kind == "information":

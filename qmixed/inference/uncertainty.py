@@ -52,7 +52,7 @@ def excess(first: Array, second: Array) -> Array:
     size = np.sqrt(np.abs(first.diagonal()) + np.abs(second.diagonal()) + 1e-300)
     first, second = first / size / size[:, None], second / size / size[:, None]
     values, vectors = np.linalg.eigh(first + second)
-    root = vectors * np.sqrt(np.maximum(values, 1e-14))
+    root = vectors * np.sqrt(np.maximum(np.abs(values), 1e-14))
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(inverse @ (first - second) @ inverse.T)
     lifted = size[:, None] * root @ vectors

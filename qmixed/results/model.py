@@ -132,6 +132,9 @@ class Model:
                 f"The fit did not converge at tau = {where}. {failed[0][1].trouble}",
                 ConvergenceWarning,
             )
+        if doubted := [(tau, own) for tau, own in zip(taus, found, strict=True) if own.caution]:
+            where = listed(tau for tau, _ in doubted)
+            warn(f"At tau = {where}: {doubted[0][1].caution}", ModelWarning)
         fits = [model._wrap(own) for model, own in zip(models, found, strict=True)]
         return ResultsCollection(self, tuple(fits)) if isinstance(self.tau, tuple) else fits[0]
 

@@ -31,7 +31,7 @@ def _by_tau(fits: Sequence[Results], note_of: Callable[[Results], str]) -> list[
 
 
 def _convergence(fit: Results) -> str:
-    return "" if fit.converged else f"NOT CONVERGED. {fit._estimate.trouble}"
+    return fit._estimate.caution if fit.converged else f"NOT CONVERGED. {fit._estimate.trouble}"
 
 
 def _singularity(fit: Results) -> str:
@@ -78,7 +78,7 @@ def _spread(fit: Results) -> str:
     design = fit._design
     if fit._settings.estimator not in ("exact", "ep") or design.scale or not fit.converged:
         return ""
-    if len(design.X) < 2 or fit._uncertainty.kind == "bootstrap":
+    if len(design.X) < 2 or fit._uncertainty.spread_scores is None:
         return ""
     tests = spread_test(fit)["pvalue"].drop("all terms")
     clear = tests[tests * len(tests) < 0.01].index

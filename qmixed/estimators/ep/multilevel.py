@@ -12,7 +12,7 @@ from qmixed.estimators.jit import kernel
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.problem import Problem
 
-DAMPING, MAX_SWEEPS = 0.7, 300
+DAMPING, MAX_SWEEPS, UNSETTLED = 0.7, 300, 1e-6
 
 
 @kernel
@@ -57,6 +57,8 @@ class MultilevelEP:
         site_evidence(d, w, T, eta, self.tau, new_T)
         loglike = self.problem.cluster_sums(new_T + np.log(self.tau * (1 - self.tau)))
         loglike += self.solver.log_normaliser()
+        if mismatch > max(tolerance**2, UNSETTLED):
+            loglike[0] = np.nan  # away from a fixed point the value means nothing
         if not np.isfinite(loglike).all():
             self.T, self.eta = moment_sites(np.full(len(r), self.tau))
         return Integral(loglike, d_r, d_A)

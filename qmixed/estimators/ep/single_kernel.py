@@ -15,7 +15,7 @@ from qmixed.estimators.jit import helper, inlined, kernel
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)
-UNDAMPED_SWEEPS, MAX_SWEEPS = 12, 300
+UNDAMPED_SWEEPS, MAX_SWEEPS, UNSETTLED = 12, 300, 1e-4
 
 
 @inlined
@@ -152,6 +152,8 @@ def propagate(
         moved = 0.0
         for i in range(width):
             moved = work[CHANGE, i] if work[CHANGE, i] > moved else moved
+    if moved > max(tolerance**2, UNSETTLED):
+        loglike[0] = math.nan  # away from a fixed point the value means nothing
     for k in range(q):
         _add_product(loglike, -0.5 * prior, mu[k], mu[k], width)
     for j in range(len(steps) - 1):

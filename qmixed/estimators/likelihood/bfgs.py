@@ -29,7 +29,6 @@ class Ascent:
     inverse: Array
     decrement: float = inf
     iterations: int = 0
-    stalled: bool = False
 
 
 def _line_search(
@@ -37,7 +36,7 @@ def _line_search(
 ) -> tuple[Array, float, Array] | None:
     """Find a step that meets the weak Wolfe conditions, which also suit a function with kinks."""
     slope = state.decrement
-    longest = LONGEST_STEP / np.abs(direction).max()
+    longest = LONGEST_STEP / np.abs(direction / np.maximum(np.abs(state.theta) / 10, 1)).max()
     low, high, step, best = 0.0, inf, min(1.0, longest), None
     for _ in range(30):
         theta = state.theta + step * direction
@@ -79,7 +78,6 @@ class Climber:
         self.path: deque[tuple[Array, Array]] = deque(maxlen=60)
 
     def climb(self, state: Ascent, tolerance: float, max_iter: int) -> None:
-        state.stalled = False
         while True:
             direction = state.inverse @ state.gradient
             state.decrement = float(state.gradient @ direction)
@@ -91,7 +89,6 @@ class Climber:
             noise = 1e-14 * (abs(state.value) + self.rows) + accuracy**2 * self.rows
             found = _line_search(self.function, state, direction, accuracy, noise)
             if found is None:
-                state.stalled = True
                 return
             step, change = found[0] - state.theta, state.gradient - found[2]
             state.theta, state.value, state.gradient = found

@@ -9,6 +9,7 @@ from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.units import Units
 
 # Later levels add little to a starting value.
 MOST_LEVELS = 2000
@@ -38,10 +39,20 @@ def _normal_effects(codes: Array, Z: Array, r: Array) -> tuple[Array, Array, flo
     return cov, rest, noise
 
 
-def starting_point(objective: Objective) -> Array:
+def has_gross_outliers(units: Units) -> bool:
+    """Tell whether clipped values hold most of the variance.
+
+    The likelihood may then have a second peak, at which the random effects absorb them.
+    """
+    return bool(units.y @ units.y > 2 * len(units.y))
+
+
+def starting_point(objective: Objective, absorbing: bool = False) -> Array:
+    """Return a start that leaves outliers to the errors or, if ``absorbing``, to the effects."""
     problem, units, settings = objective.problem, objective.units, objective.settings
     rows = problem.starts[min(MOST_LEVELS, problem.n_clusters)]
-    r, covs, noise = units.inliers[:rows], [], 1.0
+    r, covs, noise = (units.y if absorbing else units.inliers[:rows]), [], 1.0
+    rows = len(r)
     for factor, (pattern, Z_map, _, _, copies) in zip(problem.factors, units.blocks, strict=True):
         cov = np.zeros((0, 0))
         if pattern.size:
@@ -52,7 +63,9 @@ def starting_point(objective: Objective) -> Array:
         z = ndtri(settings.tau)
         sigma, shift = sigma * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), sigma * z
     outliers = units.y - units.inliers
-    if settings.errors == "normal":
+    if absorbing:
+        sigma, shift = check_loss(r, settings.tau).mean() / 2, 0.0
+    elif settings.errors == "normal":
         sigma = np.sqrt(sigma**2 + outliers @ outliers / len(outliers))
     else:
         sigma += check_loss(outliers, settings.tau).sum() / len(outliers)
@@ -65,7 +78,7 @@ def starting_point(objective: Objective) -> Array:
         rho = CORRELATIONS[settings.correlation](problem).start
         parts.append([logit((rho - objective.lowest) / (1 - objective.lowest))])
     theta = np.concatenate(parts)
-    if all(value is None for value in vars(settings.start).values()):
+    if absorbing or not settings.start:
         return theta
     given = objective.theta(settings.start.over(objective.parameters(theta)))
     # A zero in L is a stationary point, which a search could never leave.

@@ -11,7 +11,8 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.estimators.controls import LikelihoodControl, QuadratureControl
 from qmixed.estimators.gradient_search import Steps, gradient_search
-from qmixed.estimators.likelihood.maximum import is_singular, maximise
+from qmixed.estimators.likelihood.degeneracy import is_singular
+from qmixed.estimators.likelihood.maximum import maximise
 from qmixed.estimators.linear_program import quantile_fit
 from qmixed.estimators.problem import Estimate, Problem, Settings, Start
 from qmixed.estimators.quadrature.surface import Surface
@@ -96,7 +97,7 @@ def _alternate(
 
 
 def _default_restarts(problem: Problem, settings: Settings, surface: Surface) -> int:
-    if surface.q == 1 or any(value is not None for value in vars(settings.start).values()):
+    if surface.q == 1 or settings.start:
         return 0
     by_rows, by_grid = 3000 // problem.n_rows, 10**7 // (problem.n_rows * surface.nodes)
     return max(min(by_rows - 1, by_grid, 30), 1)

@@ -1,0 +1,60 @@
+"""Simulated data, timing and tables for the benchmarks."""
+
+import json
+import os
+import time
+import warnings
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import stats
+from tabulate import tabulate
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("QMIXED_DATA", ROOT.parent / "shared" / "data"))
+ERRORS = {"normal": stats.norm(), "t3": stats.t(3), "skewed": stats.chi2(3, loc=-3 / 6**0.5, scale=6**-0.5)}
+
+
+def reference_fits():
+    """Yield the reference maxima whose data are at hand, each with its frame."""
+    for case in json.loads((ROOT / "tests" / "reference" / "maxima.json").read_text()):
+        if (DATA / case["data"]).exists():
+            yield case, pd.read_csv(DATA / case["data"])
+
+
+def clustered(seed, clusters, rows, errors="normal", spread=0.0, slope_sd=0.0):
+    """Draw y = 1 + x + b + u + u₁x + (1 + spread·x)e, with x within clusters and b between."""
+    random = np.random.default_rng(seed)
+    g = np.repeat(np.arange(clusters), rows)
+    x, b = random.uniform(size=len(g)), random.normal(size=clusters)[g]
+    effects = random.normal(size=clusters)[g] + slope_sd * random.normal(size=clusters)[g] * x
+    e = ERRORS[errors].rvs(len(g), random_state=random)
+    return pd.DataFrame({"g": g, "x": x, "b": b, "y": 1 + x + b + effects + (1 + spread * x) * e})
+
+
+def _quietly(function, *arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return function(*arguments)
+
+
+def replicate(function, count, *arguments):
+    """Return ``function(seed, *arguments)`` for each seed, as an array, using every core."""
+    calls = (joblib.delayed(_quietly)(function, seed, *arguments) for seed in range(count))
+    return np.array(joblib.Parallel(n_jobs=-1)(calls), dtype=float)
+
+
+def timed(function, repeats=5):
+    """Return the least time of several calls, after one that warms up, and the last result."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        result = _quietly(function)
+        times.append(time.perf_counter() - began)
+    return min(times[1:] or times), result
+
+
+def show(title, rows, headers, digits=".3g"):
+    print(f"\n{title}\n\n{tabulate(rows, headers, 'rst', floatfmt=digits)}", flush=True)

@@ -1,0 +1,55 @@
+"""Ways in which a point can lie on the edge of the parameter space."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.likelihood.laws import has_kinks
+from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.units import robust_spread, standard_units
+from qmixed.estimators.problem import Parameters, Problem
+
+# Below these fractions of the residual spread, σ has collapsed and the effects have vanished.
+COLLAPSED, VANISHED = 1e-7, 1e-4
+
+
+def has_collapsed(objective: Objective, theta: Array) -> bool:
+    units = objective.units
+    return units.known_sd is None and bool(np.max(units.inverse_scale(theta)) * COLLAPSED > 1)
+
+
+def scale_is_lost(objective: Objective, theta: Array) -> bool:
+    """Detect σ at zero, or on its way there along a plateau, where the gradient is small too."""
+    problem, units, tau = objective.problem, objective.units, objective.settings.tau
+    leaves = problem.factors[-1]
+    if units.known_sd is not None or problem.n_rows > leaves.n_levels * len(leaves.Z):
+        return has_collapsed(objective, theta)
+    return bool(np.min(units.inverse_scale(theta)) * tau * (1 - tau) * robust_spread(units.y) > 30)
+
+
+def has_vanished(objective: Objective, theta: Array) -> bool:
+    sizes = np.abs(theta[objective.units.random])
+    return has_kinks(objective.settings) and bool(sizes.max() < VANISHED)
+
+
+def snap_singular(problem: Problem, theta: Array, limit: float = 0.02) -> tuple[Array, bool]:
+    """Set to zero the directions of Ψ that are negligible beside the error of a level's mean."""
+    units = standard_units(problem)
+    # Outliers inflate σ, so it counts only up to the robust spread.
+    noise = min(1 / float(np.mean(units.inverse_scale(theta))), 1.0)
+    covs, singular = [], False
+    for factor, roots in zip(problem.factors, units.factor_roots(theta), strict=True):
+        values, vectors = np.linalg.eigh(roots @ roots.mT)
+        small = values * problem.n_rows / factor.n_levels < (limit * noise) ** 2
+        singular |= bool(small.any())
+        covs.append((vectors * np.where(small, 0, values)[:, None]) @ vectors.mT)
+    if singular:
+        theta = theta.copy()
+        theta[units.random] = units.coordinates_of(covs)
+    return theta, singular
+
+
+def is_singular(problem: Problem, parameters: Parameters, limit: float = 0.02) -> bool:
+    """Tell whether a variance is zero or a correlation ±1, for another estimator's result."""
+    return snap_singular(problem, standard_units(problem).theta(parameters), limit)[1]
