@@ -15,21 +15,35 @@ from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.linear_program import solve_quantile
 
 
-def boundary_may_win(objective: Objective, value: float) -> bool:
-    """Tell, without solving it, whether the boundary fit could beat the last point.
+def _least_loss(X: Array, r: Array, weights: Array, tau: float) -> float:
+    """Bound min Σ w ρ(r − X'β) from below, by a feasible point of the linear program's dual.
 
-    At a stationary point the rows' derivatives are a feasible solution of the linear program's
-    dual, so they bound its loss from below. With a scale formula the bound is approximate.
+    That is any ψ in [τ − 1, τ] with Xwψ = 0. The signs of the residuals nearly are one.
     """
-    problem, tau = objective.problem, objective.settings.tau
-    weights, inverse = problem.row_weights, objective.rows("inverse")
-    n = weights.sum()
-    loss = -weights @ (objective.rows("d_r") * objective.rows("r"))
+    weighted, sample = X * weights, r[:: len(r) // 20_000 + 1]
+    inverse, place = np.linalg.inv(weighted @ X.T), int(tau * len(sample))
+    psi = tau - (r < np.partition(sample, place)[place])
+    for _ in range(1 if len(r) > 20_000 else 4):
+        psi = np.minimum(np.maximum(psi, tau - 1), tau)
+        psi -= (inverse @ (weighted @ psi)) @ X
+    return float((weights * psi) @ r / max(psi.max() / tau, psi.min() / (tau - 1), 1e-300))
+
+
+def boundary_may_win(objective: Objective, theta: Array, value: float) -> bool:
+    """Tell, without solving it, whether the boundary fit could beat a point.
+
+    With a scale formula the bound holds for the point's relative scales only, so it has a margin.
+    """
+    problem, units, tau = objective.problem, objective.units, objective.settings.tau
+    weights, inverse = problem.row_weights, units.inverse_scale(theta)
+    n, relative = weights.sum(), 1.0 if units.W is None else inverse
+    loss = _least_loss(units.X, units.y - theta[units.fixed] @ units.X, weights * relative, tau)
     if not loss > 0:
         return True
-    inverse = inverse * loss_units(objective.settings) / objective.units.spread
-    bound = weights @ np.log(tau * (1 - tau) * inverse) - n * np.log(loss / n) - n
-    return bool(bound + (0.01 if problem.W is None else 0.02) * n > value)
+    bound = n * np.log(tau * (1 - tau) * n / (loss * units.spread)) - n
+    if units.W is not None:
+        bound += weights @ np.log(relative) + 0.05 * n
+    return bool(bound > value)
 
 
 def _fit_scale(W: Array, loss: Array, weights: Array, gamma: Array) -> Array:

@@ -83,12 +83,12 @@ def _search(objective: Objective, first: Array, step: Callable[[], None], max_it
 
 
 def _or_boundary(objective: Objective, peak: _Peak) -> _Peak:
-    """Return the fit at Ψ = 0 if it is the better; the objective was last evaluated at the peak."""
+    """Return the fit at Ψ = 0 if it is the better."""
     if not has_kinks(objective.settings) or not np.isfinite(peak.value):
         return peak
     if not peak.converged and peak.iterations >= objective.settings.control.max_iter:
         return peak
-    if peak.converged and not boundary_may_win(objective, peak.value):
+    if peak.converged and not boundary_may_win(objective, peak.theta, peak.value):
         return peak
     theta, value, solved = fit_boundary(objective, len(peak.theta))
     if value < peak.value and not has_vanished(objective, peak.theta):

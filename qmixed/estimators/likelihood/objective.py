@@ -70,7 +70,7 @@ class Chunk:
         units = self.units
         self.inverse = inverse = units.inverse_scale(theta, self.rows)
         r = self.y - theta[units.fixed] @ self.X if response is None else response[self.rows]
-        self.r = r = r * inverse
+        r = r * inverse
         self.A = A = np.dot(units.root(theta).T, self.Z)
         A *= inverse
         self.d_extra = None

@@ -33,8 +33,9 @@ def robust_spread(deviations: Array) -> float:
 
 
 def _clipped(values: Array) -> tuple[Array, bool]:
-    centre = middle(values)
-    limit = CLIP * robust_spread(values - centre)
+    sample = values[:: len(values) // 50_000 + 1]
+    centre = middle(sample)
+    limit = CLIP * robust_spread(sample - centre)
     inside = np.minimum(np.maximum(values, centre - limit), centre + limit)
     return inside, bool((inside != values).any())
 
