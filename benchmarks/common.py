@@ -14,7 +14,11 @@ from tabulate import tabulate
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("QMIXED_DATA", ROOT.parent / "shared" / "data"))
-ERRORS = {"normal": stats.norm(), "t3": stats.t(3), "skewed": stats.chi2(3, loc=-3 / 6**0.5, scale=6**-0.5)}
+ERRORS = {
+    "normal": stats.norm(),
+    "t3": stats.t(3),
+    "skewed": stats.chi2(3, loc=-3 / 6**0.5, scale=6**-0.5),
+}
 
 
 def reference_fits():

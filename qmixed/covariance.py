@@ -20,11 +20,16 @@ def symmetric_root(cov: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
+def upper_factor(matrix: Array) -> Array:
+    """Return the R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def triangular_root(cov: Array) -> Array:
     """Return a lower-triangular root; unlike Cholesky's it exists for singular matrices."""
     sd = np.sqrt(np.diag(cov))
     sd = np.where(sd > 0, sd, 1)
-    root = np.linalg.qr(symmetric_root(cov / np.outer(sd, sd)), mode="r").T
+    root = upper_factor(symmetric_root(cov / np.outer(sd, sd))).T
     return sd[:, None] * root * np.where(np.diag(root) < 0, -1, 1)
 
 
@@ -76,7 +81,7 @@ def whiten(columns: Array) -> Array:
     # The Gram matrix squares the condition number, so hard cases take the slower QR.
     if values[0] > 1e-8:
         return np.linalg.inv(np.linalg.cholesky(gram).T)
-    return np.linalg.inv(np.linalg.qr(columns.T, mode="r")) * np.sqrt(n)
+    return np.linalg.inv(upper_factor(columns.T)) * np.sqrt(n)
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Formulas and frames in, one frozen Design out. No other code knows formulaic or a user's frame."""
+"""Formulas and frames in, one frozen Design out. Only this code knows formulaic or a frame."""

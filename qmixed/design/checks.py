@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.covariance import upper_factor
 from qmixed.design.columns import Column, as_labels
 from qmixed.design.design import Design, RandomPart
 from qmixed.design.encoder import Encoder, Variable
@@ -26,7 +27,7 @@ def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
         return int(np.argmin(size)), []
     if len(size) < 2 or np.linalg.eigvalsh(gram / size / size[:, None])[0] > 1e-8:
         return None
-    R = np.linalg.qr((columns / size[:, None]).T, mode="r")
+    R = upper_factor((columns / size[:, None]).T)
     lost = np.flatnonzero(np.abs(R.diagonal()) < 1e-10)
     if len(lost) == 0 and len(R) == len(size):
         return None
@@ -103,7 +104,8 @@ def check_random_slope(
     if inside or outside or count > (9 if general else 20):
         nesting = f"{slope}/{group}" if outside else f"{group}/{slope}"
         raise DataError(
-            f"{slope!r} has {count} levels, so as a random slope it would give each {group} {count} "
+            f"{slope!r} has {count} levels, so as a random slope it would give each {group} "
+            f"{count} "
             f"random effects. For nested factors write (1 | {nesting}), and for crossed ones "
             f"(1 | {group}) + (1 | {slope})."
         )
@@ -139,8 +141,8 @@ def check_design(design: Design) -> None:
         grouping = part.grouping
         if grouping.n_levels < 2:
             raise DataError(
-                f"{grouping.name!r} has one cluster only, {listed(grouping.labels())}, and at least "
-                "two are needed. Check the group column, or use lqm() for independent rows."
+                f"{grouping.name!r} has one cluster only, {listed(grouping.labels())}, and at "
+                "least two are needed. Check the group column, or use lqm() for independent rows."
             )
         _warn_of_lone_slopes(design, part)
     for first, second in product(design.random, repeat=2):
@@ -164,7 +166,8 @@ def support_notes(design: Design, taus: Sequence[float], clusters: int | None) -
     needed = max(len(design.X), 3)
     if thin := [tau for tau in taus if design.n_rows * min(tau, 1 - tau) < needed]:
         notes.append(
-            f"At tau = {listed(thin)}, fewer than {needed} of the {design.n_rows} rows are expected "
+            f"At tau = {listed(thin)}, fewer than {needed} of the {design.n_rows} rows are "
+            "expected "
             "beyond the quantile. That is too few for reliable estimates; choose a tau nearer 0.5."
         )
     return notes

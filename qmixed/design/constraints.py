@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def _from_text(text: str, names: list[str]) -> tuple[Array, Array]:
         if constraint.count("=") and constraint[0] + constraint[-1] == "()":
             constraint = constraint[1:-1]
         sides = constraint.split("=") if "=" in constraint else [constraint, "0"]
-        rows += [f"{left} = {right}" for left, right in zip(sides, sides[1:], strict=False)]
+        rows += [f"{left} = {right}" for left, right in pairwise(sides)]
     try:
         found = LinearConstraints.from_spec(", ".join(rows), [f"_{k}" for k in range(len(names))])
     except Exception as error:  # formulaic raises several kinds
@@ -53,7 +54,7 @@ def read_constraints(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
         matrix, values = _from_text(hypothesis, names)
     else:
         paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
-        matrix, values = hypothesis if paired else (hypothesis, 0.0)
+        matrix, values = hypothesis if paired else (hypothesis, np.zeros(1))
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
     if matrix.shape[1] != len(names) or np.size(values) not in (1, len(matrix)):
         raise ArgumentError(

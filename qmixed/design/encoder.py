@@ -50,8 +50,8 @@ class Variable:
             unseen = found[codes < 0].in_use().levels
             numbers = isinstance(self.levels[0], str) and not isinstance(unseen[0], str)
             raise DataError(
-                f"{self.label!r} is categorical, with levels {listed(self.levels)}, and the fit has "
-                f"not seen {'the number ' if numbers else ''}{listed(unseen)}."
+                f"{self.label!r} is categorical, with levels {listed(self.levels)}, and the fit "
+                f"has not seen {'the number ' if numbers else ''}{listed(unseen)}."
                 + (suggest(unseen[0], self.levels) or " Use those levels, or leave out these rows.")
             )
         return codes

@@ -236,8 +236,8 @@ class _Evaluation:
         function = self.expression.functions[placeholder]
         if function.call is None:
             raise FormulaError(
-                f"{self.expression.label} calls your function {function.name!r}, which a stored fit "
-                f"does not hold. Use qmixed.load(path, functions={{{function.name!r}: ...}})."
+                f"{self.expression.label} calls your function {function.name!r}, which a stored "
+                f"fit does not hold. Use qmixed.load(path, functions={{{function.name!r}: ...}})."
             )
         return function.call
 

@@ -73,7 +73,7 @@ def _outline(text: str) -> str:
     masked = _QUOTED.sub(lambda found: found[0][0] + "_" * (len(found[0]) - 2) + found[0][-1], text)
     if re.search("[`'\"]", _QUOTED.sub("", text)):
         raise FormulaError(f"{text!r} has a quote or backtick that is not closed.")
-    out, expected = [], []
+    out, expected = [], list[str]()
     for letter in masked:
         if letter in ")]}" and (not expected or expected.pop() != letter):
             raise FormulaError(f"{text!r} has a {letter!r} that closes nothing.")
@@ -209,7 +209,7 @@ def _expand(skeleton: str) -> tuple[tuple[int, ...], ...]:
 def expand_terms(text: str, others: Sequence[str] = ()) -> Terms:
     """Return a right-hand side's terms in formulaic's order; ``others`` is what '.' means."""
     variables: dict[str, int] = {}
-    texts, skeleton = [], ["+"]
+    texts, skeleton = list[str](), ["+"]
     for kind, token in _tokens(text, others):
         if kind == "variable":
             key = (

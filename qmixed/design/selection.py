@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.columns import Column, as_labels, is_missing, select
+from qmixed.design.columns import Column, Labels, as_labels, is_missing, select
 from qmixed.design.formula import check_text
 from qmixed.design.table import Table
 from qmixed.design.text_checks import as_numbers
@@ -23,7 +23,7 @@ def _condition_mask(text: str, table: Table, scope: Scope) -> Array:
     mask = ~np.any([is_missing(table[name]) for name in names], axis=0)
     if mask.any():
         value = found.expression.train({n: select(table[n], mask) for n in names}, found.constants)
-        if getattr(value, "dtype", None) != bool:
+        if isinstance(value, Labels) or value.dtype != bool:
             raise ArgumentError(f"`subset` must be a condition such as 'age > 8', not {text!r}.")
         mask[mask.copy()] = value
     return mask
@@ -38,7 +38,8 @@ def subset_mask(subset: Any, table: Table, scope: Scope) -> Array:
     if isinstance(subset, pd.Index) and subset.dtype != bool:
         if not subset.isin(table.index).all():
             raise ArgumentError(
-                f"`subset` has labels that the index lacks: {listed(subset.difference(table.index))}."
+                "`subset` has labels that the index lacks: "
+                f"{listed(subset.difference(table.index))}."
             )
         return np.asarray(table.index.isin(subset))
     positions = np.arange(len(table))[subset] if isinstance(subset, slice) else np.asarray(subset)
@@ -53,7 +54,7 @@ def subset_mask(subset: Any, table: Table, scope: Scope) -> Array:
             )
         return np.isin(np.arange(len(table)), positions)
     mask = table.vector("subset", subset)
-    if getattr(mask, "dtype", None) != bool:
+    if isinstance(mask, Labels) or mask.dtype != bool:
         raise ArgumentError("`subset` must be a condition, a True/False mask or row positions.")
     return np.array(np.ma.filled(mask, False))
 

@@ -49,8 +49,8 @@ def parses(value: Any) -> bool:
 
 def _date_error(name: str) -> DataError:
     return DataError(
-        f"{name!r} holds dates or durations, which have no unit as numbers. Convert it first, as in "
-        f"(dates - dates.min()).dt.days, or write factor({name}) for one effect a date."
+        f"{name!r} holds dates or durations, which have no unit as numbers. Convert it first, as "
+        f"in (dates - dates.min()).dt.days, or write factor({name}) for one effect a date."
     )
 
 
@@ -101,8 +101,8 @@ def check_is_categorical(name: str, column: Labels) -> None:
         raise _text_error(name, column, f" If the values are categories, write factor({name}).")
     if numeric.all() and not all(_WHOLE.fullmatch(text) for text in texts):
         warn(
-            f"{name!r} holds numbers as text ({listed(texts)}) and is taken as categorical. Convert "
-            f"it with pandas.to_numeric, or write factor({name}) to confirm.",
+            f"{name!r} holds numbers as text ({listed(texts)}) and is taken as categorical. "
+            f"Convert it with pandas.to_numeric, or write factor({name}) to confirm.",
             DataWarning,
         )
 
@@ -119,7 +119,8 @@ def warn_of_twins(name: str, levels: list[Any]) -> None:
         alike[key].append(level)
     twins = [level for group in alike.values() if len(group) > 1 for level in group]
     warn(
-        f"{name!r} has labels that differ only in case or outer spaces, and they count as different "
+        f"{name!r} has labels that differ only in case or outer spaces, and they count as "
+        "different "
         f"levels: {listed(twins)}. If they are the same, clean them with .str.strip().str.lower().",
         DataWarning,
     )

@@ -61,9 +61,12 @@ def column_expression(name: str) -> Translation:
 
 def _label(text: str) -> str:
     """Spell as formulaic would where Python reads the text as R does; otherwise keep it."""
-    if not re.search(r"[`^!&|]|%\S*%|\bas\.", text):
+    ticked = re.findall("`[^`]*`", text)
+    plain = re.sub("`[^`]*`", "__tick__", text)
+    if not re.search(r"[\^!&|]|%\S*%|\bas\.", plain):
         try:
-            return ast.unparse(ast.parse(text, mode="eval"))
+            spelt = ast.unparse(ast.parse(plain, mode="eval"))
+            return re.sub("__tick__", lambda _: ticked.pop(0), spelt)
         except SyntaxError:
             pass
     return " ".join(text.split())

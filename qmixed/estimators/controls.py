@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,9 +16,10 @@ C = TypeVar("C")
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return a whole number, or refuse the argument."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not value >= least or value % 1:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < np.inf and value % 1 == 0):
         raise ArgumentError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
-    return int(float(value)) if not isinstance(value, Integral) else int(value)
+    return int(value)
 
 
 @dataclass(frozen=True)

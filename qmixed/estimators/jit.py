@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba import extending
 from numba.core import event
 
 # No reassociation by default: it would undo the forms that avoid cancellation.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def kernel(function: Callable[..., Any], **changes: Any) -> Any:
@@ -27,16 +28,20 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, fastmath={"contract", "reassoc", "nsz"})
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a function that only kernels call; leaving out its wrappers shortens compiling."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **changes}
+    return numba.njit(**options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that must be inlined for its caller's loop to use vector instructions."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    return helper(function, forceinline=True)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """Declare a function that writes its own LLVM instructions."""
+    return extending.intrinsic(function)
 
 
 class _Announcer(event.Listener):

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from qmixed.estimators.jit import inlined
+from qmixed.estimators.jit import inlined, intrinsic
 
 ROOT_2PI = math.sqrt(2 * math.pi)
 LOG_ROOT_2PI = math.log(ROOT_2PI)

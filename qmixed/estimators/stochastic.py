@@ -71,7 +71,7 @@ def conclude(
 def run_mcem(objective: Objective, theta: Array, update: Callable[[Array, int], Array]) -> Estimate:
     """Apply ``update(θ, draws)`` until the likelihood stops rising; average the last iterates."""
     settings, control = objective.settings, objective.settings.control
-    points, loglikes, stopped = [objective.parameters(theta)], [], False
+    points, loglikes, stopped = [objective.parameters(theta)], list[float](), False
     with progress_bar("MCEM", None, settings.progress) as step:
         while not stopped and len(loglikes) < control.max_iter:
             theta = update(theta, control.size(len(loglikes)))

@@ -99,7 +99,6 @@ def make_settings(
         )
     check_option("progress", progress, (True, False, None))
     entry = ESTIMATORS[estimator]
-    return Settings(
-        estimator, make_control(entry.control, control, entry.method), seed=check_count("seed", seed, 0),
-        n_jobs=n_jobs and int(n_jobs), progress=progress, **laws,
-    )  # fmt: skip
+    control, seed = make_control(entry.control, control, entry.method), check_count("seed", seed, 0)
+    n_jobs = None if n_jobs is None else int(n_jobs)
+    return Settings(estimator, control, seed=seed, n_jobs=n_jobs, progress=progress, **laws)

@@ -128,7 +128,8 @@ def lqm_counts(
     design = build_design(request)
     if (bad := design.y[(design.y < 0) | (design.y != np.round(design.y))]).size:
         raise DataError(
-            f"The response {design.response.label!r} must be counts, but has negative or fractional "
+            f"The response {design.response.label!r} must be counts, but has negative or "
+            "fractional "
             f"values: {listed(np.unique(bad))}. For rates give the count and an `offset`; for "
             "measurements use lqm()."
         )

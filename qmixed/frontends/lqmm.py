@@ -46,8 +46,8 @@ def _choose_method(
         )
     if names_grid and method not in ("gs", "df"):
         raise ArgumentError(
-            f"`nK` and `rule` belong to quadrature, which method {method!r} does not use. Leave them "
-            "out, or use method='gs' or 'df'."
+            f"`nK` and `rule` belong to quadrature, which method {method!r} does not use. Leave "
+            "them out, or use method='gs' or 'df'."
         )
     return method
 

@@ -137,7 +137,8 @@ def nlmm(
     Examples
     --------
     >>> from qmixed import datasets, nlmm
-    >>> fit = nlmm("Reaction ~ Days + (Days | Subject)", data=datasets.load_sleepstudy(), model="NN")
+    >>> sleep = datasets.load_sleepstudy()
+    >>> fit = nlmm("Reaction ~ Days + (Days | Subject)", data=sleep, model="NN")
     >>> round(fit.llf, 2)
     -875.97
     """

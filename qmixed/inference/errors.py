@@ -39,4 +39,6 @@ def analytic_errors(
         ConvergenceWarning,
     )
     size, p = len(estimate.parameters.flat()), len(problem.X)
-    return Uncertainty(kind, "not available", 1.0, np.full((size, size), np.nan), np.full((1, p), np.nan))
+    return Uncertainty(
+        kind, "not available", 1.0, np.full((size, size), np.nan), np.full((1, p), np.nan)
+    )

@@ -16,7 +16,9 @@ SMALL_STEP = 0.01
 
 
 def _totals(chunk: Chunk) -> Array:
-    return np.concatenate([chunk.totals()[1:], chunk.X @ (chunk.d_scale * chunk.problem.row_weights)])
+    return np.concatenate(
+        [chunk.totals()[1:], chunk.X @ (chunk.d_scale * chunk.problem.row_weights)]
+    )
 
 
 def _secant(fall: Callable[[float], float], local: float, variance: float, reach: float) -> float:
@@ -52,7 +54,10 @@ def curvature(objective: Objective, theta: Array, secant: bool) -> tuple[Array, 
 
         return np.sum(objective.each(at_point), axis=0)
 
-    base, steps = np.sum(objective.each(_totals), axis=0), SMALL_STEP / np.sqrt(information.diagonal())
+    base, steps = (
+        np.sum(objective.each(_totals), axis=0),
+        SMALL_STEP / np.sqrt(information.diagonal()),
+    )
     both = np.array([base - slopes(move) for move in np.diag(steps)]).T / steps
     hessian, coupling = (both[:k] + both[:k].T) / 2, both[k:]
     has_kinks = not objective.parameters(theta).cov[0].diagonal(0, 1, 2).all()

@@ -17,7 +17,7 @@ from qmixed.estimators.problem import Parameters, Settings
 
 @cache
 def _exponential_variances(q: int) -> tuple[Array, Array]:
-    """Return a rule (nodes, q) for independent exponential variances, which make Laplace effects."""
+    """Return a rule (nodes, q) for the exponential variances of independent Laplace effects."""
     if q > 2:
         from scipy.stats import qmc
 

@@ -99,7 +99,7 @@ def likelihood_errors(
         crossed = CrossedScores(objective)
     else:
         scores = objective.scores()
-        spread = problem.cluster_sums(units.X * objective.rows("d_scale"))
+        spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))
     hessian, coupling = curvature(objective, theta, secant=kind == "sandwich")
     if settings.errors == settings.effects == "normal":
         # These terms have expectation zero, and nlme and metafor leave them out.

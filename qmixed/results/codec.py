@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -110,7 +110,7 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         return {"array": len(arrays) - 1}
     if isinstance(value, UserFunction):
         return {"function": value.name}
-    if _RECORDS.get(type(value).__name__) is type(value):
+    if is_dataclass(value) and _RECORDS.get(type(value).__name__) is type(value):
         return {
             "record": type(value).__name__,
             "fields": {f.name: encode(getattr(value, f.name), arrays) for f in fields(value)},

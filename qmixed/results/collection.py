@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 
 _SHARED = ("method", "nobs", "n_dropped", "n_groups", "n_params", "se_kind")
 _STACKED = (
-    "params", "fe_params", "cov_re", "scale", "scale_params", "icc", "llf", "true_llf", "aic", "bic",
-    "hqic", "converged", "singular", "ranef", "ranef_sd", "residuals", "predict_scale", "simulate",
-    "spread_test",
+    "params", "fe_params", "cov_re", "scale", "scale_params", "icc", "llf", "true_llf", "aic",
+    "bic", "hqic", "converged", "singular", "ranef", "ranef_sd", "residuals", "predict_scale",
+    "simulate", "spread_test",
 )  # fmt: skip
 _STACKED_ERRORS = (
     "bse", "tvalues", "pvalues", "df_resid", "conf_int", "cov_params", "predict_interval",

@@ -45,7 +45,8 @@ def _require_comparable(fits: Sequence[Results]) -> None:
         )
     if not all(np.array_equal(rows(fit), rows(fits[0])) for fit in fits):
         raise ArgumentError(
-            f"The fits use different rows, responses or weights ({listed(fit.nobs for fit in fits)} "
+            "The fits use different rows, responses or weights "
+            f"({listed(fit.nobs for fit in fits)} "
             "rows). Fit all to the same rows; missing values in a covariate often cause this."
         )
     same_fixed = all(

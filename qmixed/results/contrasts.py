@@ -109,6 +109,7 @@ def contrasts(
         ),
         noted(
             pd.concat(differences, ignore_index=True),
-            f"Adjustment for {len(pairs)} comparison(s) in each set: {method}{intervals}; t with {df:g} df.",
+            f"Adjustment for {len(pairs)} comparison(s) in each set: {method}{intervals}; t with "
+            f"{df:g} df.",
         ),
     )

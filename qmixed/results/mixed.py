@@ -179,7 +179,7 @@ class MixedResults(Results):
         Examples
         --------
         >>> from qmixed import datasets, lqmm
-        >>> fit = lqmm("distance ~ age + (1 | Subject)", data=datasets.load_orthodont(), method="mcem")
+        >>> fit = lqmm("y ~ time + (1 | id)", data=datasets.load_rats(), method="mcem")
         >>> len(fit.plot_trace().axes)
         4
         """

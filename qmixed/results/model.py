@@ -167,7 +167,8 @@ class Model:
         Examples
         --------
         >>> from qmixed import datasets, lqmm
-        >>> model = lqmm("distance ~ age + (1 | Subject)", data=datasets.load_orthodont(), fit=False)
+        >>> growth = datasets.load_orthodont()
+        >>> model = lqmm("distance ~ age + (1 | Subject)", data=growth, fit=False)
         >>> round(model.loglike([17, 0.6], [[4]], 0.5), 2)
         -216.61
         """

@@ -59,7 +59,8 @@ def _dominant_rows(fit: Results) -> str:
         return ""
     row = np.arange(fit.nobs)[fit.model._arrangement.order][worst]
     return (
-        f"One outlying response, {fit._design.y[row]:g} at index {listed(fit._design.index[[row]])}, "
+        f"One outlying response, {fit._design.y[row]:g} at index "
+        f"{listed(fit._design.index[[row]])}, "
         "makes up most of the scale, which distorts the variances and the ICC. Check that value."
     )
 
@@ -68,7 +69,8 @@ def _rule_error(fit: Results) -> str:
     if fit._settings.estimator not in ("gs", "df") or abs(fit.llf - fit.true_llf) < MISLEADING:
         return ""
     return (
-        f"The quadrature rule's log-likelihood differs from the true one by more than {MISLEADING:g}, "
+        "The quadrature rule's log-likelihood differs from the true one by more than "
+        f"{MISLEADING:g}, "
         "so these estimates and their AIC can mislead. The default method (leave out nK, rule and "
         "the quadrature controls) maximises the true likelihood."
     )
@@ -92,7 +94,8 @@ def _spread(fit: Results) -> str:
     if not terms:
         return ""
     return (
-        f"The spread depends on {', '.join(terms)} (score test, p < 0.01). With one scale and small "
+        f"The spread depends on {', '.join(terms)} (score test, p < 0.01). With one scale and "
+        "small "
         f'clusters that biases slopes. Refit with scale_formula="~ {" + ".join(terms)}".'
     )
 

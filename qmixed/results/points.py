@@ -71,7 +71,8 @@ def _read_matrix(values: Any, part: RandomPart) -> Array:
     if not np.allclose((part.pattern.nearest(cov) - cov) / size / size[:, None], 0, atol=1e-5):
         structures = " + ".join(name for name, _ in part.pattern.blocks)
         raise ArgumentError(
-            f"`cov_re` does not have the model's structure, {structures}. Change it, or `covariance`."
+            f"`cov_re` does not have the model's structure, {structures}. Change it, or "
+            "`covariance`."
         )
     return cov
 
@@ -123,7 +124,8 @@ def read_start(start: Any, design: Design, settings: Settings) -> Start:
     for key in start:
         if key not in _START_KEYS:
             raise ArgumentError(
-                f"`start` has no key {key!r}; it takes {listed(_START_KEYS, 9)}.{suggest(key, _START_KEYS)}"
+                f"`start` has no key {key!r}; it takes "
+                f"{listed(_START_KEYS, 9)}.{suggest(key, _START_KEYS)}"
             )
     given = {_START_KEYS[key]: value for key, value in start.items()}
     theta_z = None

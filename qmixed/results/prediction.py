@@ -34,7 +34,8 @@ def chosen_factors(fit: Results, level: Any, factors: Any) -> list[int]:
     for name in factors:
         if name not in names:
             raise ArgumentError(
-                f"`factors` names {name!r}, which is not among {listed(names)}.{suggest(name, names)}"
+                f"`factors` names {name!r}, which is not among "
+                f"{listed(names)}.{suggest(name, names)}"
             )
     return [k for k, name in enumerate(names) if name in factors]
 
@@ -100,7 +101,7 @@ def _marginal_variance(fit: Results, rows: Rows) -> Array:
     flat, centre = point.flat(), _shift(fit, rows, point)
     gradient = np.zeros((len(flat), rows.X.shape[1]))
     gradient[:p] = rows.X
-    for k in p + np.flatnonzero(cov.diagonal()[p:] > 0):
+    for k in (p + np.flatnonzero(cov.diagonal()[p:] > 0)).tolist():
         step = 1e-4 * np.sqrt(cov[k, k])
         gradient[k] = (
             _shift(fit, rows, point.like(flat + step * np.eye(1, len(flat), k)[0])) - centre

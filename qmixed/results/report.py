@@ -143,10 +143,12 @@ class NotedFrame(pd.DataFrame):
     """A DataFrame that shows ``attrs["note"]`` below itself. Frames made from it are plain."""
 
     def __repr__(self) -> str:
-        return f"{pd.DataFrame(self).to_string(max_rows=60)}\n\n{textwrap.fill(self.attrs.get('note', ''), WIDTH)}"
+        note = textwrap.fill(self.attrs.get("note", ""), WIDTH)
+        return f"{self.to_string(max_rows=60)}\n\n{note}"
 
     def _repr_html_(self) -> str:
-        return f"{_OPEN}{self.to_html(max_rows=60)}<p>{html.escape(self.attrs.get('note', ''))}</p></div>"
+        note = html.escape(self.attrs.get("note", ""))
+        return f"{_OPEN}{self.to_html(max_rows=60)}<p>{note}</p></div>"
 
 
 def noted(table: Any, note: str) -> NotedFrame:

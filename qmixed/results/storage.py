@@ -80,8 +80,8 @@ def _read(archive: zipfile.ZipFile, name: str, functions: Mapping[str, Any]) -> 
         raise ValueError("another format")
     if manifest["format_version"] > FORMAT_VERSION:
         raise StorageError(
-            f"{name} has format version {manifest['format_version']}, from a newer qmixed; this one "
-            f"({__version__}) reads up to version {FORMAT_VERSION}. Upgrade qmixed."
+            f"{name} has format version {manifest['format_version']}, from a newer qmixed; this "
+            f"one ({__version__}) reads up to version {FORMAT_VERSION}. Upgrade qmixed."
         )
     if damaged := archive.testzip():
         raise ValueError(f"{damaged} fails its checksum")

@@ -103,7 +103,7 @@ def _coefficients(heading: str, table: Any, df: float, alpha: float) -> Block:
 
 
 def _spread_rows(fit: Results) -> dict[str, str]:
-    design, rows = fit._design, {}
+    design, rows = fit._design, dict[str, str]()
     for part, covs in zip(design.random, fit._estimate.parameters.cov, strict=False):
         free = np.abs(part.pattern.basis(published=True)).sum(axis=0) > 0
         for k, cov in enumerate(covs):

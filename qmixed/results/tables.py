@@ -133,7 +133,7 @@ def glance(fit: Results) -> pd.DataFrame:
         "bic",
         "hqic",
     ]
-    row = {}
+    row: dict[str, Any] = {}
     for name in [*names, "scale", "icc", "converged", "singular"]:
         value = getattr(fit, name, None)
         if isinstance(value, dict | pd.Series):

@@ -105,7 +105,8 @@ class WaldTest:
 
     def __repr__(self) -> str:
         p = f"p = {p_value(self.pvalue)}".replace("= <", "< ")
-        return f"Wald test of {self.hypothesis}: F({self.df_num}, {self.df_denom:g}) = {number(self.statistic)}, {p}"
+        statistic = f"F({self.df_num}, {self.df_denom:g}) = {number(self.statistic)}"
+        return f"Wald test of {self.hypothesis}: {statistic}, {p}"
 
 
 def _constraints(fit: Results, hypothesis: Any) -> tuple[Array, Array, Array, list[str]]:
@@ -179,7 +180,8 @@ def difference(first: Results, second: Results, alpha: float) -> NotedFrame:
     se = np.sqrt(np.maximum((matrix @ cov @ matrix.T).diagonal(), 0))
     return noted(
         inference_table(change, se, df, alpha, first._design.fixed.names),
-        f"Coefficients at tau = {second.tau:g} minus those at tau = {first.tau:g}; t with {df:g} df.",
+        f"Coefficients at tau = {second.tau:g} minus those at tau = {first.tau:g}; t with {df:g} "
+        "df.",
     )
 
 

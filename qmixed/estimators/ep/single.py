@@ -9,7 +9,7 @@ from qmixed.check_loss import al_mean, al_variance
 from qmixed.estimators.laplace_prior import PriorRows
 from qmixed.estimators.likelihood.integrator import Integral
 
-LANES = 256
+LANES = 512
 # Laplace effects need a flat normal prior; this precision keeps their cavities proper.
 NEARLY_FLAT = 1e-6
 

@@ -11,7 +11,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.estimators.likelihood.laws import loss_units
-from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.objective import Chunk, Objective
 from qmixed.estimators.linear_program import solve_quantile
 
 
@@ -20,10 +20,10 @@ def _least_loss(X: Array, r: Array, weights: Array, tau: float) -> float:
 
     That is any ψ in [τ − 1, τ] with Xwψ = 0. The signs of the residuals nearly are one.
     """
-    weighted, sample = X * weights, r[:: len(r) // 20_000 + 1]
-    inverse, place = np.linalg.inv(weighted @ X.T), int(tau * len(sample))
-    psi = tau - (r < np.partition(sample, place)[place])
-    for _ in range(1 if len(r) > 20_000 else 4):
+    weighted, place = X * weights, int(tau * len(r))
+    inverse = np.linalg.pinv(weighted @ X.T, hermitian=True)
+    psi = tau - (r < np.partition(r, place)[place])
+    for _ in range(3):
         psi = np.minimum(np.maximum(psi, tau - 1), tau)
         psi -= (inverse @ (weighted @ psi)) @ X
     return float((weights * psi) @ r / max(psi.max() / tau, psi.min() / (tau - 1), 1e-300))
@@ -34,16 +34,21 @@ def boundary_may_win(objective: Objective, theta: Array, value: float) -> bool:
 
     With a scale formula the bound holds for the point's relative scales only, so it has a margin.
     """
-    problem, units, tau = objective.problem, objective.units, objective.settings.tau
-    weights, inverse = problem.row_weights, units.inverse_scale(theta)
-    n, relative = weights.sum(), 1.0 if units.W is None else inverse
-    loss = _least_loss(units.X, units.y - theta[units.fixed] @ units.X, weights * relative, tau)
-    if not loss > 0:
-        return True
-    bound = n * np.log(tau * (1 - tau) * n / (loss * units.spread)) - n
-    if units.W is not None:
-        bound += weights @ np.log(relative) + 0.05 * n
-    return bool(bound > value)
+    units, tau = objective.units, objective.settings.tau
+
+    def sums(chunk: Chunk) -> tuple[float, float, float]:
+        # The chunks' least losses sum to no more than the whole's.
+        weights, r = chunk.problem.row_weights, chunk.y - theta[units.fixed] @ chunk.X
+        if units.W is None:
+            return weights.sum(), _least_loss(chunk.X, r, weights, tau), 0.0
+        inverse = units.inverse_scale(theta, chunk.rows)
+        loss = _least_loss(chunk.X, r, weights * inverse, tau)
+        return weights.sum(), loss, float(weights @ (np.log(inverse) + 0.05))
+
+    n, loss, extra = map(sum, zip(*objective.each(sums), strict=True))
+    return (
+        not loss > 0 or n * np.log(tau * (1 - tau) * n / (loss * units.spread)) - n + extra > value
+    )
 
 
 def _fit_scale(W: Array, loss: Array, weights: Array, gamma: Array) -> Array:

@@ -14,7 +14,8 @@ def score_information(objective: Objective) -> Array:
     problem, units = objective.problem, objective.units
     if problem.crossed:
         # One cluster has no spread of scores. Rows overstate the information, which is safe.
-        rows = np.mean(objective.rows("d_r") ** 2 * objective.rows("inverse") ** 2)
+        (chunk,) = objective.chunks
+        rows = np.mean((chunk.d_r * chunk.inverse) ** 2)
         diagonal = np.full(units.scale.stop, rows * problem.n_rows)
         diagonal[units.scale] = problem.n_rows
         return np.diag(diagonal)

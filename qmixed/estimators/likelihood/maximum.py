@@ -12,7 +12,12 @@ from qmixed.arrays import Array
 from qmixed.estimators.likelihood.bfgs import Ascent, Climber, Function
 from qmixed.estimators.likelihood.boundary import boundary_may_win, fit_boundary
 from qmixed.estimators.likelihood.curvature import difference_information, score_information
-from qmixed.estimators.likelihood.degeneracy import has_collapsed, has_vanished, scale_is_lost, snap_singular
+from qmixed.estimators.likelihood.degeneracy import (
+    has_collapsed,
+    has_vanished,
+    scale_is_lost,
+    snap_singular,
+)
 from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.restricted import restricted
@@ -73,7 +78,7 @@ def _search(objective: Objective, first: Array, step: Callable[[], None], max_it
         state.value, state.gradient = function(state.theta, 1e-5)
         information, ended = score_information(objective), stop(state.theta)
         metric = np.linalg.inv(information) / unit_weight
-        norm = max(state.gradient @ metric @ state.gradient, state.decrement / unit_weight)
+        norm = max(float(state.gradient @ metric @ state.gradient), state.decrement / unit_weight)
         if GRADIENT_LIMIT**2 < norm < np.inf and not ended:
             norm = climber.ridge_norm(state, metric)
         if not norm > GRADIENT_LIMIT**2 or ended or state.iterations >= max_iter:
@@ -96,7 +101,9 @@ def _or_boundary(objective: Objective, peak: _Peak) -> _Peak:
     return _Peak(theta, value, 0.0 if solved else np.inf, peak.iterations, "linear program")
 
 
-def _or_second_peak(objective: Objective, peak: _Peak, step: Callable[[], None]) -> tuple[_Peak, str]:
+def _or_second_peak(
+    objective: Objective, peak: _Peak, step: Callable[[], None]
+) -> tuple[_Peak, str]:
     """Search again from the side of large variances; return the peak to keep, and any caution."""
     other = _search(objective, starting_point(objective, absorbing=True), step, 60)
     gain = other.value - peak.value

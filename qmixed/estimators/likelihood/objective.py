@@ -20,7 +20,7 @@ from qmixed.parallel import thread_count
 
 T = TypeVar("T")
 # A chunk fits the processor's cache, and has enough clusters to fill the vector lanes.
-CHUNK_ROWS, CHUNK_CLUSTERS = 30_000, 32
+CHUNK_ROWS, CHUNK_CLUSTERS = 50_000, 32
 TIGHT = 1e-7
 
 
@@ -177,12 +177,6 @@ class Objective:
     def scores(self) -> Array:
         """Return the clusters' gradients at the last point, shape (parameters, M)."""
         return np.concatenate(self.each(Chunk.scores), axis=1)
-
-    def rows(self, name: str) -> Array:
-        """Return a per-row value that the chunks stored at the last point."""
-        return np.concatenate(
-            [np.broadcast_to(getattr(chunk, name), chunk.y.shape) for chunk in self.chunks]
-        )
 
     def posterior(self) -> list[tuple[Array, Array]]:
         """Return the mean and covariance of v at the last point, by factor."""

@@ -32,6 +32,10 @@ class _Run:
     upp_loop: int
 
 
+def _best(runs: list[_Run]) -> _Run:
+    return min(runs, key=lambda run: run.value)
+
+
 def _published_start(problem: Problem, settings: Settings, surface: Surface) -> tuple[Array, float]:
     start, robust = settings.start, settings.effects == "robust"
     if settings.control.startQR:
@@ -99,12 +103,12 @@ def _alternate(
 def _default_restarts(problem: Problem, settings: Settings, surface: Surface) -> int:
     if surface.q == 1 or settings.start:
         return 0
-    by_rows, by_grid = 3000 // problem.n_rows, 10**7 // (problem.n_rows * surface.nodes)
+    by_rows, by_grid = 3000 // problem.n_rows, 10**7 // surface.work
     return max(min(by_rows - 1, by_grid, 30), 1)
 
 
 def _other_starts(
-    problem: Problem, settings: Settings, surface: Surface, count: int, best: Callable[[], _Run]
+    problem: Problem, settings: Settings, surface: Surface, count: int, runs: list[_Run]
 ) -> Iterator[tuple[Array, float, Array]]:
     """Yield θ, σ and simplex edges: first the smooth likelihood's maximum, then points around."""
     if count == 0:
@@ -121,7 +125,7 @@ def _other_starts(
     edges *= spread * np.sqrt(problem.n_rows / problem.n_clusters)
     random = np.random.default_rng(0)
     for k in range(count):
-        base = best().theta if k % 2 and k > count / 3 else centre
+        base = _best(runs).theta if k % 2 and k > count / 3 else centre
         jump = random.normal(size=len(centre)) @ edges if k else 0.0
         yield base + jump, sigma, edges * random.choice([-1, 1], (len(centre), 1))
 
@@ -161,12 +165,12 @@ def fit_quadrature(problem: Problem, settings: Settings) -> Estimate:
             lower, restarts = _simplex_loop(control, surface, None), control.restarts
             if restarts is None:
                 restarts = _default_restarts(problem, settings, surface)
-        run = _alternate(lower, settings, surface, theta, sigma, step)
-        for theta, sigma, edges in _other_starts(problem, settings, surface, restarts, lambda: run):
+        runs = [_alternate(lower, settings, surface, theta, sigma, step)]
+        for theta, sigma, edges in _other_starts(problem, settings, surface, restarts, runs):
             if np.isfinite(surface.value(theta, sigma)):
                 lower = _simplex_loop(control, surface, edges)
-                other = _alternate(lower, settings, surface, theta, sigma, step)
-                run = min(run, other, key=lambda each: each.value)
+                runs.append(_alternate(lower, settings, surface, theta, sigma, step))
+    run = _best(runs)
     parameters, trouble = surface.parameters(run.theta, run.sigma), _trouble(run, settings)
     record = {
         "optimizer": "gradient search" if settings.estimator == "gs" else "Nelder-Mead",

@@ -26,6 +26,7 @@ class Surface:
         arrays = (problem.y, problem.X, factor.Z, problem.starts, problem.weights, *grid)
         # R holds τ in single precision, and on this rough surface the path depends on it.
         self.data = (*(np.array(a, order="C") for a in arrays), float(np.float32(settings.tau)))
+        self.work = self.nodes * problem.n_rows
         self.evaluations = 0
 
     def root(self, theta: Array) -> Array:
@@ -44,13 +45,13 @@ class Surface:
     def nelder_mead(
         self, simplex: Array, sigma: float, tolerance: float, max_iter: int
     ) -> tuple[Array, float, int]:
-        """Return the best vertex, its value, and the evaluations or −1 if the iterations ran out."""
+        """Return the best vertex, its value, and the evaluations or −1 if iterations ran out."""
         from qmixed.estimators.quadrature.simplex import advance
 
         before, done = self.evaluations, False
         values = np.array([self.value(vertex, sigma) for vertex in simplex])
         # Short runs return to Python often enough for Ctrl-C.
-        run = max(10**8 // (self.nodes * len(self.data[0])), 1)
+        run = max(10**8 // self.work, 1)
         while max_iter > 0 and not done:
             used, done = advance(
                 self.data, self.basis, sigma, simplex, values, tolerance, min(run, max_iter)

@@ -60,6 +60,7 @@ class Canvas:
         columns: int | None = None,
     ) -> None:  # fmt: skip
         self.given = ax
+        self.panels: list[Any]
         columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
         rows = -(-count // columns)
         if ax is None:
@@ -73,9 +74,9 @@ class Canvas:
         elif isinstance(ax, Axes):
             self.panels, space = [ax], ax.get_subplotspec()
             if count > 1 and space is not None:
-                grid = space.subgridspec(rows, columns, wspace=0.35, hspace=0.6)
-                ax.set_subplotspec(grid[0])
-                self.panels += [ax.figure.add_subplot(grid[k]) for k in range(1, count)]
+                cells = space.subgridspec(rows, columns, wspace=0.35, hspace=0.6)
+                ax.set_subplotspec(cells[0])
+                self.panels += [ax.figure.add_subplot(cells[k]) for k in range(1, count)]
         else:
             self.panels = list(np.ravel(ax))[:count]
         if len(self.panels) < count:

@@ -106,13 +106,9 @@ def curves(
             low, high = values.iloc[rows].min(), values.iloc[rows].max()
             grid = across = pd.Series(low + (high - low) * np.linspace(0, 1, 100)).clip(low, high)
             points = values.iloc[shown]
+        dots = {"s": 22, "color": "black"} if clusters else {"s": 16, "color": GREY, "alpha": 0.5}
         panel.scatter(
-            points,
-            design.y[shown],
-            s=14 if len(shown) < 500 else 5,
-            color=GREY,
-            alpha=0.8 if clusters else 0.4,
-            linewidth=0,
+            points, design.y[shown], linewidth=0, **dots | ({"s": 5} if len(shown) > 500 else {})
         )
         new = pd.DataFrame(
             {x: grid, **{name: [value] * len(grid) for name, value in (typical | fixed).items()}}

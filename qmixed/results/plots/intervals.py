@@ -107,7 +107,10 @@ def forest(fit: Any, alpha: float, ax: Any) -> Any:
         zorder=3,
         label="Study",
     )
-    labels, ticks = [literal(label) for label in grouping.labels()[grouping.codes]], list(places)
+    labels, ticks = (
+        [literal(label) for label in grouping.labels()[grouping.codes]],
+        list(map(float, places)),
+    )
     rows = list(zip(y, y - half, y + half, strict=True))
     if pooled := design.fixed.names == ["Intercept"]:
         centre, low, high = fitted[["prediction", "lower", "upper"]].iloc[0]
