@@ -38,6 +38,36 @@ def clustered(seed, clusters, rows, errors="normal", spread=0.0, slope_sd=0.0):
     return pd.DataFrame({"g": g, "x": x, "b": b, "y": 1 + x + b + effects + (1 + spread * x) * e})
 
 
+def nested(seed, schools, pupils, rows):
+    """Draw y = 1 + x + z + errors, with intercepts (SD 1) and slopes (SD 0.3) at both levels."""
+    random = np.random.default_rng(seed)
+    pupil = np.repeat(np.arange(schools * pupils), rows)
+    school, x = pupil // pupils, random.normal(size=len(pupil))
+    z = random.normal(size=schools)[school]
+    y = 1 + x + z + random.normal(size=len(x))
+    for codes in (school, pupil):
+        intercept, slope = random.normal(size=(2, codes.max() + 1))[:, codes]
+        y += intercept + 0.3 * slope * x
+    return pd.DataFrame({"school": school, "pupil": pupil, "x": x, "z": z, "y": y})
+
+
+def crossed(seed, first, second, rows):
+    """Draw y = 1 + x + z + errors, with intercepts (SD 1) for a and b, and z constant within b."""
+    random = np.random.default_rng(seed)
+    a, b, x = (
+        random.integers(first, size=rows),
+        random.integers(second, size=rows),
+        random.normal(size=rows),
+    )
+    z, effects = (
+        random.normal(size=second)[b],
+        random.normal(size=first)[a] + random.normal(size=second)[b],
+    )
+    return pd.DataFrame(
+        {"a": a, "b": b, "x": x, "z": z, "y": 1 + x + z + effects + random.normal(size=rows)}
+    )
+
+
 def _quietly(function, *arguments):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

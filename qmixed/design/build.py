@@ -64,9 +64,6 @@ class _RandomTerm:
 class _Builder:
     def __init__(self, request: Request) -> None:
         self.request, self.scope = request, Scope()
-        # A misplaced frame is named before its absence from `data` is.
-        check_text(request.argument, request.fixed, ())
-        check_text("random", "1" if request.random is None else request.random, ())
         self.table = Table(request.data)
         self.translations: dict[str, Translation] = {}
         self.columns: dict[str, Column] = {}
@@ -192,6 +189,9 @@ class _Builder:
         self.columns = {name: select(column, rows) for name, column in self.columns.items()}
         self.n = len(rows)
         self.index = table.index.copy() if self.n == len(table) else table.index[rows]
+        for name, column in self.columns.items():  # before a transform spreads it to every row
+            if not isinstance(column, Labels) and column.dtype.kind == "f":
+                require_finite([name], column[None], self.index)
         return kept, dropped
 
     def value(self, text: str) -> Column:

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.codes import by_level, is_nested
 from qmixed.covariance import upper_factor
 from qmixed.design.columns import Column, as_labels
 from qmixed.design.design import Design, RandomPart
@@ -73,19 +74,10 @@ def require_full_rank(
     )
 
 
-def is_nested(inner: Array, outer: Array) -> bool:
-    """Tell whether each level of ``inner`` lies within one level of ``outer``."""
-    found = np.zeros(inner.max() + 1, dtype=outer.dtype)
-    found[inner] = outer
-    return bool(np.array_equal(found[inner], outer))
-
-
 def require_constant_within(argument: str, values: Array, grouping: Grouping) -> None:
     if is_nested(grouping.codes, values):
         return
-    last = np.zeros(grouping.n_levels, dtype=values.dtype)
-    last[grouping.codes] = values
-    varying = np.unique(grouping.codes[last[grouping.codes] != values])
+    varying = np.unique(grouping.codes[by_level(grouping.codes, values)[grouping.codes] != values])
     raise DataError(
         f"`{argument}` must be the same for all rows of a cluster, but varies within "
         f"{grouping.name} {listed(grouping.labels()[varying])}. Give each cluster one value."
@@ -168,6 +160,7 @@ def support_notes(design: Design, taus: Sequence[float], clusters: int | None) -
         notes.append(
             f"At tau = {listed(thin)}, fewer than {needed} of the {design.n_rows} rows are "
             "expected "
-            "beyond the quantile. That is too few for reliable estimates; choose a tau nearer 0.5."
+            "beyond the quantile. That is too few for reliable estimates; use fewer terms, or a "
+            "tau nearer 0.5."
         )
     return notes

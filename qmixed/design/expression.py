@@ -131,7 +131,9 @@ class _Evaluation:
     def numbers(self, node: ast.expr) -> Any:
         """Evaluate a node; a column comes back as floats, which neither wrap nor overflow."""
         value = self.visit(node)
-        return as_numbers(self.describe(node), value) if self.per_row(value) else value
+        if self.per_row(value):
+            return as_numbers(self.describe(node), value)
+        return float(value) if isinstance(value, np.bool_) else value
 
     def on_Name(self, node: ast.Name, key: str) -> Any:
         if node.id in self.expression.columns:

@@ -48,10 +48,9 @@ class Parts:
 def check_text(argument: str, text: Any, columns: Sequence[str]) -> str:
     """Return a formula in normal form, with backticks around columns whose names have spaces."""
     if not isinstance(text, str):
-        is_frame = hasattr(text, "columns") or isinstance(text, dict)
         raise ArgumentTypeError(
             f"`{argument}` must be a formula in a string, such as 'y ~ x' or '~ x', not "
-            f"{type(text).__name__}." + (" Pass the frame by name: data=..." if is_frame else "")
+            f"{type(text).__name__}."
         )
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -16,6 +17,7 @@ from qmixed.exceptions import DataError, DataWarning, listed, warn
 _NUMBER_LIKE = re.compile(
     r"['\"=(<>~≤≥\s]*[-+−–]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)\"-]*\s*"
 )
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u200b-\u200f\ufeff]")
 _WHOLE = re.compile(r"\s*[-+]?\d+\s*")
 _GAP_MARKS = {
     "",
@@ -107,11 +109,17 @@ def check_is_categorical(name: str, column: Labels) -> None:
         )
 
 
+def _as_it_looks(text: str) -> str:
+    if not (text.isascii() and text.isprintable()):
+        text = " ".join(_UNSEEN.sub("", unicodedata.normalize("NFKC", text)).split())
+    return text.strip().casefold()
+
+
 def warn_of_twins(name: str, levels: list[Any]) -> None:
-    """Warn of labels that differ only in case, in outer spaces, or in being text or number."""
+    """Warn of labels that differ only in case, spaces, unseen characters, or being text."""
     if not any(isinstance(level, str) for level in levels[:1] + levels[-1:]):
         return
-    folded = [str(level).strip().casefold() for level in levels]
+    folded = [_as_it_looks(str(level)) for level in levels]
     if len(set(folded)) == len(folded):
         return
     alike = defaultdict(list)
@@ -119,8 +127,8 @@ def warn_of_twins(name: str, levels: list[Any]) -> None:
         alike[key].append(level)
     twins = [level for group in alike.values() if len(group) > 1 for level in group]
     warn(
-        f"{name!r} has labels that differ only in case or outer spaces, and they count as "
-        "different "
-        f"levels: {listed(twins)}. If they are the same, clean them with .str.strip().str.lower().",
+        f"{name!r} has labels that differ only in case, spaces or unseen characters, and they "
+        f"count as different levels: {listed(twins)}. If they are the same, clean them, as with "
+        ".str.strip().str.lower().",
         DataWarning,
     )

@@ -31,6 +31,7 @@ _OPERATORS = {
     "%in%": " in ", "%/%": "//", "%%": "%",
 }  # fmt: skip
 _KEYWORDS = {"and", "or", "not", "in", "True", "False", "None"}
+_ANONYMOUS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>", "<lambda>")
 _ABSENT = object()
 
 
@@ -40,7 +41,12 @@ class Scope:
     def __init__(self) -> None:
         frame = user_frame()[0]
         self.globals = frame.f_globals
-        self.variables = ChainMap(dict(frame.f_locals), frame.f_globals)
+        own = [dict(frame.f_locals)]
+        # A comprehension or a lambda has a frame of its own, without its surroundings' variables.
+        while frame.f_code.co_name in _ANONYMOUS and frame.f_back:
+            frame = frame.f_back
+            own.append(dict(frame.f_locals))
+        self.variables = ChainMap(*own, self.globals)
 
     def find(self, dotted: str) -> Any:
         first, *attributes = dotted.split(".")

@@ -42,7 +42,7 @@ class _AsymmetricLaplace(stats.rv_continuous):
     0.25
     >>> tau, loc, scale = asymmetric_laplace.fit(law.rvs(20_000, random_state=0))
     >>> round(tau, 2), round(loc), round(scale)
-    (0.25, 3, 2)
+    (0.26, 3, 2)
     """
 
     def _argcheck(self, tau: Array) -> Array:

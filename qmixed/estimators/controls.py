@@ -279,9 +279,11 @@ def make_control(kind: type[C], given: Any, method: str) -> C:
         )
     for key in given or ():
         if key not in (known := control_names(kind)):
+            # A quadrature key would have chosen its estimator, had it been spelt right.
+            near = known + control_names(QuadratureControl) * (kind is LikelihoodControl)
             raise ArgumentError(
                 f"`control` has no key {key!r} for method {method!r}."
-                + (suggest(key, known) or suggest(key, control_names(QuadratureControl)))
+                + suggest(key, near)
                 + (f" Its keys are {listed(known, 20)}." if known else " It has no controls.")
             )
     return kind(**(given or {}))

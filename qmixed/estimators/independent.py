@@ -11,6 +11,7 @@ from qmixed.check_loss import check_loss
 from qmixed.estimators.gradient_search import Steps, gradient_search
 from qmixed.estimators.linear_program import mean_loss, solve_quantile
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.randomness import stream
 
 UNSOLVED = "The linear program did not reach its optimum. Check the design for extreme values."
 
@@ -67,7 +68,7 @@ def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array
     assert problem.offset is not None
     # Noise is dealt in an order that depends on the rows' values, so shuffling changes nothing.
     order = np.lexsort(np.vstack([problem.X, problem.offset, problem.row_weights, problem.y]))
-    random, z = np.random.default_rng(settings.seed), np.empty(problem.n_rows)
+    random, z = stream(settings.seed, "jitter"), np.empty(problem.n_rows)
     for _ in range(settings.control.M):
         z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
         yield z, np.log(np.maximum(z - settings.tau, 1e-5)) - problem.offset

@@ -48,7 +48,7 @@ class _Announcer(event.Listener):
     said = False
 
     def on_start(self, compiling: Any) -> None:
-        module = compiling.data["dispatcher"].py_func.__module__
+        module = getattr(compiling.data["dispatcher"], "__module__", "")
         if not self.said and str(module).startswith("qmixed."):
             self.said = True
             print(

@@ -12,6 +12,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.estimators.problem import Problem
+from qmixed.randomness import stream
 
 # Problems with fewer rows are solved whole.
 SMALL = 3000
@@ -80,7 +81,7 @@ def _solve(X: Array, y: Array, tau: float, guess: Array | None) -> tuple[Array, 
     p, n = X.shape
     band = int((n * p) ** (2 / 3) if guess is None else 4 * np.sqrt(n * p))
     if n > SMALL and guess is None and 3 * band < n:
-        sample = np.random.default_rng(0).choice(n, band, replace=False)
+        sample = stream(0, "subsample").choice(n, band, replace=False)
         guess = _interior_point(X[:, sample], y[sample], tau)[0]
     while n > SMALL and guess is not None and 3 * band < n:
         distance = (y - guess @ X) / np.maximum(np.sqrt(np.einsum("kj,kj->j", X, X)), 1e-300)

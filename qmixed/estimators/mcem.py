@@ -18,6 +18,7 @@ from qmixed.estimators.likelihood.units import cluster_level_directions
 from qmixed.estimators.linear_program import solve_quantile
 from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.stochastic import regression_start, run_mcem
+from qmixed.randomness import stream
 
 
 def _pieces(r: Array, a: Array, tau: Array, starts: Array) -> tuple[Array, ...]:
@@ -75,7 +76,7 @@ def draw_intercepts(
 def fit_mcem(problem: Problem, settings: Settings) -> Estimate:
     objective, tau = Objective(problem, settings), settings.tau
     units, robust = objective.units, settings.effects == "robust"
-    random = np.random.default_rng(settings.seed)
+    random = stream(settings.seed, "mcem")
     directions, between = cluster_level_directions(problem)
 
     def update(theta: Array, m: int) -> Array:

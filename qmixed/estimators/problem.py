@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.codes import number_runs
 from qmixed.covariance import Pattern
 
 
@@ -98,11 +99,9 @@ class Problem:
         def cut(values: Any) -> Any:
             return None if values is None else values[..., rows]
 
-        def renumber(codes: Array) -> Array:
-            return np.cumsum(np.diff(codes, prepend=codes[0]) != 0)
-
         factors = tuple(
-            replace(f, codes=renumber(cut(f.codes)), Z=cut(f.Z), by=cut(f.by)) for f in self.factors
+            replace(f, codes=number_runs(cut(f.codes)), Z=cut(f.Z), by=cut(f.by))
+            for f in self.factors
         )
         optional = {name: cut(getattr(self, name)) for name in ("W", "known_sd", "time", "offset")}
         starts = np.concatenate([[0], np.cumsum(sizes)])

@@ -50,10 +50,9 @@ def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
                 hint = suggest(_R_NAMES.get(key, key), parameters)
                 raise ArgumentTypeError(f"{name}() has no argument {key!r}.{hint}")
         for slot, value in [*zip(positional, args, strict=False), *kwargs.items()]:
-            is_frame = hasattr(value, "columns") or (
-                isinstance(value, dict) and "data" not in kwargs
-            )
-            if slot in ("fixed", "formula", "random", "group") and is_frame:
+            if slot in ("fixed", "formula", "random", "group") and (
+                hasattr(type(value), "columns") or isinstance(value, dict)
+            ):
                 raise ArgumentTypeError(
                     f"{name}() got a data frame where `{slot}` belongs. Pass it by name, as in "
                     f"{name}('y ~ x ...', data=df)."

@@ -172,9 +172,9 @@ def lqmm(
     >>> fits = lqmm("distance ~ age", random="~ age", group="Subject", tau=[0.25, 0.75],
     ...             data=datasets.load_orthodont())
     >>> fits.params.round(2)
-    tau         0.25   0.75
-    Intercept  16.14  17.57
-    age         0.65   0.65
+    tau        0.25   0.75
+    Intercept  16.6  18.06
+    age         0.6   0.61
     """
     taus = read_taus(tau)
     check_option("method", method, METHODS)

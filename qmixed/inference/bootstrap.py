@@ -15,11 +15,12 @@ from qmixed.estimators.problem import Problem, Settings
 from qmixed.exceptions import ArgumentError, ConvergenceWarning, DataError, QmixedError, warn
 from qmixed.inference.uncertainty import Uncertainty
 from qmixed.parallel import map_tasks, progress_bar, spreads_work
+from qmixed.randomness import stream
 
 
 def resampled_weights(problem: Problem, seed: int, replicate: int) -> Array:
     """Return one replicate's weights, which depend on nothing but the seed and its number."""
-    random = np.random.default_rng([seed, replicate])
+    random = stream(seed, "bootstrap", replicate)
     if problem.groups is None and problem.counts_clusters and (problem.weights != 1).any():
         total = problem.weights.sum()
         return random.multinomial(int(total), problem.weights / total).astype(float)

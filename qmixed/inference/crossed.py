@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.gaussian import parents
+from qmixed.codes import is_nested, level_sums
 from qmixed.estimators.likelihood.objective import Objective
-from qmixed.estimators.likelihood.start import level_sums
 from qmixed.estimators.problem import Problem
 from qmixed.inference.uncertainty import excess
 
@@ -26,12 +25,10 @@ def multiway(problem: Problem, rows: Array) -> Array:
     Gelbach and Miller, 2011), and never less than the cells' own estimate.
     """
     codes = [factor.codes for factor in problem.factors]
-    outer = [
-        c for k, c in enumerate(codes) if all(parents(c, other) is None for other in codes[:k])
-    ]
+    outer = [c for k, c in enumerate(codes) if not any(is_nested(c, other) for other in codes[:k])]
 
     def one_way(labels: Array) -> Array:
-        sums = level_sums(labels, rows, int(labels.max()) + 1)
+        sums = level_sums(labels, rows)
         return sums.T @ sums * len(sums) / (len(sums) - 1)
 
     cells = outer[0]
@@ -44,9 +41,7 @@ def multiway(problem: Problem, rows: Array) -> Array:
 def spread_scores(problem: Problem, X: Array, d_scale: Array) -> Array:
     """Return the scores for adding centred X to log σ, by level of the largest factor."""
     largest = problem.factors[-1]
-    return level_sums(
-        largest.codes, (X - X.mean(axis=1, keepdims=True)) * d_scale, largest.n_levels
-    ).T
+    return level_sums(largest.codes, (X - X.mean(axis=1, keepdims=True)) * d_scale).T
 
 
 class CrossedScores:
@@ -76,6 +71,4 @@ class CrossedScores:
     def influence(self) -> Array:
         """Return nearly uncorrelated pieces of β's score, which match across quantiles."""
         largest = self.problem.factors[-1]
-        return np.hstack(
-            [self.by_level, level_sums(largest.codes, self.by_row, largest.n_levels).T]
-        )
+        return np.hstack([self.by_level, level_sums(largest.codes, self.by_row).T])

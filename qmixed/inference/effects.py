@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.codes import by_level
 from qmixed.covariance import triangular_root
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.gaussian import make_solver
@@ -30,8 +31,7 @@ def loadings(Z: Array, roots: Array, by: Array | None) -> Array:
 def _in_user_units(factors: Sequence[Factor], roots: Sequence[Array], standard: Effects) -> Effects:
     effects = []
     for factor, root, (mean, cov) in zip(factors, roots, standard, strict=True):
-        by = np.zeros(len(mean), dtype=int)
-        by[factor.codes] = 0 if factor.by is None else factor.by
+        by = np.zeros(len(mean), int) if factor.by is None else by_level(factor.codes, factor.by)
         effects.append((np.einsum("ikm,im->ik", root[by], mean), root[by] @ cov @ root[by].mT))
     return effects
 

@@ -43,8 +43,6 @@ def curvature(objective: Objective, theta: Array, secant: bool) -> tuple[Array, 
     """
     problem, fixed, k = objective.problem, objective.units.fixed, len(theta)
     information = score_information(objective)
-    if not problem.counts_clusters:
-        information *= problem.weights.mean()
     tolerance = 1e-3 / np.sqrt(problem.n_rows)
 
     def slopes(move: Array) -> Array:

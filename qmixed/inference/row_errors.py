@@ -7,10 +7,10 @@ from scipy.special import ndtri
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.codes import level_sums
 from qmixed.covariance import whiten
 from qmixed.estimators.independent import jitters
 from qmixed.estimators.likelihood.laws import loss_units
-from qmixed.estimators.likelihood.start import level_sums
 from qmixed.estimators.likelihood.units import robust_spread
 from qmixed.estimators.linear_program import solve_quantile
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -49,7 +49,7 @@ class _Rows:
         groups = self.problem.groups
         if groups is None:
             return self.problem.cluster_sums(scores) * self.roots
-        return level_sums(groups, scores * self.weights, int(groups.max()) + 1).T
+        return level_sums(groups, scores * self.weights).T
 
     def bread(self, density: Array) -> Array:
         inverse, rank = stable_inverse(self.gram(density))
@@ -104,7 +104,7 @@ def kernel_errors(
     if problem.crossed:
         largest = problem.factors[-1]
         pieces, meat = (
-            level_sums(largest.codes, scores, largest.n_levels).T,
+            level_sums(largest.codes, scores).T,
             multiway(problem, scores),
         )
         spread_rows = spread_scores(problem, problem.X, loss - 1)

@@ -17,6 +17,8 @@ from qmixed.inference.hessian import curvature
 from qmixed.inference.row_errors import kernel_errors
 from qmixed.inference.uncertainty import Uncertainty, critical_value, excess, stable_inverse
 
+MOST_INFLATION = 1.5
+
 
 def cluster_count(problem: Problem) -> float:
     return float(problem.weights.sum()) if problem.counts_clusters else problem.n_clusters
@@ -74,20 +76,41 @@ def _tail_factor(problem: Problem, tau: float, parameters: int) -> float:
 
 
 def _steadied(hessian: Array, outer: Array, random: slice) -> Array:
-    """Invert with the variances' curvature at least that of their scores.
-
-    Near a zero variance the likelihood is almost flat, and dividing by that would turn chance
-    cross-derivatives into errors of β several times too large.
-    """
+    """Invert with the variances' curvature at least that of their scores."""
     raised = hessian.copy()
     raised[random, random] += excess(outer[random, random], hessian[random, random])
     return stable_inverse(raised)[0]
 
 
+def _cluster_sandwich(
+    objective: Objective, hessian: Array, scores: Array, df: float
+) -> tuple[Array, Array]:
+    """Return the covariance and the clusters' influence, from centred and weighted scores."""
+    problem, units, fixed = objective.problem, objective.units, objective.units.fixed
+    count, roots = cluster_count(problem), _weight_roots(problem)
+    bread, steady = stable_inverse(hessian)[0], _steadied(hessian, scores @ scores.T, units.random)
+    scores = scores * np.sqrt(count / min(df, count))
+    plain, influence = bread @ scores, steady @ scores
+    cov = plain @ plain.T
+    # Near a zero variance the likelihood is almost flat, and dividing by that can turn chance
+    # cross-derivatives into errors of β many times too large.
+    ceiling = MOST_INFLATION**2 * influence[fixed] @ influence[fixed].T
+    cov[fixed, fixed] -= excess(cov[fixed, fixed], ceiling)
+    cov *= _tail_factor(problem, objective.settings.tau, len(hessian))
+    # The floor is not estimated from the clusters, so it needs no t: its interval is normal.
+    share = (critical_value(0.05, np.inf) / critical_value(0.05, df)) ** 2
+    floor = steady * share * (roots @ roots / problem.weights.sum())
+    for block in (fixed, units.scale):
+        cov[block, block] += excess(floor[block, block], cov[block, block])
+    return cov, influence
+
+
 def likelihood_errors(
     problem: Problem, settings: Settings, parameters: Parameters, kind: str
 ) -> Uncertainty:
-    """Return H⁻¹JH⁻¹, raised to H⁻¹ where it falls below; or H⁻¹ alone for "information"."""
+    """Return H⁻¹JH⁻¹ with its corrections, or H⁻¹ for "information"."""
+    if not problem.counts_clusters:
+        problem = problem.reweighted(problem.weights / problem.weights.mean())
     df = np.inf if problem.known_sd is not None and kind == "information" else residual_df(problem)
     if parameters.at_boundary and has_kinks(settings):
         return replace(kernel_errors(problem, settings, parameters, df), kind=kind)
@@ -104,32 +127,21 @@ def likelihood_errors(
     if settings.errors == settings.effects == "normal":
         # These terms have expectation zero, and nlme and metafor leave them out.
         hessian[units.fixed, units.fixed.stop :] = hessian[units.fixed.stop :, units.fixed] = 0
-    bread, per_weight = stable_inverse(hessian)[0], roots @ roots / problem.weights.sum()
-    model_based = bread * per_weight
-    if kind == "sandwich" and not problem.crossed:
-        steady = _steadied(hessian, (scores * problem.weights) @ scores.T, units.random)
-        bread[units.fixed] = steady[units.fixed]
-        model_based[units.fixed, units.fixed] = steady[units.fixed, units.fixed] * per_weight
+    bread = stable_inverse(hessian)[0]
     if problem.crossed:
-        cov = model_based + bread @ crossed.extra_meat(hessian) @ bread
+        cov = bread + bread @ crossed.extra_meat(hessian) @ bread
         influence, spread = bread[:, units.fixed] @ crossed.influence(), crossed.spread
         description = "information plus multiway cluster sandwich"
     else:
         spread = (spread - coupling @ bread @ scores) * roots
         scores = _centred(problem, scores) * roots
-        influence = (
-            bread @ scores * np.sqrt(cluster_count(problem) / min(df, cluster_count(problem)))
-        )
-        cov, description = influence @ influence.T, "cluster sandwich, corrected for small samples"
-        # The floor is not estimated from the clusters, so it needs no t: its interval is normal.
-        floor = model_based * (critical_value(0.05, np.inf) / critical_value(0.05, df)) ** 2
-        cov *= _tail_factor(problem, settings.tau, len(theta))
-        for block in (units.fixed, units.scale):
-            cov[block, block] += excess(floor[block, block], cov[block, block])
+        cov, influence = _cluster_sandwich(objective, hessian, scores, df)
+        description = "cluster sandwich, corrected for small samples"
     if kind == "information" and settings.estimator == "saem":
         cov, description = _empirical_information(scores), "from the empirical information"
     elif kind == "information":
-        cov, description = model_based, "from the information matrix"
+        cov = bread * (roots @ roots / problem.weights.sum())
+        description = "from the information matrix"
     jacobian = _to_user_units(objective, theta)
     return Uncertainty(
         kind, description, df, jacobian @ cov @ jacobian.T, (jacobian[units.fixed] @ influence).T,

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.design.checks import is_nested, require_constant_within
+from qmixed.codes import by_level, is_nested, number_runs
+from qmixed.design.checks import require_constant_within
 from qmixed.design.design import Design
 from qmixed.design.limits import MAX_CROSSED_EFFECTS, MAX_CROSSED_LEVELS
 from qmixed.estimators.problem import Factor, Problem, Settings
@@ -104,8 +105,7 @@ def arrange(design: Design, settings: Settings) -> Arrangement:
     for k, part in enumerate(design.random):
         own, numbers = sort(codes[k]), np.arange(part.grouping.n_levels)
         if k and not crossed:  # so that a run of clusters has a run of levels
-            renumbered = np.cumsum(np.diff(own, prepend=own[0]) != 0)
-            numbers[own], own = renumbered, renumbered
+            numbers, own = by_level(own, number_runs(own)), number_runs(own)
         by = (sort(design.by.codes), design.by.n_levels) if design.by else (None, 1)
         factors.append(Factor(own, sort(part.Z), part.pattern, *by))
         levels.append(numbers)

@@ -214,7 +214,7 @@ class Results(Estimates):
         >>> from qmixed import datasets, lqm
         >>> fit = lqm("foodexp ~ income", datasets.load_engel())
         >>> fit.predict_interval({"income": [1000]}).round().to_numpy().tolist()
-        [[642.0, 12.0, 619.0, 665.0]]
+        [[642.0, 11.0, 620.0, 664.0]]
         """
         return prediction.interval(self, newdata, level, alpha, factors, kind)
 

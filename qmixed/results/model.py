@@ -170,7 +170,7 @@ class Model:
         >>> growth = datasets.load_orthodont()
         >>> model = lqmm("distance ~ age + (1 | Subject)", data=growth, fit=False)
         >>> round(model.loglike([17, 0.6], [[4]], 0.5), 2)
-        -216.61
+        -214.01
         """
         taus = self.tau if isinstance(self.tau, tuple) else (self.tau,)
         if tau not in taus and (tau is not None or len(taus) > 1):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from qmixed.estimators.controls import check_count
 from qmixed.exceptions import ArgumentError
 from qmixed.inference.simulate import draw_effects, draw_errors
+from qmixed.randomness import stream
 
 if TYPE_CHECKING:
     from qmixed.results.base import Results
@@ -20,7 +20,7 @@ def simulate(fit: Results, nsim: int | None, seed: int, conditional: bool) -> An
         raise ArgumentError(
             "A jittered fit describes one quantile and no law, so it cannot simulate."
         )
-    random = np.random.default_rng(check_count("seed", seed, 0))
+    random = stream(check_count("seed", seed, 0), "simulate")
     laws = (random, fit._problem, fit._settings, fit._estimate.parameters)
     centre = fit.predict(level=int(conditional and bool(fit._problem.factors)))
     draws = {}

@@ -20,6 +20,7 @@ from qmixed.estimators.likelihood.maximum import maximise
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.stochastic import run_mcem
+from qmixed.randomness import stream
 
 SWEEPS = 3
 
@@ -111,7 +112,7 @@ def fit_convolution_mcem(problem: Problem, settings: Settings) -> Estimate:
     """Iterate from the normal–normal fit, as the paper does."""
     normal = replace(settings, effects="normal", errors="normal", control=LikelihoodControl())
     start = settings.start.over(maximise(problem, normal).parameters)
-    random, chains = np.random.default_rng(settings.seed), []
+    random, chains = stream(settings.seed, "mcem"), []
 
     def make(part: Problem, settings: Settings) -> _Imputed:
         chains.append(_Imputed(part, settings, random))

@@ -17,7 +17,7 @@ def mixing_rule(dimension: int = 1, reach: float = 12.0) -> tuple[Array, Array]:
     The trapezoid rule in t, with √w = log(1 + eᵗ), is logarithmic near zero and even in √w
     further out, which is how the width of the integrand's peak behaves. ``reach`` is the last √w.
     """
-    step = min(0.4, 1.1 / np.sqrt(2 * dimension))
+    step = min(0.4, 0.85 / np.sqrt(2 * dimension))
     t = np.arange(-9.0, reach, step)
     root = np.logaddexp(0, t)
     return root**2, np.log(2 * step * root * expit(t)) - root**2

@@ -9,9 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Protocol
 
-import numpy as np
-
 from qmixed.arrays import Array
+from qmixed.codes import is_nested
 
 
 class Solver(Protocol):
@@ -28,20 +27,12 @@ class Solver(Protocol):
         """Return ½ log|S| − ½ μ'μ for each independent cluster."""
 
 
-def parents(child: Array, parent: Array) -> Array | None:
-    """Return the parent of each level of ``child``, or None if it is not nested in ``parent``."""
-    found = np.zeros(child.max() + 1, dtype=np.int64)
-    found[child] = parent
-    return found if np.array_equal(found[child], parent) else None
-
-
 def make_solver(codes: Sequence[Array], sizes: Sequence[int]) -> Solver:
     """Choose the solver for factors with ``sizes`` effects each; the largest stands last."""
-    links = [parents(child, parent) for child, parent in zip(codes[1:], codes, strict=False)]
-    if all(link is not None for link in links):
+    if all(map(is_nested, codes[1:], codes)):
         from qmixed.estimators.gaussian.nested import NestedSolver
 
-        return NestedSolver(codes, sizes, [link for link in links if link is not None])
+        return NestedSolver(codes, sizes)
     from qmixed.estimators.gaussian.crossed import CrossedSolver
 
     return CrossedSolver(codes, sizes)

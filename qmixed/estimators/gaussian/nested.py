@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.codes import by_level
 from qmixed.estimators.jit import helper, kernel
 
 
@@ -100,7 +101,8 @@ def _project(A: Array, leaf: Array, nodes: Array, mean: Array, variance: Array) 
 
 
 class NestedSolver:
-    def __init__(self, codes: Sequence[Array], sizes: Sequence[int], links: list[Array]) -> None:
+    def __init__(self, codes: Sequence[Array], sizes: Sequence[int]) -> None:
+        links = list(map(by_level, codes[1:], codes))
         self.leaf = np.array(codes[-1], dtype=np.int64)
         counts = [int(codes[0].max()) + 1, *(len(link) for link in links)]
         self.parents = [np.zeros(counts[0], dtype=np.int64), *links]

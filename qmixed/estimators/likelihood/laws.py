@@ -49,12 +49,8 @@ class _LaplaceErrors:
 
 
 def _mixing_reach(problem: Problem) -> float:
-    """Return the largest √W worth a node.
-
-    A cluster k standard deviations out has √W near √k/1.2, and at the maximum k is below the
-    weighted number of rows, since the fitted scales grow with any one outlier.
-    """
-    return float(np.clip(3 + np.sqrt(problem.n_rows), 8, 40))
+    """Return the largest √W worth a node: at the maximum, the clusters' W have mean 1."""
+    return float(np.clip(3 + np.sqrt(problem.weights.sum() / problem.weights.min()), 12, 40))
 
 
 def make_integrator(

@@ -7,6 +7,7 @@ from scipy.special import logit, ndtri
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.codes import level_sums
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.units import Units
@@ -15,17 +16,10 @@ from qmixed.estimators.likelihood.units import Units
 MOST_LEVELS = 2000
 
 
-def level_sums(codes: Array, values: Array, levels: int) -> Array:
-    """Sum the last axis by level, and put the levels first."""
-    flat = values.reshape(values.size // len(codes), len(codes))
-    sums = np.array([np.bincount(codes, row, levels) for row in flat])
-    return sums.T.reshape(levels, *values.shape[:-1])
-
-
 def _normal_effects(codes: Array, Z: Array, r: Array) -> tuple[Array, Array, float]:
     """Return the effects' covariance, the residuals without them, and the error variance."""
     levels, q = int(codes.max()) + 1, len(Z)
-    gram, b = level_sums(codes, Z[:, None] * Z, levels), level_sums(codes, Z * r, levels)
+    gram, b = level_sums(codes, Z[:, None] * Z), level_sums(codes, Z * r)
     total = float(r @ r) + 1e-12
     precision, noise = np.eye(q) * len(r) / total, 0.05 * total / len(r)
     for _ in range(3):

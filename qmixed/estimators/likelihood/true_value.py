@@ -24,7 +24,7 @@ from qmixed.estimators.problem import Parameters, Problem, Settings
 
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 # The outer rule is even in t, where the effect lies STRETCH·sinh(t) posterior deviations out.
-STRETCH, SPAN, NORMAL_NODES, LAPLACE_NODES = 2.0, 2.4, 25, 24
+STRETCH, SPAN, NORMAL_NODES, LAPLACE_NODES = 2.0, 2.4, 41, 24
 PROPOSAL_DF = 6
 Nodes = Iterator[tuple[Array, Array]]
 

@@ -10,6 +10,7 @@ from qmixed.arrays import Array
 from qmixed.check_loss import al_mean
 from qmixed.covariance import Pattern
 from qmixed.estimators.problem import Problem
+from qmixed.randomness import stream
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Chains:
         self, problem: Problem, y: Array, X: Array, Z: Array, tau: float, seed: int
     ) -> None:
         self.problem, self.y, self.X, self.Z, self.tau = problem, y, X, Z, tau
-        self.random, self.u = np.random.default_rng(seed), np.ones(len(y))
+        self.random, self.u = stream(seed, "saem"), np.ones(len(y))
         self.pattern: Pattern = problem.factors[0].pattern
         self.basis = self.pattern.basis()
         self.products = (Z[:, None] * Z * problem.row_weights).reshape(-1, len(y))

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qmixed.exceptions import ArgumentError
+from qmixed.randomness import stream
 
 # Okabe and Ito's colours stay distinct for colour-blind readers; dashes and markers repeat them.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
@@ -48,7 +49,7 @@ def some_rows(rows: Any) -> Any:
     return (
         rows
         if len(rows) <= MOST_POINTS
-        else np.random.default_rng(0).choice(rows, MOST_POINTS, False)
+        else stream(0, "subsample").choice(rows, MOST_POINTS, False)
     )
 
 

@@ -13,6 +13,7 @@ from qmixed.design.columns import as_labels, as_series
 from qmixed.design.design import Design
 from qmixed.design.grids import column_named, is_categorical, levels_of, typical_value
 from qmixed.exceptions import ArgumentError, listed
+from qmixed.randomness import stream
 from qmixed.results.plots.canvas import GREY, Canvas, literal, some_rows, tau_styles
 
 Panel = tuple[str, Array, dict[str, Any]]  # its title, its rows, and the values that it fixes
@@ -98,7 +99,7 @@ def curves(
             grid: Any = levels_of(design, x)
             across, jitter = (
                 np.arange(len(grid)),
-                np.random.default_rng(0).uniform(-0.15, 0.15, len(shown)),
+                stream(0, "jitter").uniform(-0.15, 0.15, len(shown)),
             )
             points = as_labels(design.data[x]).in_use().codes[shown] + jitter
             panel.set_xticks(across, [literal(item) for item in grid])

@@ -1,0 +1,269 @@
+"""Whole calls, formula included, beside GPBoost, statsmodels and our own quadrature.
+
+python benchmarks/speed.py [reference] [kernels] [large] [multilevel] [others] [startup]
+
+Without arguments it runs them all. It needs the ``bench`` extra.
+"""
+
+import contextlib
+import io
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import formulaic
+import gpboost
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from common import clustered, crossed, nested, reference_fits, show, timed
+from scipy import special, stats
+
+from qmixed import datasets, lqm, lqmm
+from qmixed.estimators.ep.single import SingleFactorEP
+from qmixed.estimators.exact import ExactIntegrator
+
+
+def with_errors(fit):
+    _ = fit.bse
+    return fit
+
+
+def fit_gpboost(fixed, groups, data, tau, slope=None):
+    """Return β, the variances and σ."""
+    y, X = formulaic.model_matrix(fixed, data, output="numpy")
+    codes = np.column_stack([pd.factorize(data[name])[0] for name in groups])
+    slopes = {}
+    if slope:
+        slopes = {
+            "group_rand_coef_data": data[[slope]].to_numpy(float),
+            "ind_effect_group_rand_coef": [1],
+        }
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = gpboost.GPModel(
+            "asymmetric_laplace", codes, likelihood_additional_param=tau, **slopes
+        )
+        model.fit(y=np.asarray(y, float).ravel(), X=np.asarray(X, float))
+    parts = (model.get_coef(), model.get_cov_pars(), model.get_aux_pars())
+    return [np.atleast_2d(part)[0] for part in parts]
+
+
+def reference():
+    rows, against = [], []
+    for case, data in reference_fits():
+        model = {key: case[key] for key in ("fixed", "random", "group", "tau", "covariance")}
+        fixed, random, group, tau, _ = model.values()
+        slope = None if random == "~ 1" else random[2:]
+        ours, fit = timed(lambda: lqmm(**model, data=data), 15)
+        errors = timed(lambda: with_errors(lqmm(**model, data=data)), 15)[0]
+        boost, point = timed(lambda: fit_gpboost(fixed, [group], data, tau, slope), 3)
+        mean = timed(lambda: smf.mixedlm(fixed, data, groups=group, re_formula=random).fit(), 3)[0]
+        grid, searched = timed(lambda: lqmm(**model, data=data, method="gs"), 3)
+        gaps = [fit.model.loglike(*point) - fit.llf, searched.true_llf - fit.llf]
+        ratios = [boost / ours, mean / errors, grid / ours]
+        rows.append(
+            [case["data"][:-4], tau, 1e3 * ours, 1e3 * errors, *ratios, f"{fit.llf:.2f}", *gaps]
+        )
+        against += [] if slope else [[boost / ours, boost / errors]]
+    headers = [
+        "Data",
+        "τ",
+        "ms",
+        "ms with SE",
+        "GPBoost ×",
+        "MixedLM ×",
+        "gs ×",
+        "llf",
+        "GPBoost Δ",
+        "gs Δ",
+    ]
+    show("Reference fits", rows, headers)
+    print("Random intercepts, GPBoost over qmixed without and with SE:")
+    print("  geometric mean", stats.gmean(against).round(1), "least", np.min(against, 0).round(1))
+    data, rows = datasets.load_orthodont(), []
+    for random in ("1", "age"):
+        whole = timed(lambda: lqmm("distance ~ age * Sex", random, "Subject", data=data), 40)[0]
+        alone = timed(lambda: formulaic.model_matrix(("distance ~ age * Sex", random), data), 40)[0]
+        rows.append([f"~ {random}", 1e3 * whole, 1e3 * alone])
+    show("108 rows", rows, ["Random", "Whole call (ms)", "formulaic's matrices alone (ms)"])
+
+
+def kernels():
+    random, n = np.random.default_rng(0), 50_000
+    r, starts = 3 * random.normal(size=n), np.arange(0, n + 1, 10)
+    A = np.array([np.full(n, 3.0), random.normal(size=n)])
+    floor = timed(lambda: (special.erfcx(r / 3), np.exp(r)), 30)[0]
+    exact = timed(lambda: ExactIntegrator(starts, 0.25, False).integrate(r, A[:1]), 30)[0]
+    ep = SingleFactorEP(starts, 2, 0.25, False)
+    ep.integrate(r, A, 1e-3)
+    one_sweep = timed(lambda: ep.integrate(r, A, 1.0), 30)[0]
+    times = {
+        "erfcx and exp": floor,
+        "exact, from unsorted rows": exact,
+        "EP, one sweep with likelihood and gradient": one_sweep,
+    }
+    show(
+        "Kernels",
+        [[name, 1e9 * t / n, t / floor] for name, t in times.items()],
+        ["", "ns a row", "× floor"],
+    )
+
+
+def _alone(peer, clusters, rows, slope, n_jobs=None):
+    """Run in a fresh process, so that the peak memory is this fit's own."""
+    formula = f"y ~ x + b + ({'x' if slope else 1} || g)"
+    calls = {
+        "qmixed": lambda d: with_errors(
+            lqmm(formula, data=d, tau=0.25, n_jobs=n_jobs, progress=False)
+        ),
+        "gs": lambda d: lqmm(formula, data=d, tau=0.25, method="gs", progress=False),
+        "GPBoost": lambda d: fit_gpboost("y ~ x + b", ["g"], d, 0.25, "x" if slope else None),
+        "MixedLM": lambda d: smf.mixedlm(
+            "y ~ x + b", d, groups="g", re_formula="x" if slope else "1"
+        ).fit(),
+    }
+    timed(lambda: calls[peer](clustered(0, 50, 5)), 0)
+    data = clustered(0, clusters, rows, slope_sd=float(slope))
+    seconds, result = timed(
+        lambda: calls[peer](data), 2 if peer == "qmixed" and len(data) <= 10**6 else 0
+    )
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    if peer == "GPBoost":
+        return seconds, memory, lqmm(formula, data=data, tau=0.25, fit=False).loglike(*result)
+    return seconds, memory, getattr(result, "true_llf", np.nan)
+
+
+def _in_process(*arguments):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_alone, *arguments).result()
+
+
+def large():
+    rows = []
+    sizes = [(10**4, 10), (10**5, 10), (10**6, 10), (1000, 100), (1000, 1000)]
+    for slope, (clusters, size) in [(False, s) for s in sizes[:3]] + [(True, s) for s in sizes]:
+        peers = ["qmixed"]
+        if size == 10 and clusters <= 10**5:
+            peers += (
+                ["GPBoost", "gs", "MixedLM"] if clusters == 10**4 else ["GPBoost"] * (not slope)
+            )
+        for peer in peers:
+            seconds, memory, llf = _in_process(peer, clusters, size, slope)
+            if peer == "qmixed":
+                ours, best = seconds, llf
+            cell = [
+                f"{clusters * size:,}",
+                f"{clusters:,}",
+                "slope" if slope else "intercept",
+                peer,
+            ]
+            rows.append(
+                [*cell, seconds, seconds / ours, memory, f"{llf:,.1f}", f"{llf - best:.1f}"]
+            )
+    show("Simulated data", rows, ["Rows", "Clusters", "Random", "Fit", "s", "×", "GiB", "llf", "Δ"])
+    data, times = clustered(0, 10**5, 10, slope_sd=1), {1: [], 2: []}
+    for _ in range(7):
+        for threads, own in times.items():
+            own.append(
+                timed(
+                    lambda: with_errors(
+                        lqmm("y ~ x + b + (x | g)", data=data, tau=0.25, n_jobs=threads)
+                    ),
+                    0,
+                )[0]
+            )
+    one, two = np.median(times[1]), np.median(times[2])
+    print(
+        f"A million rows: one thread {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f} (medians of 7)"
+    )
+
+
+def multilevel():
+    rows = []
+    for schools in (500, 5000):
+        data = nested(0, schools, 20, 10)
+        for effects in ("1", "x"):
+            single, both = (
+                timed(
+                    lambda: lqmm(
+                        f"y ~ x + ({effects} | {g})",
+                        data=data,
+                        tau=0.25,
+                        method="ep",
+                        progress=False,
+                    ),
+                    2,
+                )[0]
+                for g in ("pupil", "school/pupil")
+            )
+            rows.append([f"{len(data):,}", effects, single, both, both / single])
+    show("Nested", rows, ["Rows", "Effects", "One factor (s)", "Nested (s)", "×"])
+    data, rows = crossed(0, 2000, 200, 50_000), []
+    for tau in (0.1, 0.5):
+        ours, fit = timed(
+            lambda: with_errors(lqmm("y ~ x + (1 | a) + (1 | b)", data=data, tau=tau)), 2
+        )
+        boost, (beta, variances, scale) = timed(
+            lambda: fit_gpboost("y ~ x", ["a", "b"], data, tau), 0
+        )
+        gap = fit.model.loglike(beta, dict(zip("ab", variances, strict=True)), scale) - fit.llf
+        rows.append([tau, ours, boost, boost / ours, gap])
+    show("Crossed, 50,000 rows", rows, ["τ", "qmixed with SE (s)", "GPBoost (s)", "×", "GPBoost Δ"])
+
+
+def others():
+    growth, random = datasets.load_orthodont(), np.random.default_rng(0)
+    model = {"fixed": "distance ~ age * Sex", "random": "~ age", "group": "Subject", "data": growth}
+    wide = pd.DataFrame(random.normal(size=(100_000, 9))).add_prefix("x")
+    formula = "y ~ " + " + ".join(wide)
+    wide["y"] = wide.sum(axis=1) + random.standard_t(3, len(wide))
+    calls = {
+        "Orthodont, three quantiles and their summary": lambda: str(
+            lqmm(**model, tau=[0.25, 0.5, 0.75]).summary()
+        ),
+        "Orthodont, one MixedLM fit": lambda: smf.mixedlm(
+            model["fixed"], growth, groups="Subject", re_formula="age"
+        ).fit(),
+        "Orthodont, SAEM": lambda: lqmm(
+            "distance ~ Sex + age + (age | Subject)", data=growth, tau=0.75, method="saem"
+        ),
+        "100,000 by 10, lqm with errors": lambda: with_errors(lqm(formula, wide, tau=0.3)),
+        "100,000 by 10, QuantReg": lambda: smf.quantreg(formula, wide).fit(0.3),
+    }
+    show("Other timings", [[name, timed(call, 3)[0]] for name, call in calls.items()], ["", "s"])
+
+
+def startup():
+    script = (
+        "from qmixed import lqmm, datasets;"
+        "fits = lqmm('distance ~ age * Sex', '~ age', 'Subject', tau=[.25, .5, .75],"
+        " data=datasets.load_orthodont()); str(fits.summary()); fits.ranef(); fits.predict(level=1)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+
+        def run(code):
+            began = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-c", code],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                check=True,
+            )
+            return time.perf_counter() - began
+
+        rows = [["Import to summary, compiling", run(script)]]
+        rows.append(["Import to summary, cached", min(run(script) for _ in range(3))])
+        rows.append(
+            ["import statsmodels.api", min(run("import statsmodels.api") for _ in range(3))]
+        )
+    show("A fresh process", rows, ["", "s"])
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (reference, kernels, large, multilevel, others, startup)}
+    for name in sys.argv[1:] or sections:
+        sections[name]()

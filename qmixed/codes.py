@@ -1,0 +1,30 @@
+"""Operations on level codes, which number the levels of a factor from 0."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.arrays import Array
+
+
+def by_level(codes: Array, values: Array) -> Array:
+    """Return one of each level's values."""
+    found = np.zeros(codes.max() + 1, dtype=values.dtype)
+    found[codes] = values
+    return found
+
+
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Tell whether ``outer`` is constant within each level of ``inner``."""
+    return bool(np.array_equal(by_level(inner, outer)[inner], outer))
+
+
+def level_sums(codes: Array, values: Array) -> Array:
+    """Sum the last axis by level, and put the levels first."""
+    sums = np.array([np.bincount(codes, row) for row in values.reshape(-1, len(codes))])
+    return sums.T.reshape(-1, *values.shape[:-1])
+
+
+def number_runs(codes: Array) -> Array:
+    """Number the runs of equal codes in their order."""
+    return np.cumsum(np.diff(codes, prepend=codes[0]) != 0)

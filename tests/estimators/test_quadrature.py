@@ -1,0 +1,168 @@
+"""The published estimator against R lqmm 1.5.8 and the papers."""
+
+import numpy as np
+import oracle
+import pytest
+from scipy.optimize import minimize
+from scipy.special import factorial2
+from support import clustered, data_file, fit_case, ignoring_warnings, read, reference
+
+from qmixed import ArgumentError, ConvergenceWarning, QuadratureControl, datasets, lqmm
+from qmixed.estimators.problem import Estimate, Parameters
+from qmixed.estimators.quadrature.rules import make_grid
+from qmixed.estimators.quadrature.surface import Surface
+
+
+@pytest.fixture
+def girls(orthodont):
+    data = orthodont[orthodont.Sex == "Female"].assign(age_c=lambda d: d.age - 11)
+    return {"fixed": "distance ~ age_c", "group": "Subject", "data": data}
+
+
+@pytest.mark.parametrize("case", reference("quadrature_loglik"))
+def test_loglike_is_rs(case):
+    with ignoring_warnings():
+        model = fit_case(case, nK=case["nK"], rule=case["rule"], type=case["type"], fit=False)
+    # R reports four times the robust variance, and its robust weights sum to 2 an effect.
+    cov = np.array(case["cov_re"]) / (4 if case["type"] == "robust" else 1)
+    expected = case["loglik"] - 27 * np.log(case["weight_sum"])
+    assert model.loglike(case["beta"], cov, case["scale"]) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("case", reference("quadrature_fits"))
+def test_fit_is_rs(case):
+    fit = fit_case(case, nK=case["nK"], method=case["method"])
+    if case["method"] == "df" and case["random"] != "~ 1":
+        assert fit.llf > case["loglik"] - 0.05
+    else:
+        np.testing.assert_allclose(fit.params, case["beta"], atol=1e-3)
+
+
+@pytest.mark.parametrize("case", reference("quadrature_fits"))
+def test_blp_at_rs_estimates(case):
+    point = Parameters(
+        np.array(case["beta"]), (np.array([case["cov_re"]]),), np.log([case["scale"]])
+    )
+    fit = fit_case(case, fit=False)._at(case["tau"])._wrap(Estimate(point, True, {}))
+    np.testing.assert_allclose(fit.ranef(), case["blp"], atol=1e-8)
+
+
+def test_the_papers_first_example(girls):
+    fit = lqmm(**girls, nK=7)
+    found = [*fit.params, fit.cov_re.iloc[0, 0], fit.scale, fit.llf, fit.icc]
+    np.testing.assert_allclose(found, [22.9410, 0.4417, 2.341, 0.2969, -68.19, 0.77], atol=5e-3)
+    assert (fit.method, fit.optimization["low_loop"], fit.optimization["upp_loop"]) == ("gs", 21, 3)
+    assert fit.true_llf == pytest.approx(-71.14, abs=0.01)
+    assert "differs from the true one" in " ".join(str(fit.summary()).split())
+
+
+def test_the_papers_start_near_zero(girls):
+    fit = lqmm(**girls, nK=7, start={"theta_z": [0.001]})
+    np.testing.assert_allclose(
+        [*fit.params, fit.scale, fit.llf], [22.606, 0.4646, 0.8369, -97.16], atol=5e-3
+    )
+
+
+def test_running_out_of_iterations_warns_once(girls):
+    with pytest.warns(ConvergenceWarning, match="LP_max_iter") as caught:
+        fit = lqmm(**girls, start={"theta_z": [0.001]}, control={"LP_max_iter": 10})
+    assert len(caught) == 1 and not fit.converged and fit.optimization["low_loop"] == -1
+
+
+@pytest.mark.parametrize(
+    "control",
+    [
+        {"LP_tol_ll": 0.1}, {"check_theta": True, "LP_tol_theta": 1e-9}, {"LP_step": 0.01},
+        {"beta": 0.8}, {"gamma": 1.5}, {"reset_step": True}, {"UP_tol": 1}, {"UP_max_iter": 1},
+        {"startQR": True}, {"method": "df"},
+    ],
+)  # fmt: skip
+def test_each_control_acts(girls, control):
+    with ignoring_warnings():
+        assert lqmm(**girls, control=QuadratureControl(**control)).llf != lqmm(**girls, nK=7).llf
+
+
+def test_verbose(girls, capsys):
+    lqmm(**girls, control={"verbose": True})
+    assert "Upper loop 3: log-likelihood -68.19" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("random", "covariance", "tau", "published"),
+    [
+        ("age_c * female", "pdIdent", 0.5, -224.33),
+        ("age_c * female", "pdCompSymm", 0.5, -223.97),
+        ("age_c * female", "pdDiag", 0.25, -209.62),
+        ("age_c", "pdDiag", 0.75, -207.20),
+    ],
+)
+def test_table_2(random, covariance, tau, published):
+    """One quantile of each model of Geraci (2014); benchmarks/published.py runs all twelve."""
+    control = {"method": "df", "LP_tol_ll": 1e-4, "check_theta": True, "LP_max_iter": 1000}
+    options = {"covariance": covariance, "tau": tau, "nK": 9, "control": control}
+    fit = lqmm(
+        "distance ~ age_c * female", random, "Subject", data=read("orthodont.csv"), **options
+    )
+    assert fit.llf > published - 0.5
+
+
+def test_the_letters_appendix():
+    data = datasets.load_cholesterol(data_file("Cholesterol.txt"))
+    data = data.assign(**{"year.c": (data.year - 5) / 10}, sex=data.sex.astype("category"))
+    control = {"method": "df", "LP_tol_ll": 1e-3, "LP_max_iter": 2000, "startQR": True}
+    options = {"tau": np.arange(1, 20) / 20, "covariance": "pdSymm", "control": control}
+    fits = lqmm("I(cholst/100) ~ year.c + sex + age", "~ year.c", "ID", data=data, **options)
+    assert fits.converged.all() and fits.params.loc["year.c"].between(0.15, 0.45).all()
+    assert "block bootstrap, 5 replicates (seed 178)" in str(fits[0.5].summary(R=5, seed=178))
+
+
+@pytest.mark.parametrize(("rule", "nK"), [(1, 4), (2, 4), (4, 4), *((3, k) for k in range(2, 11))])
+def test_grids_integrate_normal_moments(rule, nK):
+    nodes, weights = make_grid(nK, 3, rule, False)
+    for a, b in [(0, 0), (2 * nK - 2, 0), (2 * nK - 4, 2)]:
+        expected = np.prod([factorial2(k - 1) if k else 1 for k in (a, b)])
+        assert weights @ (nodes[0] ** a * nodes[2] ** b) == pytest.approx(expected, rel=1e-8)
+
+
+def test_rule_4_is_the_smaller_grid():
+    for nK, q in [(7, 2), (3, 6)]:
+        sizes = [len(make_grid(nK, q, rule, False)[1]) for rule in (1, 2, 4)]
+        assert sizes[2] == min(sizes[:2])
+
+
+def test_a_huge_grid_is_refused():
+    with pytest.raises(ArgumentError, match=r"6,250,000 quadrature nodes.*sparse grid"):
+        lqmm("y ~ x + f + (x + f | g)", data=clustered(), nK=50)
+
+
+@pytest.fixture
+def surface():
+    model = lqmm("y ~ x + (x | g)", data=clustered(), nK=25, tau=0.25, fit=False)
+    return Surface(model._problem, model._at(0.25)._settings)
+
+
+def test_gradient_over_several_tiles(surface):
+    theta = np.array([0.4, 1.1, 1.2, 0.2, 0.5])
+    expected = oracle.finite_gradient(lambda point: surface.value(point, 0.4), theta, 1e-8)
+    np.testing.assert_allclose(surface.gradient(theta, 0.4), expected, rtol=1e-4)
+
+
+def test_nelder_mead_takes_scipys_steps(surface):
+    simplex = 1 + np.vstack([np.zeros(5), 0.3 * np.eye(5)])
+    options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 1e-3}
+    expected = minimize(surface.value, simplex[0], (0.4,), "Nelder-Mead", options=options)
+    theta, _, evaluations = surface.nelder_mead(simplex.copy(), 0.4, 1e-3, 1000)
+    np.testing.assert_allclose(theta, expected.x, atol=1e-9)
+    assert evaluations == expected.nfev
+
+
+def test_large_clusters_do_not_underflow():
+    fit = lqmm("y ~ x + (1 | g)", data=clustered(clusters=8, rows=2000, slope_sd=0), nK=7)
+    assert fit.params["x"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("options", [{"rule": 2}, {"rule": 3}, {"type": "robust"}])
+def test_other_rules_fit(options):
+    with ignoring_warnings():
+        fit = lqmm("y ~ x + (x || g)", data=clustered(), nK=5, **options)
+    assert fit.params["x"] == pytest.approx(1, abs=0.4) and np.isfinite(fit.llf)

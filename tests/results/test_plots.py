@@ -1,0 +1,108 @@
+"""Plots draw the numbers of the fit."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from support import clustered, multilevel
+
+from qmixed import ArgumentError, datasets, lqm, lqm_counts, lqmm, nlmm
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return lqmm(
+        "distance ~ age * Sex + (age | Subject)", data=datasets.load_orthodont(), tau=[0.75, 0.25]
+    )
+
+
+def test_coefficients(fits):
+    ax = plt.subplots()[1]
+    assert fits.plot("age", ax=ax) is ax
+    np.testing.assert_allclose(
+        ax.lines[0].get_xydata(), [[t, fits.params.loc["age", t]] for t in (0.25, 0.75)]
+    )
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == fits.conf_int().loc["age"].max()
+
+
+def test_curves(fits):
+    boys = fits.plot_fit(level="marginal").axes[1].lines[0]
+    np.testing.assert_allclose(
+        boys.get_ydata(), fits[0.75].predict({"age": boys.get_xdata(), "Sex": "Male"}, "marginal")
+    )
+    child = fits.plot_fit(groups=["M05"]).axes[0]
+    own = fits[0.75].predict({"age": 8, "Sex": "Male", "Subject": "M05"}, level=1)
+    assert child.lines[0].get_ydata()[0] == pytest.approx(own.item())
+    assert len(child.collections[0].get_offsets()) == 4
+
+
+def test_caterpillar(fits):
+    panel, effects = (
+        fits[0.25].plot_ranef().axes[0],
+        fits[0.25].ranef("posterior").Intercept.sort_values(),
+    )
+    np.testing.assert_allclose(panel.lines[0].get_xdata(), effects)
+    assert [label.get_text() for label in panel.get_yticklabels()] == list(effects.index)
+
+
+def test_calibration(fits):
+    below = (fits[0.25].residuals("marginal") < 0).groupby(datasets.load_orthodont().age).mean()
+    np.testing.assert_allclose(
+        fits[0.25].plot_diagnostics().axes[0].lines[0].get_ydata().astype(float), below
+    )
+
+
+def test_trace_and_cut_point(fits):
+    fit = lqmm("y ~ x + (1 | g)", data=clustered(), method="saem")
+    path, cut = fit.plot_trace().axes[-1].lines
+    assert path.get_ydata()[-1] == pytest.approx(fit.scale) and cut.get_xdata()[0] == 300
+    with pytest.raises(ArgumentError, match="keeps no trace"):
+        fits.plot_trace()
+
+
+def test_forest():
+    studies = {"y": [0.1, 0.5, 0.2, 0.9], "v": [0.01, 0.02, 0.01, 0.03], "name": list("wxyz")}
+    fit = nlmm("y ~ 1", group="name", data=studies, known_variance="v", model="NN")
+    panel = fit.plot_forest().axes[0]
+    assert [label.get_text() for label in panel.get_yticklabels()] == [*"wxyz", "Pooled"]
+    assert panel.patches[0].get_xy()[:, 0].max() == fit.conf_int().upper.item()
+
+
+def test_one_axes_is_divided_and_a_list_is_used(fits):
+    figure, axes = plt.subplots(2, 2)
+    assert fits.plot(ax=axes) is axes and all(ax.lines for ax in axes.flat)
+    figure, ax = plt.subplots()
+    fits.plot_diagnostics(ax=ax)
+    assert len(figure.axes) == 4 and ax.lines
+
+
+ODD = clustered().assign(
+    f=lambda d: d.f.map({"a": "$\\no_$", "b": "_<b>&", "c": "|"}),
+    g=lambda d: "$^$" + d.g.astype(str),
+)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: lqmm(
+            "y ~ `$_x^$` * f + (1 | g)", data=ODD.rename(columns={"x": "$_x^$"}), tau=[0.3, 0.6]
+        ),
+        lambda: lqmm("y ~ f + (1 | g)", data=clustered(clusters=100)),
+        lambda: lqmm(
+            "y ~ ns(x, 3) + (1 | school/seat) + (1 | item)", data=multilevel(), scale_formula="x"
+        ),
+        lambda: nlmm(
+            "y ~ time + (time | id)", data=datasets.load_rats(), covariance_by="trt", model="LN"
+        ),
+        lambda: lqm("y ~ x + factor(k)", clustered(), tau=np.arange(1, 10) / 10),
+        lambda: lqm_counts("y ~ lbase + trt", datasets.load_epil(), M=5),
+    ],
+)
+def test_every_plot_draws_with_labelled_axes(make):
+    fit = make()
+    figures = [fit.plot(), fit.plot_fit(), fit.plot_diagnostics()]
+    if fit.n_groups:
+        figures += [fit.plot_ranef(), fit.plot_fit(level=1, groups=3)]
+    for figure in figures:
+        figure.canvas.draw()
+        assert figure.axes[0].get_ylabel() and figure.axes[-1].get_xlabel()

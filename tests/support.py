@@ -1,0 +1,77 @@
+"""Data and reference figures for the tests."""
+
+import json
+import os
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qmixed import QmixedWarning, lqmm
+
+TESTS = Path(__file__).parent
+DATA = Path(os.environ.get("QMIXED_DATA", TESTS.parent.parent / "shared" / "data"))
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not in the repository; set QMIXED_DATA to its folder")
+    return DATA / name
+
+
+def read(name):
+    return pd.read_csv(data_file(name))
+
+
+def reference(name, keep=lambda case: True):
+    cases = json.loads((TESTS / "reference" / f"{name}.json").read_text())
+    return [
+        pytest.param(case, id=f"{k}-{case['data'][:-4]}-{case['tau']}")
+        for k, case in enumerate(cases)
+        if keep(case)
+    ]
+
+
+def fit_case(case, **options):
+    model = {name: case[name] for name in ("fixed", "random", "group", "tau", "covariance")}
+    return lqmm(**model, data=read(case["data"]), **options)
+
+
+def clustered(seed=0, clusters=30, rows=5, sd=1.0, slope_sd=0.5, errors="standard_normal"):
+    """Draw y = 1 + x + b + effects + error, with b constant in clusters and f a factor."""
+    random = np.random.default_rng(seed)
+    g = np.repeat(np.arange(clusters), rows)
+    x, b = random.normal(size=len(g)), random.normal(size=clusters)[g]
+    effects = sd * random.normal(size=clusters)[g] + slope_sd * random.normal(size=clusters)[g] * x
+    y = 1 + x + b + effects + getattr(random, errors)(len(g))
+    others = {"f": random.choice(["a", "b", "c"], len(g)), "k": random.integers(1, 10, len(g))}
+    return pd.DataFrame({"y": y, "x": x, "b": b, "g": g, **others})
+
+
+def multilevel(seed=0, schools=12, pupils=4, rows=4, items=8):
+    """Draw pupils within schools, crossed with items."""
+    random = np.random.default_rng(seed)
+    pupil = np.repeat(np.arange(schools * pupils), rows)
+    school, item = pupil // pupils, random.integers(items, size=len(pupil))
+    x = random.normal(size=len(pupil))
+    effects = sum(random.normal(size=codes.max() + 1)[codes] for codes in (school, pupil, item))
+    y = 1 + x + effects + 0.5 * x * random.normal(size=schools)[school] + random.normal(size=len(x))
+    columns = {"school": school, "pupil": pupil, "seat": pupil % pupils, "item": item}
+    return pd.DataFrame({"y": y, "x": x, **columns})
+
+
+@contextmanager
+def ignoring_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QmixedWarning)
+        yield
+
+
+def assert_same_fit(first, second, rtol=1e-4):
+    """Compare estimates, in standard errors, and likelihoods."""
+    assert np.all(np.abs(first.params.values - second.params.values) < rtol * first.bse.values)
+    np.testing.assert_allclose(first.bse.values, second.bse.values, rtol=100 * rtol)
+    assert first.llf == pytest.approx(second.llf, abs=100 * rtol)
