@@ -80,7 +80,8 @@ def seeds():
         ]
         runs = np.vstack([replicate(_stochastic_fit, 6, *pair, method) for pair in cases])
         print(
-            f"\n{method}: {runs[:, 0].sum():.0f} of {len(runs)} converged; worst gap {runs[:, 1].min():.3f}"
+            f"\n{method}: {runs[:, 0].sum():.0f} of {len(runs)} converged; worst gap "
+            f"{runs[:, 1].min():.3f}"
         )
 
 
@@ -161,7 +162,7 @@ def mcem_2007():
     """Geraci and Bottai (2007). The sizes, x and β are ours: 20 subjects, x = 1 to 10, β = 1."""
     rows = []
     for law, tau in product(LAWS_2007, (0.25, 0.5)):
-        runs = replicate(_replicate_2007, 200, law, tau)
+        runs = replicate(_replicate_2007, 100, law, tau)
         bias, rmse = runs[..., :2].mean(axis=0), np.sqrt(np.mean(runs[..., :2] ** 2, axis=0))
         for k, name in enumerate(["MCEM", "default", "quadrature", "SAEM", "no effects"]):
             cells = [f"{b:.3f} ({r:.3f})" for b, r in zip(bias[k], rmse[k], strict=True)]

@@ -179,7 +179,8 @@ def large():
             )
     one, two = np.median(times[1]), np.median(times[2])
     print(
-        f"A million rows: one thread {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f} (medians of 7)"
+        f"A million rows: one thread {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f} (medians "
+        "of 7)"
     )
 
 

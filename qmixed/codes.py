@@ -22,7 +22,7 @@ def is_nested(inner: Array, outer: Array) -> bool:
 def level_sums(codes: Array, values: Array) -> Array:
     """Sum the last axis by level, and put the levels first."""
     sums = np.array([np.bincount(codes, row) for row in values.reshape(-1, len(codes))])
-    return sums.T.reshape(-1, *values.shape[:-1])
+    return sums.T.reshape(sums.shape[-1] if sums.size else codes.max() + 1, *values.shape[:-1])
 
 
 def number_runs(codes: Array) -> Array:

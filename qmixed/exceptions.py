@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 
 class QmixedError(Exception):
     """Base class of every error that qmixed raises on purpose.
@@ -104,7 +106,7 @@ def listed(values: Iterable[Any], most: int = 6) -> str:
 
 def check_option(argument: str, value: Any, options: Iterable[Any]) -> None:
     """Refuse a value that is not among an argument's options."""
-    options = list(options)
+    options, value = list(options), value.item() if isinstance(value, np.generic) else value
     if not (isinstance(value, str | int | None) and value in options):
         raise ArgumentError(
             f"`{argument}` cannot be {value!r}; choose from {listed(options, 20)}."

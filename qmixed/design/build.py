@@ -134,6 +134,11 @@ class _Builder:
                 )
             return [(bar, chosen or ("pdDiag" if bar.double else "pdSymm")) for bar in bars]
         group = request.group
+        if isinstance(group, list | tuple) and 0 < len(group) < min(len(self.table), 5):
+            raise ArgumentError(
+                "`group` takes one name or a value for each row. For nested factors write "
+                "group='a/b', and for crossed ones group='a + b'."
+            )
         if group is None and request.known_variance is not None:
             index = self.table.index
             group = index if index.is_unique and index.nlevels == 1 else np.arange(len(index))
@@ -291,7 +296,7 @@ def build_design(request: Request) -> Design:
     known = builder.vector("known_variance", request.known_variance)
     cluster = random[0].groups[0] if random and request.mixed else None
     weights = builder.weights(cluster)
-    weights_name = request.weights if isinstance(request.weights, str) else "weights"
+    weights_name = request.weights if isinstance(request.weights, str) else "weights="
     others = [name for name in table.names if name not in builder.columns and name != weights_name]
     fixed = expand_terms(parts.fixed, others)
     scale = None

@@ -17,8 +17,6 @@ from qmixed.design.grouping import Grouping
 from qmixed.design.limits import MAX_RANDOM_EFFECTS
 from qmixed.exceptions import DataError, ModelWarning, listed, warn
 
-FEW_CLUSTERS = 8
-
 
 def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
     """Return the first column that earlier ones determine, and those it depends on."""
@@ -147,12 +145,13 @@ def check_design(design: Design) -> None:
             )
 
 
-def support_notes(design: Design, taus: Sequence[float], clusters: int | None) -> list[str]:
+def support_notes(design: Design, taus: Sequence[float], fewest_clusters: int) -> list[str]:
     """Return warnings about too few clusters, or too few rows beyond a quantile."""
     notes = []
-    if clusters is not None and clusters < FEW_CLUSTERS:
+    if design.random and (clusters := design.random[0].grouping.n_levels) < fewest_clusters:
         notes.append(
-            f"There are only {clusters} clusters. That is too few to estimate their variance "
+            f"{design.random[0].grouping.name!r} has only {clusters} clusters. That is too few to "
+            "estimate their variance "
             "well, and standard errors are rough. Consider the group as a fixed effect."
         )
     needed = max(len(design.X), 3)

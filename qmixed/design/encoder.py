@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
@@ -188,4 +189,10 @@ def make_encoder(
     labels = (":".join(variables[k].label for k in term) or "Intercept" for term in terms)
     encoder = Encoder(variables, dict(zip(labels, products, strict=True)))
     encoder.names.extend(name for names in encoder.term_columns().values() for name in names)
+    given = Counter(["Intercept"] * (() in terms) + [variable.label for variable in variables])
+    if repeated := [name for name, count in (given | Counter(encoder.names)).items() if count > 1]:
+        raise DataError(
+            f"Two columns of the design would both be called {listed(repeated)}. Rename the "
+            "variable or the level, or remove the repeated term."
+        )
     return encoder

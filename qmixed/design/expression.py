@@ -194,8 +194,10 @@ class _Evaluation:
             return
         if not isinstance(wanted[0], str) and any(isinstance(x, str) for x in column.levels):
             as_numbers(self.describe(node), column)
+        if not equal and isinstance(column.levels[0], str):
+            raise ValueError("labels have no order here; list the levels, as in f %in% c('a', 'b')")
         absent = [level for level in wanted if level not in column.levels]
-        if self.training and equal and absent and isinstance(column.levels[0], str):
+        if self.training and absent and isinstance(column.levels[0], str):
             warn(
                 f"In {self.expression.label}, {listed(absent)} never occurs in "
                 f"{self.describe(node)!r}.{suggest(absent[0], column.levels)}",

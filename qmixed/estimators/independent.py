@@ -14,6 +14,7 @@ from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.randomness import stream
 
 UNSOLVED = "The linear program did not reach its optimum. Check the design for extreme values."
+EXACT = "The fit passes through every row, so its scale, likelihood and errors mean nothing."
 
 
 def independent_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
@@ -29,7 +30,9 @@ def _point(problem: Problem, beta: Array, tau: float) -> Parameters:
 def fit_linear_program(problem: Problem, settings: Settings) -> Estimate:
     beta, solved = solve_quantile(problem.X, problem.y, settings.tau, problem.row_weights)
     point, trouble = _point(problem, beta, settings.tau), "" if solved else UNSOLVED
-    return Estimate(point, solved, {"optimizer": "linear program"}, trouble=trouble)
+    exact = np.exp(point.gamma[0]) <= 1e-14 * np.abs(problem.y).mean()
+    record = {"optimizer": "linear program"}
+    return Estimate(point, solved, record, trouble=trouble, caution=EXACT * bool(exact))
 
 
 def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:

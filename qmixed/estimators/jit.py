@@ -10,28 +10,38 @@ import numba
 from numba import extending
 from numba.core import event
 
-# No reassociation by default: it would undo the forms that avoid cancellation.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# No reassociation by default: it would undo the forms that avoid cancellation. Without reference
+# counting (_nrt) code cannot allocate, but compiles sooner and takes slices for free.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 def kernel(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a function that Python calls, cached on disk where a folder is writable."""
-    options = {**_OPTIONS, "no_cfunc_wrapper": True, **changes}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS | changes)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS | changes)(function)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that makes arrays of its own."""
+    return kernel(function, _nrt=True)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
-    """Compile a kernel whose sums may be reordered, so that they vectorise."""
-    return kernel(function, fastmath={"contract", "reassoc", "nsz"})
+    """Compile an allocating kernel whose sums may be reordered, so that they vectorise."""
+    return kernel(function, _nrt=True, fastmath={"contract", "reassoc", "nsz"})
 
 
 def helper(function: Callable[..., Any], **changes: Any) -> Any:
-    """Compile a function that only kernels call; leaving out its wrappers shortens compiling."""
-    options = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **changes}
-    return numba.njit(**options)(function)
+    """Compile a function that only kernels call; leaving out its wrapper shortens compiling."""
+    return numba.njit(**dict(_OPTIONS, no_cpython_wrapper=True, **changes))(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -42,6 +52,17 @@ def inlined(function: Callable[..., Any]) -> Any:
 def intrinsic(function: Callable[..., Any]) -> Any:
     """Declare a function that writes its own LLVM instructions."""
     return extending.intrinsic(function)
+
+
+@intrinsic
+def stay_out_of_line(context: Any) -> Any:
+    """Keep the calling function from being inlined, and so optimised again, wherever it is used."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
 
 
 class _Announcer(event.Listener):

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.likelihood.degeneracy import is_singular
-from qmixed.estimators.likelihood.maximum import maximise
+from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.linear_program import quantile_fit
-from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings, Start
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.parallel import progress_bar
 
 WINDOW, ANNEALING = 10, 10
@@ -51,10 +49,9 @@ def conclude(
 
     EM can crawl so slowly that a rule on its steps is met far from the top.
     """
-    smooth = replace(settings, estimator="exact", control=LikelihoodControl(), start=Start())
-    top = maximise(problem, smooth).parameters
+    top = smooth_maximum(problem, settings)
     llf = true_loglike(problem, settings, parameters)
-    shortfall = max(true_loglike(problem, settings, top) - llf, 0.0)
+    shortfall = max(true_loglike(problem, settings, top.parameters) - llf, 0.0)
     trouble = ""
     if not stopped:
         trouble = f"No stopping rule was met in {record['iterations']} iterations."
@@ -62,7 +59,8 @@ def conclude(
         trouble = f"The run stopped {shortfall:.3g} below the maximum log-likelihood."
     if trouble:
         trouble += " In `control`, raise max_iter or draws; or use the default method."
-    singular = is_singular(problem, parameters, limit=0.05)
+    # EM only creeps towards a zero variance, so the maximum tells whether that is where it leads.
+    singular = top.singular or is_singular(problem, parameters)
     return Estimate(
         parameters, not trouble, {**record, "shortfall": shortfall}, llf, singular, trouble
     )

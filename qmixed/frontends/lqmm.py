@@ -190,7 +190,7 @@ def lqmm(
     _check_method(method, design, robust)
     settings = make_settings(
         method, control, seed, n_jobs, progress, effects=type,
-        nK=7 if nK is None else check_count("nK", nK, 2), rule=rule or 1,
+        nK=7 if nK is None else check_count("nK", nK, 2), rule=int(rule or 1),
     )  # fmt: skip
     if method in ("gs", "df"):
         make_grid(settings.nK, len(design.random[0].Z), settings.rule, robust)

@@ -34,8 +34,9 @@ def analytic_errors(
     except np.linalg.LinAlgError:
         pass
     warn(
-        f"At tau = {settings.tau:g} the standard errors cannot be computed, because the likelihood "
-        "is degenerate at the estimates. Simplify the model, or try with_se('bootstrap').",
+        f"At tau = {settings.tau:g} the standard errors cannot be computed: the fit is degenerate, "
+        "or too few distinct responses lie near it, as with heavy ties. Simplify the model, choose "
+        "another tau, or try with_se('bootstrap').",
         ConvergenceWarning,
     )
     size, p = len(estimate.parameters.flat()), len(problem.X)

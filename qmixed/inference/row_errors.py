@@ -14,7 +14,6 @@ from qmixed.estimators.likelihood.laws import loss_units
 from qmixed.estimators.likelihood.units import robust_spread
 from qmixed.estimators.linear_program import solve_quantile
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
-from qmixed.exceptions import DataError
 from qmixed.inference.crossed import multiway, spread_scores
 from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
 
@@ -54,10 +53,7 @@ class _Rows:
     def bread(self, density: Array) -> Array:
         inverse, rank = stable_inverse(self.gram(density))
         if rank < len(self.X):
-            raise DataError(
-                "The density at the quantile cannot be estimated, because too many responses are "
-                "tied or too few lie near the fit. Use with_se('bootstrap')."
-            )
+            raise np.linalg.LinAlgError("no density at the quantile")
         return self.X_map @ inverse
 
 
@@ -184,10 +180,7 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
         covs.append(bread @ rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2) @ bread.T)
         influences.append(bread @ rows.units(rows.X * mean))
     if len(covs) < M / 2:
-        raise DataError(
-            f"At tau = {tau:g} too few counts lie near the fit to estimate standard errors; the "
-            "quantile may be zero throughout a group. Choose a higher tau, or with_se('bootstrap')."
-        )
+        raise np.linalg.LinAlgError("too few counts near the quantile")
     cov = np.pad(np.mean(covs, axis=0), (0, 1))
     description = f"Machado and Santos Silva's sandwich, over {len(covs)} jitters"
     return Uncertainty("jitter", description, rows_df(problem), cov, np.mean(influences, axis=0).T)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.estimators.likelihood.degeneracy import is_without_effects
 from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.units import cluster_level_directions
@@ -112,7 +113,7 @@ def likelihood_errors(
     if not problem.counts_clusters:
         problem = problem.reweighted(problem.weights / problem.weights.mean())
     df = np.inf if problem.known_sd is not None and kind == "information" else residual_df(problem)
-    if parameters.at_boundary and has_kinks(settings):
+    if has_kinks(settings) and is_without_effects(problem, parameters):
         return replace(kernel_errors(problem, settings, parameters, df), kind=kind)
     smooth = settings if settings.estimator == "ep" else replace(settings, estimator="exact")
     objective = Objective(problem, smooth)

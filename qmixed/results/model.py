@@ -87,11 +87,10 @@ class Model:
 
     def _cautions(self) -> list[str]:
         problem, taus = self._problem, self.tau if isinstance(self.tau, tuple) else (self.tau,)
-        clusters = None
-        if self._design.random and problem.known_sd is None:
-            clusters = self._design.random[0].grouping.n_levels + 3 * problem.crossed
+        # A crossed factor does not carry the standard errors alone, and studies bring their own.
+        fewest = 0 if problem.known_sd is not None else 5 if problem.crossed else 8
         notes = support_notes(
-            self._design, taus if self._settings.errors == "asymmetric" else (), clusters
+            self._design, taus if self._settings.errors == "asymmetric" else (), fewest
         )
         leaves = problem.factors[-1:] if problem.known_sd is None else ()
         if any(problem.n_rows == factor.n_levels for factor in leaves):

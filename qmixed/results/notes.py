@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qmixed.estimators.likelihood.maximum import smooth_maximum
+from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.exceptions import listed
 from qmixed.results.prediction import crossing_counts
 from qmixed.results.testing import spread_test
@@ -76,6 +78,18 @@ def _rule_error(fit: Results) -> str:
     )
 
 
+def _shortfall(fit: Results) -> str:
+    if fit._settings.estimator not in ("gs", "df"):
+        return ""
+    top = smooth_maximum(fit._problem, fit._settings).parameters
+    if true_loglike(fit._problem, fit._settings, top) - fit.true_llf < MISLEADING:
+        return ""
+    return (
+        f"These estimates are more than {MISLEADING:g} below the maximum of the true "
+        "log-likelihood, which the default method finds."
+    )
+
+
 def _spread(fit: Results) -> str:
     design = fit._design
     if fit._settings.estimator not in ("exact", "ep") or design.scale or not fit.converged:
@@ -106,7 +120,7 @@ def status_notes(fits: Sequence[Results]) -> list[str]:
 
 def fit_notes(fits: Sequence[Results]) -> list[str]:
     notes = status_notes(fits) + _by_tau(fits, _dominant_rows) + _by_tau(fits, _rule_error)
-    notes += _by_tau(fits, _spread)
+    notes += _by_tau(fits, _shortfall) + _by_tau(fits, _spread)
     notes += list(dict.fromkeys(note for fit in fits for note in fit.model._cautions()))
     if len(fits) > 1:
         ordered = sorted(fits, key=lambda fit: fit.tau)

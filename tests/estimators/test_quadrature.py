@@ -166,3 +166,8 @@ def test_other_rules_fit(options):
     with ignoring_warnings():
         fit = lqmm("y ~ x + (x || g)", data=clustered(), nK=5, **options)
     assert fit.params["x"] == pytest.approx(1, abs=0.4) and np.isfinite(fit.llf)
+
+
+def test_a_fit_far_below_the_maximum_is_noted(orthodont):
+    summary = lqmm("1000 * distance ~ age + (1 | Subject)", data=orthodont, nK=7).summary()
+    assert any("below the maximum of the true" in note for note in summary.notes)

@@ -126,3 +126,11 @@ def test_mixing_draws_are_generalised_inverse_gaussian(square, dimension):
     law = stats.geninvgauss(1 - dimension / 2, np.sqrt(2 * square), scale=np.sqrt(square / 2))
     levels = law.cdf(np.quantile(draws, [0.05, 0.25, 0.5, 0.75, 0.95]))
     np.testing.assert_allclose(levels, [0.05, 0.25, 0.5, 0.75, 0.95], atol=0.008)
+
+
+@pytest.mark.parametrize("method", ["saem", "mcem"])
+def test_a_vanishing_variance_gets_the_boundarys_errors(method):
+    data = clustered().assign(y=lambda d: d.y.abs() * (d.index % 2))
+    fit, exact = (lqmm("y ~ x + (1 | g)", data=data, tau=0.3, method=m) for m in (method, "exact"))
+    assert fit.singular
+    np.testing.assert_allclose(fit.bse, exact.bse, rtol=0.5)

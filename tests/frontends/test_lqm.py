@@ -6,9 +6,9 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 from scipy.optimize import linprog
-from support import clustered
+from support import clustered, ignoring_warnings
 
-from qmixed import DataError, datasets, lqm, lqm_counts
+from qmixed import DataError, ModelWarning, datasets, lqm, lqm_counts
 from qmixed.check_loss import check_loss
 from qmixed.estimators.linear_program import solve_quantile
 
@@ -131,3 +131,11 @@ def test_counts_must_be_counts(bad):
     data.loc[3, "y"] = bad
     with pytest.raises(DataError, match=f"'y' must be counts.*{bad}"):
         lqm_counts("y ~ lbase", data)
+
+
+def test_an_exact_line_is_found():
+    with pytest.warns(ModelWarning, match="passes through every row"):
+        fit = lqm("y ~ x", clustered().assign(y=lambda d: 2 * d.x + 1))
+    np.testing.assert_allclose(fit.params, [1, 2])
+    with ignoring_warnings():
+        assert not (fit.bse > 1e-9).any()

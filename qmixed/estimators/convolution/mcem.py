@@ -11,12 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.convolution.normal import NormalMixture
 from qmixed.estimators.likelihood.bfgs import Ascent, Climber
 from qmixed.estimators.likelihood.curvature import difference_information, score_information
 from qmixed.estimators.likelihood.integrator import Integral
-from qmixed.estimators.likelihood.maximum import maximise
+from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.stochastic import run_mcem
@@ -110,8 +109,8 @@ class _Imputed:
 
 def fit_convolution_mcem(problem: Problem, settings: Settings) -> Estimate:
     """Iterate from the normal–normal fit, as the paper does."""
-    normal = replace(settings, effects="normal", errors="normal", control=LikelihoodControl())
-    start = settings.start.over(maximise(problem, normal).parameters)
+    normal = replace(settings, effects="normal", errors="normal")
+    start = settings.start.over(smooth_maximum(problem, normal).parameters)
     random, chains = stream(settings.seed, "mcem"), []
 
     def make(part: Problem, settings: Settings) -> _Imputed:

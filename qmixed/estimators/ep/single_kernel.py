@@ -11,27 +11,30 @@ import math
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import match_moments, site_evidence
-from qmixed.estimators.jit import helper, inlined, kernel
+from qmixed.estimators.jit import helper, kernel, stay_out_of_line
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)
 UNDAMPED_SWEEPS, MAX_SWEEPS, UNSETTLED = 12, 300, 1e-4
 
 
-@inlined
+@helper
 def _add_product(out: Array, sign: float, x: Array, y: Array, lanes: int) -> None:
+    stay_out_of_line()
     for i in range(lanes):
         out[i] += sign * x[i] * y[i]
 
 
-@inlined
+@helper
 def _add_triple(out: Array, sign: float, x: Array, y: Array, z: Array, lanes: int) -> None:
+    stay_out_of_line()
     for i in range(lanes):
         out[i] += sign * x[i] * y[i] * z[i]
 
 
-@inlined
+@helper
 def _fill(out: Array, value: float, lanes: int) -> None:
+    stay_out_of_line()
     for i in range(lanes):
         out[i] = value
 
@@ -42,6 +45,7 @@ def _posterior(
     mu: Array, S: Array, loglike: Array, work: Array,
 ) -> None:  # fmt: skip
     """Compute μ, S and ½ log|S| afresh from the sites, inverting by Gauss–Jordan sweeps."""
+    stay_out_of_line()
     q, width = len(A), steps[1] - steps[0]
     for k in range(q):
         _fill(work[SA + k], 0.0, width)
@@ -82,6 +86,7 @@ def _posterior(
 @helper
 def _project(r: Array, A: Array, lo: int, lanes: int, mu: Array, S: Array, work: Array) -> None:
     """Put the errors' posterior means and variances, and S·a, of one step in the workspace."""
+    stay_out_of_line()
     error, variance, residual = work[ERROR], work[VARIANCE], r[lo:]
     for i in range(lanes):
         error[i] = residual[i]
@@ -100,6 +105,7 @@ def _absorb(
     T: Array, eta: Array, lanes: int, damping: float, mu: Array, S: Array, work: Array
 ) -> None:
     """Move one step's sites to their new values, and update μ and S by rank one."""
+    stay_out_of_line()
     error, variance, gain, pull = work[ERROR], work[VARIANCE], work[GAIN], work[PULL]
     new_T, new_eta, change = work[NEW_T], work[NEW_ETA], work[CHANGE]
     for i in range(lanes):

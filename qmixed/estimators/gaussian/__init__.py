@@ -11,6 +11,7 @@ from typing import Protocol
 
 from qmixed.arrays import Array
 from qmixed.codes import is_nested
+from qmixed.estimators.gaussian.single import SingleSolver
 
 
 class Solver(Protocol):
@@ -29,6 +30,8 @@ class Solver(Protocol):
 
 def make_solver(codes: Sequence[Array], sizes: Sequence[int]) -> Solver:
     """Choose the solver for factors with ``sizes`` effects each; the largest stands last."""
+    if len(codes) == 1:
+        return SingleSolver(codes[0])
     if all(map(is_nested, codes[1:], codes)):
         from qmixed.estimators.gaussian.nested import NestedSolver
 

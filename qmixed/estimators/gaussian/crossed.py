@@ -13,16 +13,16 @@ from scipy.linalg import lapack
 
 from qmixed.arrays import Array
 from qmixed.estimators.gaussian.nested import sweep_out
-from qmixed.estimators.jit import helper, kernel
+from qmixed.estimators.jit import allocating_kernel
 
 
-@helper
+@allocating_kernel
 def _strip(strips: Array, pointers: Array, level: int, q: int) -> Array:
     lo, hi = pointers[level] + level * (q + 1), pointers[level + 1] + (level + 1) * (q + 1)
     return strips[q * lo : q * hi].reshape((q, hi - lo))
 
 
-@kernel
+@allocating_kernel
 def _eliminate(
     A: Array, T: Array, b: Array, rows: Array, starts: Array, local: Array, columns: Array,
     pointers: Array, strips: Array, dense: Array, linear: Array,
@@ -58,7 +58,7 @@ def _eliminate(
     return log_det
 
 
-@kernel
+@allocating_kernel
 def _substitute(
     A: Array, rows: Array, starts: Array, local: Array, columns: Array, pointers: Array,
     strips: Array, S: Array, mu: Array, own: Array, mean: Array, spread: Array,

@@ -12,6 +12,8 @@ from qmixed.estimators.problem import Parameters, Problem
 
 # Below these fractions of the residual spread, σ has collapsed and the effects have vanished.
 COLLAPSED, VANISHED = 1e-7, 1e-4
+# Below this fraction of the error of a level's mean, a direction of the effects counts as zero.
+NEGLIGIBLE = 0.02
 
 
 def has_collapsed(objective: Objective, theta: Array) -> bool:
@@ -33,7 +35,7 @@ def has_vanished(objective: Objective, theta: Array) -> bool:
     return has_kinks(objective.settings) and bool(sizes.max() < VANISHED)
 
 
-def snap_singular(problem: Problem, theta: Array, limit: float = 0.02) -> tuple[Array, bool]:
+def snap_singular(problem: Problem, theta: Array) -> tuple[Array, bool]:
     """Set to zero the directions of Ψ that are negligible beside the error of a level's mean."""
     units = standard_units(problem)
     # Outliers inflate σ, so it counts only up to the robust spread.
@@ -41,7 +43,7 @@ def snap_singular(problem: Problem, theta: Array, limit: float = 0.02) -> tuple[
     covs, singular = [], False
     for factor, roots in zip(problem.factors, units.factor_roots(theta), strict=True):
         values, vectors = np.linalg.eigh(roots @ roots.mT)
-        small = values * problem.n_rows / factor.n_levels < (limit * noise) ** 2
+        small = values * problem.n_rows / factor.n_levels < (NEGLIGIBLE * noise) ** 2
         singular |= bool(small.any())
         covs.append((vectors * np.where(small, 0, values)[:, None]) @ vectors.mT)
     if singular:
@@ -50,6 +52,12 @@ def snap_singular(problem: Problem, theta: Array, limit: float = 0.02) -> tuple[
     return theta, singular
 
 
-def is_singular(problem: Problem, parameters: Parameters, limit: float = 0.02) -> bool:
+def is_singular(problem: Problem, parameters: Parameters) -> bool:
     """Tell whether a variance is zero or a correlation ±1, for another estimator's result."""
-    return snap_singular(problem, standard_units(problem).theta(parameters), limit)[1]
+    return snap_singular(problem, standard_units(problem).theta(parameters))[1]
+
+
+def is_without_effects(problem: Problem, parameters: Parameters) -> bool:
+    """Tell whether every variance is zero, or as good as zero."""
+    units = standard_units(problem)
+    return not snap_singular(problem, units.theta(parameters))[0][units.random].any()

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.likelihood.bfgs import Ascent, Climber, Function
 from qmixed.estimators.likelihood.boundary import boundary_may_win, fit_boundary
 from qmixed.estimators.likelihood.curvature import difference_information, score_information
@@ -22,8 +23,8 @@ from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.restricted import restricted
 from qmixed.estimators.likelihood.start import has_gross_outliers, starting_point
-from qmixed.estimators.problem import Estimate, Problem, Settings
-from qmixed.parallel import progress_bar
+from qmixed.estimators.problem import Estimate, Problem, Settings, Start
+from qmixed.parallel import progress_bar, serial_blas
 
 # The largest gradient that passes, in standard deviations of the score.
 GRADIENT_LIMIT = 3e-3
@@ -141,3 +142,10 @@ def maximise(problem: Problem, settings: Settings) -> Estimate:
     }
     point = objective.parameters(theta)
     return Estimate(point, not trouble, record, None, singular, trouble, caution)
+
+
+def smooth_maximum(problem: Problem, settings: Settings) -> Estimate:
+    """Return the default estimator's fit of the model that another estimator was given."""
+    default = replace(settings, estimator="exact", control=LikelihoodControl(), start=Start())
+    with serial_blas:
+        return maximise(problem, replace(default, progress=False))

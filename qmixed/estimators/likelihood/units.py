@@ -28,7 +28,7 @@ def middle(values: Array) -> float:
 def robust_spread(deviations: Array) -> float:
     """Return a spread that neither outliers nor ties at the centre can spoil."""
     sizes = np.abs(deviations)
-    sizes = sizes[sizes > 1e-12 * middle(sizes)]
+    sizes = sizes[sizes > 1e-12 * middle(sizes)] if len(sizes) else sizes
     return 1.4826 * middle(sizes) if len(sizes) else 1.0
 
 

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.controls import LikelihoodControl, QuadratureControl
+from qmixed.estimators.controls import QuadratureControl
 from qmixed.estimators.gradient_search import Steps, gradient_search
 from qmixed.estimators.likelihood.degeneracy import is_singular
-from qmixed.estimators.likelihood.maximum import maximise
+from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.linear_program import quantile_fit
-from qmixed.estimators.problem import Estimate, Problem, Settings, Start
+from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.quadrature.surface import Surface
 from qmixed.exceptions import ArgumentError
 from qmixed.parallel import progress_bar
@@ -113,8 +113,7 @@ def _other_starts(
     """Yield θ, σ and simplex edges: first the smooth likelihood's maximum, then points around."""
     if count == 0:
         return
-    smooth = replace(settings, estimator="ep", control=LikelihoodControl(tol=1e-4), start=Start())
-    top = maximise(problem, replace(smooth, progress=False)).parameters
+    top = smooth_maximum(problem, settings).parameters
     centre, sigma = surface.theta(top), float(np.exp(top.gamma[0]))
     Z = problem.factors[0].Z
     spread = np.sqrt(sigma**2 + np.mean(np.sum(Z * (top.cov[0][0] @ Z), axis=0)))

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.jit import helper, kernel
+from qmixed.estimators.jit import allocating_kernel, helper
 from qmixed.estimators.quadrature.kernel import negative_loglike
 
 
-@helper
+@allocating_kernel
 def _value(data: Any, basis: Array, theta: Array, sigma: float) -> float:
     p, root = len(theta) - len(basis), np.zeros(basis.shape[1:])
     for k in range(len(basis)):
@@ -31,7 +31,7 @@ def _blend(out: Array, a: float, x: Array, b: float, y: Array) -> None:
         out[k] = a * x[k] + b * y[k]
 
 
-@kernel
+@allocating_kernel
 def advance(
     data: Any, basis: Array, sigma: float, simplex: Array, values: Array, tolerance: float,
     iterations: int,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.jit import helper, kernel
+from qmixed.estimators.jit import allocating_kernel, helper
 
 
 @helper
@@ -94,7 +94,7 @@ def _log_importance(
     return total
 
 
-@kernel
+@allocating_kernel
 def simulate(
     random: Any, r: Array, A: Array, X: Array, starts: Array, tau: float, draws: int, u: Array,
     proposal: Array, rows: Array, first: Array, second: Array, explained: Array, moments: Array,
