@@ -41,7 +41,8 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a function that only kernels call; leaving out its wrapper shortens compiling."""
-    return numba.njit(**dict(_OPTIONS, no_cpython_wrapper=True, **changes))(function)
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, **changes}
+    return numba.njit(**options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
