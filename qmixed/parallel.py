@@ -17,13 +17,11 @@ QUIET_SECONDS = 2.0
 
 def thread_count(n_jobs: int | None) -> int:
     """Return the threads that one fit may use; joblib and Dask workers cap them by environment."""
-    if n_jobs is not None and n_jobs > 0:
-        return n_jobs
     import joblib
 
     cores = joblib.cpu_count()
     if n_jobs is not None:
-        return max(cores + 1 + n_jobs, 1)
+        return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
     caps = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
     return min([cores, *(int(cap) for cap in caps if cap.isdigit() and int(cap) > 0)])
 
@@ -101,8 +99,7 @@ def spreads_work(n_jobs: int | None) -> bool:
     """Tell whether joblib, as configured now, would use more than one worker."""
     import joblib
 
-    backend, configured = joblib.parallel.get_active_backend()
-    return hasattr(backend, "client") or (configured if n_jobs is None else n_jobs) not in (None, 1)
+    return joblib.effective_n_jobs(n_jobs) > 1
 
 
 def map_tasks(

@@ -211,9 +211,8 @@ def expand_terms(text: str, others: Sequence[str] = ()) -> Terms:
     texts, skeleton = list[str](), ["+"]
     for kind, token in _tokens(text, others):
         if kind == "variable":
-            key = (
-                token.strip("`") if "(" not in token or token[0] == "`" else "".join(token.split())
-            )
+            key = re.sub(rf"({_QUOTED.pattern})|\s", lambda found: found[1] or "", token)
+            key = key[1:-1] if re.fullmatch("`[^`]*`", key) else key
             if key not in variables:
                 variables[key] = len(texts)
                 texts.append(token)

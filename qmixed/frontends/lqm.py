@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.design.build import Request, build_design
+from qmixed.design.build import build_design
+from qmixed.design.request import Request
 from qmixed.exceptions import DataError, check_option, listed
 from qmixed.frontends.arguments import explains_calls, make_settings, read_taus
 from qmixed.results.model import make_model

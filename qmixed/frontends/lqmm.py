@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from qmixed.design.build import Request, build_design
+from qmixed.design.build import build_design
 from qmixed.design.design import Design
+from qmixed.design.request import Request
 from qmixed.estimators.controls import (
     LikelihoodControl,
     QuadratureControl,

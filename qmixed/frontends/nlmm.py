@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from qmixed.design.build import Request, build_design
+from qmixed.design.build import build_design
 from qmixed.design.checks import require_constant_within
 from qmixed.design.design import Design
+from qmixed.design.request import Request
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
 from qmixed.exceptions import ArgumentError, DataError, ModelWarning, check_option, listed, warn

@@ -10,7 +10,7 @@ import pandas as pd
 
 from qmixed.exceptions import check_option
 from qmixed.inference.uncertainty import critical_value
-from qmixed.results.tables import along_tau, check_alpha, other_parameters
+from qmixed.results.tables import along_tau, check_alpha, is_positive, other_parameters
 
 if TYPE_CHECKING:
     from qmixed.results.base import Results
@@ -102,7 +102,7 @@ class Bootstrap:
             )
         centre = self._table(which, self.results._estimate.parameters.flat()[None]).iloc[0]
         half = critical_value(alpha, len(table) - 1) * table.std()
-        positive = [name.startswith("var(") or name == "scale" for name in table.columns]
+        positive = [is_positive(name) for name in table.columns]
         floor = np.where(positive, 0, -np.inf)
         floor[: len(self.results._design.X) * (which in ("fixed", "all"))] = -np.inf
         return pd.DataFrame({"lower": np.maximum(centre - half, floor), "upper": centre + half})

@@ -91,10 +91,8 @@ def _shortfall(fit: Results) -> str:
 
 
 def _spread(fit: Results) -> str:
-    design = fit._design
-    if fit._settings.estimator not in ("exact", "ep") or design.scale or not fit.converged:
-        return ""
-    if len(design.X) < 2 or fit._uncertainty.spread_scores is None:
+    applies = fit._settings.estimator in ("exact", "ep", "saem", "mcem") and not fit._design.scale
+    if not applies or not fit.converged or list(fit._design.fixed.terms) == ["Intercept"]:
         return ""
     tests = spread_test(fit)["pvalue"].drop("all terms")
     clear = tests[tests * len(tests) < 0.01].index

@@ -87,37 +87,37 @@ def other_parameters(fit: Results) -> dict[str, tuple[str, int]]:
     )
 
 
+def is_positive(name: str) -> bool:
+    """Tell whether one of ``other_parameters`` is a variance or the scale."""
+    return name == "scale" or name.startswith("var(")
+
+
+def _other_estimates(fit: Results, alpha: float) -> pd.DataFrame:
+    """Tabulate the other parameters. Positive ones get intervals on the log scale, and no test."""
+    others, errors = other_parameters(fit), fit._uncertainty
+    places = [k for _, k in others.values()]
+    value = fit._estimate.parameters.flat()[places]
+    se = np.sqrt(np.maximum(errors.cov.diagonal()[places], 0))
+    logged = np.array([name == "scale" for name in others], dtype=bool)
+    value[logged] = np.exp(value[logged])
+    se[logged] *= value[logged]
+    table = inference_table(value, se, errors.df, alpha, list(others))
+    positive = table[[is_positive(name) for name in others]]
+    with np.errstate(all="ignore"):
+        ratio = np.exp(positive["conf_high"] / positive["estimate"] - 1)
+    table.loc[positive.index, "conf_low"] = positive["estimate"] / ratio
+    table.loc[positive.index, "conf_high"] = positive["estimate"] * ratio
+    table.loc[positive.index, ["statistic", "p_value"]] = np.nan
+    return table.assign(effect=[kind for kind, _ in others.values()])
+
+
 def tidy(fit: Results, effects: str, alpha: float) -> pd.DataFrame:
-    table = coefficient_table(fit, "fixed", alpha).assign(effect="fixed")
-    if effects == "all":
-        flat, errors = fit._estimate.parameters.flat(), fit._uncertainty
-        others = other_parameters(fit)
-        places = np.array([k for _, k in others.values()], dtype=int)
-        rest = inference_table(
-            flat[places],
-            np.sqrt(np.maximum(errors.cov.diagonal()[places], 0)),
-            errors.df,
-            alpha,
-            list(others),
-        )
-        if "scale" in others:
-            logs = rest.loc["scale"].copy()
-            rest.loc["scale"] = np.exp(logs)
-            rest.loc["scale", "std_error"] = logs["std_error"] * np.exp(logs["estimate"])
-        # A test of zero means nothing for a variance or a scale; the interval is on the log scale.
-        rest.loc[
-            [name == "scale" or name.startswith("var(") for name in rest.index],
-            ["statistic", "p_value"],
-        ] = np.nan
-        for name in (name for name in rest.index if name.startswith("var(")):
-            value, high = rest.loc[name, ["estimate", "conf_high"]]
-            with np.errstate(all="ignore"):
-                rest.loc[name, ["conf_low", "conf_high"]] = value * np.exp(
-                    np.array([-1, 1]) * (high - value) / value
-                )
-        table = pd.concat([table, rest.assign(effect=[kind for kind, _ in others.values()])])
-    table = table.rename_axis("term").reset_index().assign(tau=fit.tau)
-    return table[["tau", *(["effect"] * (effects == "all")), "term", *table.columns[1:7]]]
+    table = coefficient_table(fit, "fixed", alpha)
+    columns = ["tau", *(["effect"] * (effects == "all")), "term", *table.columns]
+    table = table.assign(effect="fixed")
+    if effects == "all" and other_parameters(fit):
+        table = pd.concat([table, _other_estimates(fit, alpha)])
+    return table.rename_axis("term").reset_index().assign(tau=fit.tau)[columns]
 
 
 def glance(fit: Results) -> pd.DataFrame:
@@ -146,7 +146,7 @@ def glance(fit: Results) -> pd.DataFrame:
 def along_tau(values: Sequence[Any], taus: Sequence[float]) -> Any:
     """Give numbers, Series, frames, or dicts of them, a tau axis; ``result[tau]`` takes it off."""
     index, first = pd.Index(taus, name="tau"), values[0]
-    if isinstance(first, dict) and isinstance(next(iter(first.values()), None), pd.DataFrame | int):
+    if isinstance(first, dict) and isinstance(next(iter(first.values()), None), pd.DataFrame):
         return {key: along_tau([value[key] for value in values], taus) for key in first}
     if isinstance(first, pd.Series) and not first.index.is_unique:
         return pd.DataFrame(np.column_stack(values), index=first.index, columns=index)

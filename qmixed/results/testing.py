@@ -161,7 +161,8 @@ def spread_test(fit: Results) -> NotedFrame:
         else fit.with_se("sandwich")._uncertainty
     )
     scores = errors.spread_scores
-    assert scores is not None
+    if scores is None:  # The fit is degenerate, which its errors have said; the p-values are NaN.
+        scores = np.zeros((problem.n_clusters, len(design.X)))
     counted = problem.counts_clusters and not problem.crossed
     roots = np.sqrt(problem.weights) if counted else np.ones(len(scores))
     terms["all terms"] = list(range(len(design.X)))

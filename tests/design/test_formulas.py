@@ -331,3 +331,8 @@ def test_any_text_fits_or_gets_our_error(pieces):
         assert str(error).endswith((".", "?")) or isinstance(error, FormulaError)
     else:
         assert np.isfinite(model.exog).all()
+
+
+def test_spaces_inside_quotes_tell_terms_apart():
+    data = DATA.assign(f=DATA.f.map({"a": "a b", "b": "ab", "c": "c"}))
+    assert design("I(f == 'a b') + I(f=='ab') + I(f == 'ab')", data).exog.shape[1] == 3

@@ -81,6 +81,7 @@ def test_dialects(options, covariance):
         ({"random": DATA}, "data frame where `random` belongs"),
         ({"random": "y ~ x"}, "one-sided"),
         ({"fixed": "y ~ x + (1 | g)"}, "must be left out"),
+        ({"random": "~ x + (1 | g)", "group": None}, "needs its group"),
         ({"data": "file.csv"}, "read_csv"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -167,6 +167,7 @@ def test_dask_gives_the_same_numbers_when_a_worker_dies(fits, client):
 
     with joblib.parallel_config(backend="dask"):
         assert lqmm("y ~ x + (x | g)", data=DATA, tau=[0.3, 0.7]).params.equals(fits.params)
+        assert fits.bootstrap(R=2, n_jobs=1).params.equals(expected.head(2))
         killer = threading.Thread(target=kill_the_holder_of_the_data)
         killer.start()
         found = fits.bootstrap(R=150).params

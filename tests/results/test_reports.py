@@ -120,3 +120,10 @@ def test_every_kind_of_fit_reports(make):
     assert fit.glance().converged.all()
     for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_markdown()):
         assert "Intercept" in text and "nan" not in text
+
+
+def test_tidy_gives_positive_parameters_log_scale_intervals(fits):
+    table = fits[0.25].tidy("all").set_index("term").loc[["scale", "var(Intercept)"]]
+    np.testing.assert_allclose(table.estimate, [fits[0.25].scale, fits[0.25].cov_re.iloc[0, 0]])
+    np.testing.assert_allclose(table.conf_low * table.conf_high, table.estimate**2)
+    assert table.p_value.isna().all() and (table.conf_low < table.estimate).all()
