@@ -91,4 +91,5 @@ def timed(function, repeats=5):
 
 
 def show(title, rows, headers, digits=".3g"):
-    print(f"\n{title}\n\n{tabulate(rows, headers, 'rst', floatfmt=digits)}", flush=True)
+    cells = [[format(c, digits) if isinstance(c, float) else c for c in row] for row in rows]
+    print(f"\n{title}\n\n{tabulate(cells, headers, 'rst', disable_numparse=True)}", flush=True)

@@ -179,8 +179,8 @@ SIGMA = np.array([[3.0, 1], [1, 2]])
 
 
 def _xi(cov, scale):
-    """Return the paper's parameters: the logarithm of the relative precision's Cholesky factor."""
-    return linalg.logm(linalg.cholesky(scale**2 * np.linalg.inv(cov)))[np.triu_indices(2)]
+    """Return the paper's parameters: half the matrix logarithm of Σ/σ²."""
+    return linalg.logm(np.asarray(cov) / scale**2)[np.triu_indices(2)] / 2
 
 
 def _convolution_replicate(seed, truth, model):
