@@ -84,6 +84,7 @@ def timed(function, repeats=5):
     """Return the least time of several calls, after one that warms up, and the last result."""
     times = []
     for _ in range(repeats + 1):
+        result = None  # so that two results never share the memory
         began = time.perf_counter()
         result = _quietly(function)
         times.append(time.perf_counter() - began)

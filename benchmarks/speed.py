@@ -2,19 +2,20 @@
 
 python benchmarks/speed.py [reference] [kernels] [large] [multilevel] [others] [startup]
 
-Without arguments it runs them all. It needs the ``bench`` extra.
+Without arguments it runs them all. It needs the ``bench`` extra, and Linux for ``large``.
 """
 
 import contextlib
 import io
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import formulaic
 import gpboost
@@ -114,6 +115,11 @@ def kernels():
     )
 
 
+def _peak_gib():
+    """Read Linux's own record, since ``getrusage`` inherits the parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
+
+
 def _alone(peer, clusters, rows, slope, n_jobs=None):
     """Run in a fresh process, so that the peak memory is this fit's own."""
     formula = f"y ~ x + b + ({'x' if slope else 1} || g)"
@@ -129,10 +135,8 @@ def _alone(peer, clusters, rows, slope, n_jobs=None):
     }
     timed(lambda: calls[peer](clustered(0, 50, 5)), 0)
     data = clustered(0, clusters, rows, slope_sd=float(slope))
-    seconds, result = timed(
-        lambda: calls[peer](data), 2 if peer == "qmixed" and len(data) <= 10**6 else 0
-    )
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    seconds, result = timed(lambda: calls[peer](data), 2 if peer == "qmixed" else 0)
+    memory = _peak_gib()
     if peer == "GPBoost":
         return seconds, memory, lqmm(formula, data=data, tau=0.25, fit=False).loglike(*result)
     return seconds, memory, getattr(result, "true_llf", np.nan)
