@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qmixed import QmixedWarning, lqmm
+from qmixed import QmixedWarning, datasets, lqmm
 
 TESTS = Path(__file__).parent
 DATA = Path(os.environ.get("QMIXED_DATA", TESTS.parent.parent / "shared" / "data"))
@@ -23,6 +23,16 @@ def data_file(name):
 
 
 def read(name):
+    """Return a data set as the reference figures coded it; bundled ones need no outside file."""
+    stem = name.removesuffix(".csv")
+    if stem.startswith("orthodont"):
+        growth = datasets.load_orthodont()
+        growth = growth.assign(age_c=growth.age - 11, female=(growth.Sex == "Female").astype(int))
+        growth = growth[["Subject", "distance", "age_c", "female"]].astype({"Subject": str})
+        girls = growth[growth.female == 1].drop(columns="female").reset_index(drop=True)
+        return growth if stem == "orthodont" else girls
+    if stem in ("engel", "epil", "pastes", "penicillin", "rats", "sleepstudy"):
+        return pd.read_csv(TESTS.parent / "datasets" / name)
     return pd.read_csv(data_file(name))
 
 
