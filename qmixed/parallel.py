@@ -6,10 +6,13 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from threading import Lock
 from typing import Any, TypeVar
+
+import numpy as np
 
 T = TypeVar("T")
 QUIET_SECONDS = 2.0
@@ -24,6 +27,31 @@ def thread_count(n_jobs: int | None) -> int:
         return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
     caps = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
     return min([cores, *(int(cap) for cap in caps if cap.isdigit() and int(cap) > 0)])
+
+
+@cache
+def _thread_pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keep threads between calls, as new ones start slowly; a forked process needs its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="qmixed")
+
+
+def map_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
+    """Return ``function(item)`` for each item, in order, under the caller's NumPy error state."""
+    if threads == 1:
+        return [function(item) for item in items]
+    state = np.geterr()
+
+    def run(item: Any) -> T:
+        with np.errstate(**state):
+            return function(item)
+
+    pool = _thread_pool(threads, os.getpid())
+    futures = [pool.submit(run, item) for item in items]
+    try:
+        wait(futures)
+        return [future.result() for future in futures]
+    finally:
+        wait([future for future in futures if not future.cancel()])  # Ctrl-C drops the queue
 
 
 @cache

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import expit
@@ -16,7 +15,7 @@ from qmixed.estimators.likelihood.integrator import Integrator
 from qmixed.estimators.likelihood.laws import make_integrator
 from qmixed.estimators.likelihood.units import Units, standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings
-from qmixed.parallel import thread_count
+from qmixed.parallel import map_threads, thread_count
 
 T = TypeVar("T")
 # A chunk fits the processor's cache, and has enough clusters to fill the vector lanes.
@@ -96,8 +95,10 @@ class Chunk:
             factor, d_scale = factor * self.problem.row_weights, d_scale * self.problem.row_weights
         out = np.empty(1 + units.scale.stop + (self.d_extra is not None))
         out[0], gradient = weights @ self.loglike, out[1:]
-        gradient[units.fixed] = self.X @ (self.d_r * -factor)
-        gradient[units.random] = units.flat_basis @ np.dot(self.Z, (self.d_A * factor).T).ravel()
+        # einsum lets other threads run, and does not copy these slices.
+        gradient[units.fixed] = np.einsum("kj,j->k", self.X, self.d_r * -factor)
+        d_root = np.einsum("kj,lj->kl", self.Z, self.d_A * factor)
+        gradient[units.random] = units.flat_basis @ d_root.ravel()
         gradient[units.scale] = d_scale.sum() if self.W is None else self.W @ d_scale
         if self.d_extra is not None:
             gradient[units.extra] = self.d_extra @ weights
@@ -139,26 +140,11 @@ class Objective:
             part, rows = problem.part(*span), slice(*problem.starts[list(span)])
             return Chunk(part, rows, self.units, settings, make(part, settings), self.lowest)
 
-        self.chunks = self._map(chunk, spans)
+        self.chunks = map_threads(chunk, spans, self.threads)
         self.evaluations = 0
 
-    def _map(self, function: Callable[[Any], T], items: list[Any]) -> list[T]:
-        if self.threads == 1:
-            return [function(item) for item in items]
-        state = np.geterr()
-
-        def run(item: Any) -> T:
-            with np.errstate(**state):
-                return function(item)
-
-        pool = ThreadPoolExecutor(self.threads)
-        try:
-            return list(pool.map(run, items))
-        finally:
-            pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for one chunk only
-
     def each(self, function: Callable[[Chunk], T]) -> list[T]:
-        return self._map(function, self.chunks)
+        return map_threads(function, self.chunks, self.threads)
 
     def __call__(
         self, theta: Array, tolerance: float = TIGHT, response: Array | None = None
