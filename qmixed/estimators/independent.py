@@ -8,6 +8,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.covariance import upper_factor
 from qmixed.estimators.gradient_search import Steps, gradient_search
 from qmixed.estimators.linear_program import mean_loss, solve_quantile
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -38,7 +39,7 @@ def fit_linear_program(problem: Problem, settings: Settings) -> Estimate:
 def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:
     """Search from least squares, in orthonormal columns, where the valleys are least narrow."""
     tau, control, weights = settings.tau, settings.control, problem.row_weights
-    to_user = np.linalg.inv(np.linalg.qr((problem.X * np.sqrt(weights / weights.sum())).T, "r"))
+    to_user = np.linalg.inv(upper_factor((problem.X * np.sqrt(weights / weights.sum())).T))
     X, y, shares = to_user.T @ problem.X, problem.y, weights / weights.sum()
     given = settings.start.beta
     spread = float(np.std(y, ddof=1))

@@ -11,6 +11,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.covariance import upper_factor
 from qmixed.estimators.problem import Problem
 from qmixed.randomness import stream
 
@@ -112,7 +113,7 @@ def solve_quantile(
         X, y = X * (weights / weights.mean()), y * (weights / weights.mean())
     values, vectors = np.linalg.eigh(X @ X.T / len(y))
     if values[0] < 1e-6 * values[-1]:
-        to_user = np.linalg.pinv(np.linalg.qr(X.T, mode="r"), rcond=1e-15) * np.sqrt(len(y))
+        to_user = np.linalg.pinv(upper_factor(X.T), rcond=1e-15) * np.sqrt(len(y))
     else:
         to_user = vectors / np.sqrt(values)
     X = to_user.T @ X

@@ -85,6 +85,15 @@ class Problem:
     def effective_rows(self) -> float:
         return float(self.weights @ self.sizes) if self.counts_clusters else self.n_rows
 
+    @property
+    def weight_roots(self) -> Array:
+        """Return the factors that make the clusters' scores' outer product their variance."""
+        return np.sqrt(self.weights) if self.counts_clusters else self.weights
+
+    def centred(self, scores: Array) -> Array:
+        """Take the weighted mean over clusters out of scores (parameters, M)."""
+        return scores - (scores @ self.weights / self.weights.sum())[:, None]
+
     def cluster_sums(self, values: Array) -> Array:
         """Sum over the last axis within clusters."""
         return np.add.reduceat(values, self.starts[:-1], axis=-1)

@@ -35,7 +35,7 @@ class _Rows:
         self.problem, self.weights = problem, problem.row_weights
         self.X_map = whiten(problem.X)
         self.X = self.X_map.T @ problem.X
-        self.roots = np.sqrt(problem.weights) if problem.counts_clusters else problem.weights
+        self.roots = problem.weight_roots
 
     def gram(self, factors: Array | float) -> Array:
         return (self.X * (self.weights * factors)) @ self.X.T
@@ -71,9 +71,11 @@ def _with_scale(
     cov[:p, :p] = cov_beta
     W = np.ones((1, len(loss))) if problem.W is None else problem.W
     scores = W * (loss - 1)
-    meat = (
-        multiway(problem, scores) if problem.crossed else rows.units(scores) @ rows.units(scores).T
-    )
+    if problem.crossed:
+        meat = multiway(problem, scores)
+    else:
+        pieces = rows.units(scores)
+        meat = pieces @ pieces.T
     inverse = stable_inverse((W * rows.weights) @ W.T)[0]
     cov[size - len(W) :, size - len(W) :] = inverse @ meat @ inverse
     return cov

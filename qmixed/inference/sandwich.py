@@ -53,14 +53,6 @@ def _to_user_units(objective: Objective, theta: Array) -> Array:
     return jacobian
 
 
-def _weight_roots(problem: Problem) -> Array:
-    return np.sqrt(problem.weights) if problem.counts_clusters else problem.weights
-
-
-def _centred(problem: Problem, scores: Array) -> Array:
-    return scores - (scores @ problem.weights / problem.weights.sum())[:, None]
-
-
 def _empirical_information(influence: Array) -> Array:
     """Invert the scores' outer product: equation 19 of Galarza et al. (2017)."""
     if influence.shape[1] <= len(influence):
@@ -88,7 +80,7 @@ def _cluster_sandwich(
 ) -> tuple[Array, Array]:
     """Return the covariance and the clusters' influence, from centred and weighted scores."""
     problem, units, fixed = objective.problem, objective.units, objective.units.fixed
-    count, roots = cluster_count(problem), _weight_roots(problem)
+    count, roots = cluster_count(problem), problem.weight_roots
     bread, steady = stable_inverse(hessian)[0], _steadied(hessian, scores @ scores.T, units.random)
     scores = scores * np.sqrt(count / min(df, count))
     plain, influence = bread @ scores, steady @ scores
@@ -117,7 +109,7 @@ def likelihood_errors(
         return replace(kernel_errors(problem, settings, parameters, df), kind=kind)
     smooth = settings if settings.estimator == "ep" else replace(settings, estimator="exact")
     objective = Objective(problem, smooth)
-    units, theta, roots = objective.units, objective.theta(parameters), _weight_roots(problem)
+    units, theta, roots = objective.units, objective.theta(parameters), problem.weight_roots
     objective(theta, 1e-4 / np.sqrt(problem.n_rows))
     if problem.crossed:
         crossed = CrossedScores(objective)
@@ -135,7 +127,7 @@ def likelihood_errors(
         description = "information plus multiway cluster sandwich"
     else:
         spread = (spread - coupling @ bread @ scores) * roots
-        scores = _centred(problem, scores) * roots
+        scores = problem.centred(scores) * roots
         cov, influence = _cluster_sandwich(objective, hessian, scores, df)
         description = "cluster sandwich, corrected for small samples"
     if kind == "information" and settings.estimator == "saem":

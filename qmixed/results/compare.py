@@ -66,7 +66,7 @@ def _spans(large: Array, small: Array) -> bool:
 
 def _effect_moves(fit: Results, name: str, names: list[str]) -> Array | None:
     """Return the span of a factor's covariance matrices, laid out over ``names``."""
-    for part in fit._design.random[: len(fit._problem.factors)]:
+    for part in fit._random_parts:
         if part.grouping.name == name and set(part.names) <= set(names):
             place = np.eye(len(names))[[names.index(own) for own in part.names]]
             return (place.T @ part.pattern.basis(published=True) @ place).reshape(
@@ -99,8 +99,8 @@ def _is_nested(small: Results, large: Results) -> bool:
         scales[1][:, second], scales[0][:, first]
     ):
         return False
-    names = {part.grouping.name: part.names for part in b.random[: len(large._problem.factors)]}
-    for part in a.random[: len(small._problem.factors)]:
+    names = {part.grouping.name: part.names for part in large._random_parts}
+    for part in small._random_parts:
         name = part.grouping.name
         moves = [_effect_moves(fit, name, names.get(name, [])) for fit in (large, small)]
         if len(part.Z) and (moves[0] is None or moves[1] is None or not _spans(moves[0], moves[1])):

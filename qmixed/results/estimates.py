@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.design import Design
+from qmixed.design.design import Design, RandomPart
 from qmixed.estimators import ESTIMATORS
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Problem, Settings
@@ -48,6 +48,11 @@ class Estimates:
     @property
     def _problem(self) -> Problem:
         return self.model._problem
+
+    @property
+    def _random_parts(self) -> list[RandomPart]:
+        """The factors with random effects; the ``group`` of `lqm` is not one."""
+        return self._design.random[: len(self._problem.factors)]
 
     @property
     def _settings(self) -> Settings:

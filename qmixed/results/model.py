@@ -79,6 +79,10 @@ class Model:
     def _problem(self) -> Problem:
         return self._arrangement.problem
 
+    @property
+    def _taus(self) -> tuple[float, ...]:
+        return self.tau if isinstance(self.tau, tuple) else (self.tau,)
+
     def _at(self, tau: float) -> Model:
         return replace(self, _settings=replace(self._settings, tau=tau), tau=tau)
 
@@ -86,7 +90,7 @@ class Model:
         return (MixedResults if self._problem.factors else Results)(self, found)
 
     def _cautions(self) -> list[str]:
-        problem, taus = self._problem, self.tau if isinstance(self.tau, tuple) else (self.tau,)
+        problem, taus = self._problem, self._taus
         # A crossed factor does not carry the standard errors alone, and studies bring their own.
         fewest = 0 if problem.known_sd is not None else 5 if problem.crossed else 8
         notes = support_notes(
@@ -114,7 +118,7 @@ class Model:
         >>> lqm("foodexp ~ income", datasets.load_engel(), fit=False).fit().converged
         True
         """
-        taus = self.tau if isinstance(self.tau, tuple) else (self.tau,)
+        taus = self._taus
         models, settings = [self._at(tau) for tau in taus], self._settings
         if len(models) == 1:
             found = [estimate(self._problem, models[0]._settings)]
@@ -171,7 +175,7 @@ class Model:
         >>> round(model.loglike([17, 0.6], [[4]], 0.5), 2)
         -214.01
         """
-        taus = self.tau if isinstance(self.tau, tuple) else (self.tau,)
+        taus = self._taus
         if tau not in taus and (tau is not None or len(taus) > 1):
             raise ArgumentError(f"Say which quantile with `tau`, one of {listed(taus)}.")
         settings, design = self._at(tau or taus[0])._settings, self._design

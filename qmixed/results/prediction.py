@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def chosen_factors(fit: Results, level: Any, factors: Any) -> list[int]:
     """Return the factors whose effects enter a prediction."""
-    names = [part.grouping.name for part in fit._design.random[: len(fit._problem.factors)]]
+    names = [part.grouping.name for part in fit._random_parts]
     check_option("level", level, (0, 1, "marginal") if names else (0, "marginal"))
     if factors is None:
         return list(range(len(names))) if level == 1 else []

@@ -94,9 +94,7 @@ def _read(archive: zipfile.ZipFile, name: str, functions: Mapping[str, Any]) -> 
         decode(manifest[key], array, functions) for key in ("design", "settings", "tau")
     )
     model, fits = Model(design, settings, tau, arrange(design, settings)), []
-    for own_tau, stored in zip(
-        tau if isinstance(tau, tuple) else [tau], manifest["fits"], strict=True
-    ):
+    for own_tau, stored in zip(model._taus, manifest["fits"], strict=True):
         content = {key: decode(value, array, functions) for key, value in stored.items()}
         fits.append(model._at(own_tau)._wrap(content.pop("estimate")))
         fits[-1]._cache.update({key: value for key, value in content.items() if value is not None})

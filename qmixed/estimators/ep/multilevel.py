@@ -31,7 +31,7 @@ def _relax(
 
 class MultilevelEP:
     def __init__(self, problem: Problem, tau: float) -> None:
-        self.problem, self.tau, self.sweeps = problem, tau, 0
+        self.problem, self.tau = problem, tau
         self.codes = [factor.codes for factor in problem.factors]
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
         self.T, self.eta = moment_sites(np.full(problem.n_rows, tau))
@@ -49,7 +49,6 @@ class MultilevelEP:
             before, mismatch = mismatch, _relax(d, w, T, eta, new_T, new_eta, damping)
             # Sites that share an effect can overshoot together.
             damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
-            self.sweeps += 1
         d_r = -(T * d + eta)
         posterior = zip(self.solver.posterior(), self.codes, strict=True)
         means = np.concatenate([mean.T.take(codes, axis=1) for (mean, _), codes in posterior])

@@ -56,7 +56,6 @@ class SingleFactorEP:
         self.mu = np.empty((len(self.steps), q, width))
         self.S = np.empty((len(self.steps), q, q, width))
         self.work = np.empty((single_kernel.SA + q, width))
-        self.sweeps = 0
         self._reset()
 
     def _reset(self) -> None:
@@ -71,7 +70,7 @@ class SingleFactorEP:
         loglike = np.empty((len(self.steps), self.mu.shape[2]))
         d_r, d_A = np.empty_like(r), np.empty_like(A)
         for b, steps in enumerate(self.steps):
-            self.sweeps += self.kernel.propagate(
+            self.kernel.propagate(
                 r, A, self.T, self.eta, steps, self.tau, prior_rows, precision, tolerance,
                 self.mu[b], self.S[b], self.work, loglike[b], d_r, d_A,
             )  # fmt: skip

@@ -131,8 +131,8 @@ def propagate(
     r: Array, A: Array, T: Array, eta: Array, steps: Array, tau: float, prior_rows: int,
     prior: float, tolerance: float, mu: Array, S: Array, work: Array,
     loglike: Array, d_r: Array, d_A: Array,
-) -> int:  # fmt: skip
-    """Run one block to its fixed point, and return the number of sweeps.
+) -> None:  # fmt: skip
+    """Run one block to its fixed point.
 
     ``steps`` holds the first slot of each step. ``prior`` is the precision of the effects' normal
     prior. A sweep's change is the posterior's squared movement, in its own standard deviations.
@@ -177,4 +177,3 @@ def propagate(
             _fill(out, 0.0, lanes)
             _add_product(out, -1.0, d_r[lo:], mu[k], lanes)
             _add_product(out, -1.0, T[lo:], work[SA + k], lanes)
-    return sweeps

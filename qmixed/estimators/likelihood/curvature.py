@@ -19,8 +19,7 @@ def score_information(objective: Objective) -> Array:
         diagonal = np.full(units.scale.stop, rows * problem.n_rows)
         diagonal[units.scale] = problem.n_rows
         return np.diag(diagonal)
-    scores = objective.scores()
-    scores -= (scores @ problem.weights / problem.weights.sum())[:, None]
+    scores = problem.centred(objective.scores())
     outer = (scores * problem.weights) @ scores.T
     share = len(outer) / (len(outer) + 4 * problem.n_clusters)
     diagonal = outer.diagonal()

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.covariance import upper_factor
 from qmixed.estimators.controls import QuadratureControl
 from qmixed.estimators.gradient_search import Steps, gradient_search
 from qmixed.estimators.likelihood.degeneracy import is_singular
@@ -118,7 +119,7 @@ def _other_starts(
     Z = problem.factors[0].Z
     spread = np.sqrt(sigma**2 + np.mean(np.sum(Z * (top.cov[0][0] @ Z), axis=0)))
     edges = np.zeros((len(centre), len(centre)))
-    edges[: surface.p, : surface.p] = np.linalg.inv(np.linalg.qr(problem.X.T, mode="r")).T
+    edges[: surface.p, : surface.p] = np.linalg.inv(upper_factor(problem.X.T)).T
     sizes = np.sqrt(np.sum((surface.basis @ Z) ** 2, axis=(1, 2)))
     edges[surface.p :, surface.p :] = np.diag(1 / sizes)
     edges *= spread * np.sqrt(problem.n_rows / problem.n_clusters)

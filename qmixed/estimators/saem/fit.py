@@ -22,10 +22,10 @@ def _proposal(sums: Statistics) -> Array:
     return np.concatenate([root, np.linalg.inv(root), mean[..., None]], axis=2)
 
 
-def _standard_errors(scores: Array, weights: Array) -> Array:
+def _standard_errors(problem: Problem, scores: Array) -> Array:
     """Return errors from the empirical information, the paper's equation 18."""
-    centred = scores - (scores @ weights / weights.sum())[:, None]
-    information = (centred * weights) @ centred.T
+    centred = problem.centred(scores)
+    information = (centred * problem.weights) @ centred.T
     # The ridge matters only with fewer clusters than parameters.
     ridge = np.diag(1e-3 * information.diagonal() + 1e-12)
     return np.sqrt(np.linalg.inv(information + ridge).diagonal())
@@ -98,7 +98,7 @@ def fit_saem(problem: Problem, settings: Settings) -> Estimate:
             step()
             old, new = (np.append(point[:-1], np.exp(point[-1])) for point in trace[-2:])
             relative = np.max(np.abs(new - old) / (np.abs(old) + 1e-3))
-            errors = _standard_errors(sums.scores, problem.weights)
+            errors = _standard_errors(problem, sums.scores)
             rule = _rule_met(control, relative, np.max(np.abs(theta - before) / (errors + 1e-4)))
             streak = streak + 1 if rule and k > memoryless else 0
             if streak == 3 or sigma < 1e-9:

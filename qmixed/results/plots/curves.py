@@ -67,7 +67,7 @@ def curves(
         raise ArgumentError(
             "The model has no covariate to draw against. Use plot_ranef() or plot()."
         )
-    factors = [part.grouping.name for part in design.random[: len(fits[0]._problem.factors)]]
+    factors = [part.grouping.name for part in fits[0]._random_parts]
     options, others = {}, [name for name in design.fixed.columns if name != x]
     if clusters := bool(factors) and (by in factors or level == 1 or groups is not None):
         k = factors.index(by) if by in factors else len(factors) - 1

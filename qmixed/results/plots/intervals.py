@@ -39,7 +39,7 @@ def coefficients(fits: Sequence[Any], terms: Any, alpha: float, ax: Any) -> Any:
 
 
 def caterpillar(fits: Sequence[Any], factor: str | None, kind: str, ax: Any) -> Any:
-    parts = fits[0]._design.random[: len(fits[0]._problem.factors)]
+    parts = fits[0]._random_parts
     check_option("factor", factor, (None, *(part.grouping.name for part in parts)))
     shown = [
         (k, j)
