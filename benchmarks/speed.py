@@ -27,7 +27,7 @@ from scipy import special, stats
 
 from qmixed import datasets, lqm, lqmm
 from qmixed.estimators.ep.single import SingleFactorEP
-from qmixed.estimators.exact import ExactIntegrator
+from qmixed.estimators.exact.integrator import ExactIntegrator
 
 
 def with_errors(fit):

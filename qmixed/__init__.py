@@ -24,16 +24,23 @@ from qmixed.frontends.lqm import lqm, lqm_counts
 from qmixed.frontends.lqmm import lqmm
 from qmixed.frontends.nlmm import nlmm
 from qmixed.results.base import Results
+from qmixed.results.bootstrap import Bootstrap, BootstrapCollection
 from qmixed.results.collection import ResultsCollection
-from qmixed.results.compare import compare
+from qmixed.results.contrasts import Contrasts
+from qmixed.results.files import load
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
-from qmixed.results.storage import load
+from qmixed.results.report import Summary
+from qmixed.results.several import compare
+from qmixed.results.testing import TTest, WaldTest
 from qmixed.version import __version__
 
 __all__ = [
     "ArgumentError",
     "ArgumentTypeError",
+    "Bootstrap",
+    "BootstrapCollection",
+    "Contrasts",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -51,6 +58,9 @@ __all__ = [
     "SAEMControl",
     "SearchControl",
     "StorageError",
+    "Summary",
+    "TTest",
+    "WaldTest",
     "__version__",
     "compare",
     "datasets",

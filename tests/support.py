@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qmixed import QmixedWarning, datasets, lqmm
+from qmixed import Model, QmixedWarning, datasets, lqmm
+from qmixed.results.estimates import record_of
 
 TESTS = Path(__file__).parent
 DATA = Path(os.environ.get("QMIXED_DATA", TESTS.parent.parent / "shared" / "data"))
@@ -85,3 +86,10 @@ def assert_same_fit(first, second, rtol=1e-4):
     assert np.all(np.abs(first.params.values - second.params.values) < rtol * first.bse.values)
     np.testing.assert_allclose(first.bse.values, second.bse.values, rtol=100 * rtol)
     assert first.llf == pytest.approx(second.llf, abs=100 * rtol)
+
+
+def record(public):
+    """Return the record behind a fit, or that of a model at its first quantile."""
+    if isinstance(public, Model):
+        return public._record.at(public._record.taus[0])
+    return record_of(public)

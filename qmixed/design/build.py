@@ -82,7 +82,8 @@ def build_design(request: Request) -> Design:
     for term in random:
         by_factor.setdefault(frozenset(text.strip("`") for text in term.groups), []).append(term)
     encoder, X = workspace.matrix("fixed effects", fixed)
-    random_parts = [_random_part(workspace, terms) for terms in by_factor.values()]
+    clusters = workspace.grouping(random[0].groups) if random and not request.mixed else None
+    random_parts = [_random_part(workspace, terms) for terms in by_factor.values() if not clusters]
     random_parts.sort(key=lambda part: part.grouping.n_levels)
     checks.require_few_effects(sum(len(part.Z) for part in random_parts))
     scaled = scale is not None and scale != ((),)
@@ -110,6 +111,7 @@ def build_design(request: Request) -> Design:
         data=workspace.columns,
         dropped=dropped,
         notes=[f"Taken from the calling scope, not from the data: {item}." for item in borrowed],
+        clusters=clusters,
     )
     checks.check_design(design)
     return design

@@ -127,13 +127,13 @@ def check_design(design: Design) -> None:
             f"The response {design.response.label!r} is constant: it is {design.y[0]:g} in every "
             "row used. Check the column and `subset`."
         )
-    for part in design.random:
-        grouping = part.grouping
+    for grouping in design.groupings:
         if grouping.n_levels < 2:
             raise DataError(
                 f"{grouping.name!r} has one cluster only, {listed(grouping.labels())}, and at "
                 "least two are needed. Check the group column, or use lqm() for independent rows."
             )
+    for part in design.random:
         _warn_of_lone_slopes(design, part)
     for first, second in product(design.random, repeat=2):
         a, b = first.grouping, second.grouping
@@ -143,23 +143,3 @@ def check_design(design: Design) -> None:
                 f"{a.name!r} and {b.name!r} group the rows in the same way, so their variances "
                 "cannot be told apart. Keep one of them."
             )
-
-
-def support_notes(design: Design, taus: Sequence[float], fewest_clusters: int) -> list[str]:
-    """Return warnings about too few clusters, or too few rows beyond a quantile."""
-    notes = []
-    if design.random and (clusters := design.random[0].grouping.n_levels) < fewest_clusters:
-        notes.append(
-            f"{design.random[0].grouping.name!r} has only {clusters} clusters. That is too few to "
-            "estimate their variance "
-            "well, and standard errors are rough. Consider the group as a fixed effect."
-        )
-    needed = max(len(design.X), 3)
-    if thin := [tau for tau in taus if design.n_rows * min(tau, 1 - tau) < needed]:
-        notes.append(
-            f"At tau = {listed(thin)}, fewer than {needed} of the {design.n_rows} rows are "
-            "expected "
-            "beyond the quantile. That is too few for reliable estimates; use fewer terms, or a "
-            "tau nearer 0.5."
-        )
-    return notes

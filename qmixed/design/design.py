@@ -22,7 +22,7 @@ from qmixed.exceptions import DataError, listed
 
 @dataclass(frozen=True, eq=False)
 class RandomPart:
-    """A grouping factor with its random effects; for clustered errors alone it has none."""
+    """A grouping factor with its random effects."""
 
     grouping: Grouping
     encoders: list[Encoder]  # one for each term on this factor
@@ -75,10 +75,19 @@ class Design:
     data: dict[str, Column]  # the columns that the formulas read
     dropped: dict[str, int]  # rows left out, by reason
     notes: list[str]
+    clusters: Grouping | None = None  # for rows fitted as independent: what their errors share
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        return [self.clusters] if self.clusters else [part.grouping for part in self.random]
 
     @property
     def n_rows(self) -> int:
         return len(self.y)
+
+    @property
+    def n_dropped(self) -> int:
+        return sum(self.dropped.values())
 
     def rows(self, newdata: Any = None, groups: Iterable[int] = (), laws: bool = False) -> Rows:
         """Encode new rows, or return the fitted ones.

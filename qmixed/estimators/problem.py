@@ -183,13 +183,14 @@ class Start:
 class Settings:
     """The laws of the model and the choice of estimator."""
 
-    estimator: str  # a key of the table in qmixed.estimators
+    estimator: str  # a key of the table in qmixed.estimators.table
     control: Any
     tau: float = 0.5
     effects: str = "normal"  # "robust": independent Laplace; "laplace": multivariate Laplace
     errors: str = "asymmetric"  # or "normal" or "laplace", whose σ is a standard deviation
     correlation: str | None = None
     reml: bool = False
+    closed_form: bool = True  # integrate one effect exactly, not by EP
     nK: int = 7
     rule: int = 1
     start: Start = field(default_factory=Start)

@@ -10,10 +10,17 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from qmixed.estimators import ESTIMATORS
+from qmixed.analysis.findings.table import warn_of_model
+from qmixed.design.design import Design
 from qmixed.estimators.controls import check_count, make_control
 from qmixed.estimators.problem import Settings
+from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, suggest
+from qmixed.fitted.model import make_model
+from qmixed.results.base import Results
+from qmixed.results.collection import present
+from qmixed.results.mixed import MixedResults
+from qmixed.results.model import Model
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -100,4 +107,31 @@ def make_settings(
     entry = ESTIMATORS[estimator]
     control, seed = make_control(entry.control, control, entry.method), check_count("seed", seed, 0)
     n_jobs = None if n_jobs is None else int(n_jobs)
-    return Settings(estimator, control, seed=seed, n_jobs=n_jobs, progress=progress, **laws)
+    return Settings(
+        estimator,
+        control,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+        closed_form=entry.closed_form,
+        **laws,
+    )
+
+
+def _start_values(start: Any, design: Design) -> Any:
+    """Return an earlier fit as the dict that `start` also takes."""
+    if not isinstance(start, Results):
+        return start
+    same = design.scale is not None and list(start.scale_params.index) == design.scale.names
+    values = {"beta": start.params, "scale": start.scale_params if same else start.scale}
+    return values | ({"cov_re": start.cov_re} if isinstance(start, MixedResults) else {})
+
+
+def finish(
+    design: Design, settings: Settings, tau: float | tuple[float, ...], start: Any, fit: bool
+) -> Any:
+    """Make the model, and fit it if asked."""
+    record = make_model(design, settings, tau, _start_values(start, design))
+    warn_of_model(record)
+    model = Model(record, present)
+    return model.fit() if fit else model

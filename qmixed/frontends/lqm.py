@@ -3,17 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
 from qmixed.design.build import build_design
 from qmixed.design.request import Request
+from qmixed.estimators.table import methods_of
 from qmixed.exceptions import DataError, check_option, listed
-from qmixed.frontends.arguments import explains_calls, make_settings, read_taus
-from qmixed.results.model import make_model
+from qmixed.frontends.arguments import explains_calls, finish, make_settings, read_taus
+from qmixed.frontends.options import CountsOptions, LqmOptions, Taus
+from qmixed.results.base import Results
+from qmixed.results.collection import ResultsCollection
+from qmixed.results.model import Model
 
 
+@overload
+def lqm(
+    formula: str, data: Any, *, tau: float = ...,
+    fit: Literal[True] = ..., **options: Unpack[LqmOptions],
+) -> Results: ...  # fmt: skip
+@overload
+def lqm(
+    formula: str, data: Any, *, tau: Taus,
+    fit: Literal[True] = ..., **options: Unpack[LqmOptions],
+) -> ResultsCollection[Results]: ...  # fmt: skip
+@overload
+def lqm(
+    formula: str, data: Any, *, tau: float = ...,
+    fit: Literal[False], **options: Unpack[LqmOptions],
+) -> Model[Results]: ...  # fmt: skip
+@overload
+def lqm(
+    formula: str, data: Any, *, tau: Taus,
+    fit: Literal[False], **options: Unpack[LqmOptions],
+) -> Model[ResultsCollection[Results]]: ...  # fmt: skip
+@overload
+def lqm(
+    formula: str, data: Any, *, tau: float | Taus = ...,
+    fit: bool, **options: Unpack[LqmOptions],
+) -> Any: ...  # fmt: skip
 @explains_calls
 def lqm(
     formula: str,
@@ -63,16 +92,40 @@ def lqm(
     {'Intercept': 81.4822, 'income': 0.5602}
     """
     taus = read_taus(tau)
-    check_option("method", method, ("lp", "gs"))
-    settings = make_settings(f"lqm-{method}", control, seed, n_jobs, progress)
+    check_option("method", method, methods_of("lqm"))
+    settings = make_settings(methods_of("lqm")[method], control, seed, n_jobs, progress)
     request = Request(
         formula, data, "formula", mixed=False, group=group, weights=weights, subset=subset,
         missing=missing, contrasts=contrasts,
     )  # fmt: skip
-    model = make_model(build_design(request), settings, taus, start)
-    return model.fit() if fit else model
+    return finish(build_design(request), settings, taus, start, fit)
 
 
+@overload
+def lqm_counts(
+    formula: str, data: Any, *, tau: float = ...,
+    fit: Literal[True] = ..., **options: Unpack[CountsOptions],
+) -> Results: ...  # fmt: skip
+@overload
+def lqm_counts(
+    formula: str, data: Any, *, tau: Taus,
+    fit: Literal[True] = ..., **options: Unpack[CountsOptions],
+) -> ResultsCollection[Results]: ...  # fmt: skip
+@overload
+def lqm_counts(
+    formula: str, data: Any, *, tau: float = ...,
+    fit: Literal[False], **options: Unpack[CountsOptions],
+) -> Model[Results]: ...  # fmt: skip
+@overload
+def lqm_counts(
+    formula: str, data: Any, *, tau: Taus,
+    fit: Literal[False], **options: Unpack[CountsOptions],
+) -> Model[ResultsCollection[Results]]: ...  # fmt: skip
+@overload
+def lqm_counts(
+    formula: str, data: Any, *, tau: float | Taus = ...,
+    fit: bool, **options: Unpack[CountsOptions],
+) -> Any: ...  # fmt: skip
 @explains_calls
 def lqm_counts(
     formula: str,
@@ -134,5 +187,4 @@ def lqm_counts(
             f"values: {listed(np.unique(bad))}. For rates give the count and an `offset`; for "
             "measurements use lqm()."
         )
-    model = make_model(design, settings, taus, None)
-    return model.fit() if fit else model
+    return finish(design, settings, taus, None, fit)

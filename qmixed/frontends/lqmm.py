@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from qmixed.design.build import build_design
 from qmixed.design.design import Design
@@ -15,17 +15,22 @@ from qmixed.estimators.controls import (
     control_names,
 )
 from qmixed.estimators.quadrature.rules import make_grid
+from qmixed.estimators.table import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.frontends.arguments import (
     PD_DIAG,
     explains_calls,
+    finish,
     given_covariance,
     make_settings,
     read_taus,
 )
-from qmixed.results.model import make_model
+from qmixed.frontends.options import LqmmOptions, Taus
+from qmixed.results.collection import ResultsCollection
+from qmixed.results.mixed import MixedResults
+from qmixed.results.model import Model
 
-METHODS = ("auto", "exact", "ep", "gs", "df", "saem", "mcem")
+METHODS = ("auto", *methods_of("lqmm"))
 _QUADRATURE_KEYS = set(control_names(QuadratureControl)) - set(control_names(LikelihoodControl))
 
 
@@ -45,7 +50,7 @@ def _choose_method(
         raise ArgumentError(
             f"`method` is {method!r} but control['method'] is {asked!r}. Give one of them."
         )
-    if names_grid and method not in ("gs", "df"):
+    if names_grid and not ESTIMATORS[method].grid:
         raise ArgumentError(
             f"`nK` and `rule` belong to quadrature, which method {method!r} does not use. Leave "
             "them out, or use method='gs' or 'df'."
@@ -54,21 +59,21 @@ def _choose_method(
 
 
 def _check_method(method: str, design: Design, robust: bool) -> None:
-    part, refusal = design.random[0], ""
+    entry, part, refusal = ESTIMATORS[method], design.random[0], ""
     if not all(len(part.Z) for part in design.random):
         raise ArgumentError("The model has no random effects. Keep the intercept, or use lqm().")
-    if len(design.random) > 1 and method != "ep":
+    if len(design.random) > entry.most_factors:
         refusal = "takes one grouping factor only"
-    elif method == "exact" and len(part.Z) > 1:
+    elif len(part.Z) > entry.most_effects:
         refusal = f"takes one random effect, and the model has {len(part.Z)}"
-    elif method == "mcem" and part.names != ["Intercept"]:
+    elif not entry.slopes and part.names != ["Intercept"]:
         refusal = "takes a random intercept only"
-    elif method == "saem" and robust:
+    elif robust and "robust" not in entry.effect_laws:
         refusal = "takes normal random effects only"
-    elif design.scale is not None and method not in ("exact", "ep"):
+    elif design.scale is not None and not entry.scale_model:
         refusal = "does not take `scale_formula`"
     if refusal:
-        hint = ", without `nK`, `rule` or quadrature controls" * (method in ("gs", "df"))
+        hint = ", without `nK`, `rule` or quadrature controls" * entry.grid
         raise ArgumentError(f"Method {method!r} {refusal}. Use method='ep'{hint}.")
     if robust and len(design.random) > 1:
         raise ArgumentError("type='robust' takes one grouping factor only. Use type='normal'.")
@@ -79,6 +84,31 @@ def _check_method(method: str, design: Design, robust: bool) -> None:
         )
 
 
+@overload
+def lqmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: float = ...,
+    fit: Literal[True] = ..., **options: Unpack[LqmmOptions],
+) -> MixedResults: ...  # fmt: skip
+@overload
+def lqmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: Taus,
+    fit: Literal[True] = ..., **options: Unpack[LqmmOptions],
+) -> ResultsCollection[MixedResults]: ...  # fmt: skip
+@overload
+def lqmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: float = ...,
+    fit: Literal[False], **options: Unpack[LqmmOptions],
+) -> Model[MixedResults]: ...  # fmt: skip
+@overload
+def lqmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: Taus,
+    fit: Literal[False], **options: Unpack[LqmmOptions],
+) -> Model[ResultsCollection[MixedResults]]: ...  # fmt: skip
+@overload
+def lqmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: float | Taus = ...,
+    fit: bool, **options: Unpack[LqmmOptions],
+) -> Any: ...  # fmt: skip
 @explains_calls
 def lqmm(
     fixed: str,
@@ -193,7 +223,6 @@ def lqmm(
         method, control, seed, n_jobs, progress, effects=type,
         nK=7 if nK is None else check_count("nK", nK, 2), rule=int(rule or 1),
     )  # fmt: skip
-    if method in ("gs", "df"):
+    if ESTIMATORS[method].grid:
         make_grid(settings.nK, len(design.random[0].Z), settings.rule, robust)
-    model = make_model(design, settings, taus, start)
-    return model.fit() if fit else model
+    return finish(design, settings, taus, start, fit)

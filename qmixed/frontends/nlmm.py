@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from qmixed.design.build import build_design
 from qmixed.design.checks import require_constant_within
@@ -11,15 +11,24 @@ from qmixed.design.design import Design
 from qmixed.design.request import Request
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
+from qmixed.estimators.table import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, DataError, ModelWarning, check_option, listed, warn
-from qmixed.frontends.arguments import PD_DIAG, explains_calls, given_covariance, make_settings
-from qmixed.results.model import make_model
+from qmixed.frontends.arguments import (
+    PD_DIAG,
+    explains_calls,
+    finish,
+    given_covariance,
+    make_settings,
+)
+from qmixed.frontends.options import NlmmOptions
+from qmixed.results.mixed import MixedResults
+from qmixed.results.model import Model
 
 _LAWS = {"N": "normal", "L": "laplace"}
 
 
 def _check_options(model: str, settings: Settings, request: Request) -> None:
-    known, mcem = request.known_variance is not None, settings.estimator == "nlmm-mcem"
+    known, mcem = request.known_variance is not None, ESTIMATORS[settings.estimator].stochastic
     refusals = {
         "`reml` is for model 'NN' only.": settings.reml and model != "NN",
         "Model 'NN' has a closed form and nothing to sample; leave out `method`.": mcem
@@ -74,6 +83,21 @@ def _check_design(design: Design, settings: Settings) -> None:
         )
 
 
+@overload
+def nlmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any,
+    fit: Literal[True] = ..., **options: Unpack[NlmmOptions],
+) -> MixedResults: ...  # fmt: skip
+@overload
+def nlmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any,
+    fit: Literal[False], **options: Unpack[NlmmOptions],
+) -> Model[MixedResults]: ...  # fmt: skip
+@overload
+def nlmm(
+    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any,
+    fit: bool, **options: Unpack[NlmmOptions],
+) -> Any: ...  # fmt: skip
 @explains_calls
 def nlmm(
     fixed: str,
@@ -144,11 +168,11 @@ def nlmm(
     -875.97
     """
     check_option("model", model, ("NN", "NL", "LN", "LL"))
-    check_option("method", method, ("auto", "ml", "mcem"))
+    check_option("method", method, ("auto", *methods_of("nlmm")))
     check_option("correlation", correlation, (*CORRELATIONS, None))
     check_option("reml", reml, (True, False))
     settings = make_settings(
-        "nlmm-mcem" if method == "mcem" else "nlmm-ml", control, seed, n_jobs, progress,
+        methods_of("nlmm").get(method, "nlmm-ml"), control, seed, n_jobs, progress,
         effects=_LAWS[model[0]], errors=_LAWS[model[1]], correlation=correlation, reml=bool(reml),
     )  # fmt: skip
     request = Request(
@@ -159,5 +183,4 @@ def nlmm(
     _check_options(model, settings, request)
     design = build_design(request)
     _check_design(design, settings)
-    unfitted = make_model(design, settings, 0.5, start)
-    return unfitted.fit() if fit else unfitted
+    return finish(design, settings, 0.5, start, fit)

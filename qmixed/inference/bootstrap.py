@@ -10,8 +10,8 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.design.checks import first_dependent
-from qmixed.estimators import estimate
 from qmixed.estimators.problem import Problem, Settings
+from qmixed.estimators.table import estimate
 from qmixed.exceptions import ArgumentError, ConvergenceWarning, DataError, QmixedError, warn
 from qmixed.inference.uncertainty import Uncertainty
 from qmixed.parallel import map_tasks, progress_bar, spreads_work

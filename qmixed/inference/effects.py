@@ -38,7 +38,7 @@ def _in_user_units(factors: Sequence[Factor], roots: Sequence[Array], standard: 
 
 def posterior_effects(problem: Problem, settings: Settings, parameters: Parameters) -> Effects:
     """Return posterior moments: exact for one effect, and EP's for several."""
-    objective = Objective(problem, replace(settings, estimator="exact"))
+    objective = Objective(problem, replace(settings, closed_form=True))
     theta = objective.theta(parameters)
     objective(theta)
     return _in_user_units(problem.factors, objective.units.user_roots(theta), objective.posterior())

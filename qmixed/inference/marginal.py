@@ -12,7 +12,8 @@ from qmixed.arrays import Array
 from qmixed.check_loss import al_mean, al_variance
 from qmixed.distributions.tails import log_smoothed_exponential
 from qmixed.estimators.convolution.mixing import mixing_rule
-from qmixed.estimators.problem import Parameters, Settings
+from qmixed.estimators.likelihood.laws import error_moments
+from qmixed.estimators.problem import Parameters, Problem, Settings
 
 
 @cache
@@ -73,3 +74,15 @@ def marginal_shift(
         _solve(np.sqrt(batch @ nodes.T), weights / weights.sum(), settings.tau) for batch in batches
     ]
     return sigma * np.concatenate(shifts)[inverse.ravel()]
+
+
+def variance_shares(problem: Problem, settings: Settings, point: Parameters) -> Array:
+    """Return each factor's share of the variance, averaged over rows."""
+    weights = problem.row_weights
+    variances = effect_variances(point, [f.Z for f in problem.factors], problem.factors[0].by)
+    between = np.average(variances, axis=1, weights=weights)
+    within = np.average(np.ones(len(weights)) * problem.scales(point.gamma) ** 2, weights=weights)
+    if problem.known_sd is not None:
+        w = problem.known_sd**-2
+        within = (len(w) - 1) * w.sum() / (w.sum() ** 2 - w @ w)
+    return between / (between.sum() + within * error_moments(settings)[1])

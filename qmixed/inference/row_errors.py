@@ -9,10 +9,10 @@ from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.codes import level_sums
 from qmixed.covariance import whiten
-from qmixed.estimators.independent import jitters
+from qmixed.estimators.independent.fit import jitters
+from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
 from qmixed.estimators.likelihood.units import robust_spread
-from qmixed.estimators.linear_program import solve_quantile
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.crossed import multiway, spread_scores
 from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse

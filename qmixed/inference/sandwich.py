@@ -12,6 +12,7 @@ from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.units import cluster_level_directions
 from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import DataError
 from qmixed.inference.crossed import CrossedScores
 from qmixed.inference.hessian import curvature
@@ -107,8 +108,7 @@ def likelihood_errors(
     df = np.inf if problem.known_sd is not None and kind == "information" else residual_df(problem)
     if has_kinks(settings) and is_without_effects(problem, parameters):
         return replace(kernel_errors(problem, settings, parameters, df), kind=kind)
-    smooth = settings if settings.estimator == "ep" else replace(settings, estimator="exact")
-    objective = Objective(problem, smooth)
+    objective = Objective(problem, settings)
     units, theta, roots = objective.units, objective.theta(parameters), problem.weight_roots
     objective(theta, 1e-4 / np.sqrt(problem.n_rows))
     if problem.crossed:
@@ -130,7 +130,7 @@ def likelihood_errors(
         scores = problem.centred(scores) * roots
         cov, influence = _cluster_sandwich(objective, hessian, scores, df)
         description = "cluster sandwich, corrected for small samples"
-    if kind == "information" and settings.estimator == "saem":
+    if kind == "information" and ESTIMATORS[settings.estimator].empirical_information:
         cov, description = _empirical_information(scores), "from the empirical information"
     elif kind == "information":
         cov = bread * (roots @ roots / problem.weights.sum())

@@ -1,1 +1,1 @@
-"""Models, fits and collections of fits, with their summaries, plots and storage."""
+"""The public classes: docstrings, and short calls on a record."""

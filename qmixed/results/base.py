@@ -3,54 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Mapping
+from typing import Any, Self
 
 import pandas as pd
 
-from qmixed.estimators import ESTIMATORS
-from qmixed.estimators.controls import check_count
-from qmixed.exceptions import ArgumentError, check_option
-from qmixed.inference.bootstrap import run_bootstrap
-from qmixed.inference.errors import analytic_errors
-from qmixed.results import plots, prediction, tables, testing
+from qmixed.analysis import prediction, tables, testing
+from qmixed.analysis.contrasts import contrasts
+from qmixed.analysis.simulation import simulate
+from qmixed.fitted.fit import with_errors
+from qmixed.reports import plots
+from qmixed.reports.document import Summary, shown
+from qmixed.reports.summary import glimpse, summarise
 from qmixed.results.bootstrap import Bootstrap
-from qmixed.results.contrasts import Contrasts, contrasts
-from qmixed.results.estimates import Estimates
-from qmixed.results.report import Summary
-from qmixed.results.simulation import simulate
-from qmixed.results.summary import glimpse, summarise
-
-R_ = TypeVar("R_", bound="Results")
-
-
-def with_errors(
-    fits: Sequence[R_], kind: str, R: int | None, seed: int | None, n_jobs: int | None,
-    progress: bool | None,
-) -> list[R_]:  # fmt: skip
-    """Return copies of fits of one model with other standard errors."""
-    problem, settings = fits[0]._problem, fits[0]._settings
-    if kind == "cluster" and not problem.factors and problem.groups is None:
-        raise ArgumentError("Clustered errors need the clusters: refit with lqm(..., group=...).")
-    kind = "sandwich" if kind == "cluster" else kind
-    check_option("kind", kind, ESTIMATORS[settings.estimator].standard_errors)
-    if kind == "bootstrap":
-        errors = run_bootstrap(
-            problem,
-            [fit._settings for fit in fits],
-            check_count("R", 200 if R is None else R, 2),
-            check_count("seed", settings.seed if seed is None else seed, 0),
-            settings.n_jobs if n_jobs is None else n_jobs,
-            settings.progress if progress is None else progress,
-        )
-    elif R is not None:
-        raise ArgumentError(f"`R` is for the bootstrap; {kind!r} errors draw nothing at random.")
-    else:
-        errors = [analytic_errors(problem, fit._settings, fit._estimate, kind) for fit in fits]
-    return [
-        type(fit)(fit.model, fit._estimate, {**fit._cache, "errors": own})
-        for fit, own in zip(fits, errors, strict=True)
-    ]
+from qmixed.results.contrasts import Contrasts
+from qmixed.results.estimates import Estimates, record_of
+from qmixed.results.testing import TTest, WaldTest
+from qmixed.storage.archive import save
 
 
 class Results(Estimates):
@@ -84,7 +53,7 @@ class Results(Estimates):
         >>> fit.with_se("bootstrap", R=50).se_kind
         'bootstrap'
         """
-        return with_errors([self], kind, R, seed, n_jobs, progress)[0]
+        return type(self)(*with_errors([self._fit], kind, R, seed, n_jobs, progress))
 
     def bootstrap(
         self,
@@ -93,7 +62,7 @@ class Results(Estimates):
         *,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Bootstrap:
+    ) -> Bootstrap[Self]:
         """Refit to resamples of the clusters (of the top level), or of independent rows.
 
         Parameters
@@ -128,7 +97,7 @@ class Results(Estimates):
         ...
         """
         fit = self if R is None and seed is None else self.with_se("bootstrap", R, seed)
-        return summarise([fit], alpha)
+        return summarise([record_of(fit)], alpha)
 
     def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each fixed effect; with ``effects="all"``, for variances and scale too.
@@ -140,8 +109,7 @@ class Results(Estimates):
         >>> fit.tidy().columns.tolist()
         ['tau', 'term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        check_option("effects", effects, ("fixed", "all"))
-        return tables.tidy(self, effects, alpha)
+        return tables.tidy(self._fit, effects, alpha)
 
     def glance(self) -> pd.DataFrame:
         """Return one row that describes the fit.
@@ -153,7 +121,7 @@ class Results(Estimates):
         >>> fit.glance()["nobs"].item()
         235
         """
-        return tables.glance(self)
+        return tables.glance(self._fit)
 
     def predict(
         self, newdata: Any = None, level: int | str = 0, *, factors: Any = None, kind: str = "blp"
@@ -184,10 +152,7 @@ class Results(Estimates):
         >>> fit.predict({"income": [1000, None]}).round(1).tolist()
         [641.7, nan]
         """
-        used = prediction.chosen_factors(self, level, factors)
-        rows = prediction.encode(self, newdata, level, used)
-        values = prediction.linear_predictor(self, rows, level, used, kind)
-        return prediction.as_series(rows, prediction.response_scale(self, values), "prediction")
+        return prediction.predict(self._fit, newdata, level, factors, kind)
 
     def predict_interval(
         self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, *,
@@ -216,7 +181,7 @@ class Results(Estimates):
         >>> fit.predict_interval({"income": [1000]}).round().to_numpy().tolist()
         [[642.0, 11.0, 620.0, 664.0]]
         """
-        return prediction.interval(self, newdata, level, alpha, factors, kind)
+        return prediction.interval(self._fit, newdata, level, alpha, factors, kind)
 
     def residuals(self, level: int | str = 0) -> pd.Series:
         """Return the response less `predict`, for the rows of the fit.
@@ -228,7 +193,7 @@ class Results(Estimates):
         >>> print((fit.residuals() < 0).mean().round(1))
         0.5
         """
-        return (self._design.y - self.predict(level=level)).rename("residual")
+        return prediction.residuals(self._fit, level)
 
     def simulate(self, nsim: int | None = None, seed: int = 0, *, conditional: bool = False) -> Any:
         """Draw new responses for the rows of the fit, from the fitted laws.
@@ -248,9 +213,9 @@ class Results(Estimates):
         >>> fit.simulate(3).shape
         (108, 3)
         """
-        return simulate(self, nsim, seed, conditional)
+        return simulate(self._fit, nsim, seed, conditional)
 
-    def t_test(self, hypothesis: Any) -> testing.TTest:
+    def t_test(self, hypothesis: Any) -> TTest:
         """Test linear constraints one by one: text as in statsmodels, a matrix R, or (R, r).
 
         Examples
@@ -260,9 +225,9 @@ class Results(Estimates):
         >>> fit.t_test("age = 0.5, Intercept + Sex[T.Male] = 18").pvalue.shape
         (2,)
         """
-        return testing.t_test(self, hypothesis)
+        return TTest(*testing.t_test(self._fit, hypothesis))
 
-    def wald_test(self, hypothesis: Any) -> testing.WaldTest:
+    def wald_test(self, hypothesis: Any) -> WaldTest:
         """Test linear constraints jointly; they are written as in `t_test`.
 
         Examples
@@ -272,7 +237,7 @@ class Results(Estimates):
         >>> fit.wald_test("age = 0, Sex[T.Male] = 0").df_num
         2
         """
-        return testing.wald_test(self, hypothesis)
+        return WaldTest(*testing.wald_test(self._fit, hypothesis))
 
     def wald_test_terms(self) -> pd.DataFrame:
         """Test each term of the formula, with all its columns together.
@@ -284,7 +249,7 @@ class Results(Estimates):
         >>> fit.wald_test_terms().index.tolist()
         ['Intercept', 'age', 'Sex']
         """
-        return testing.wald_test_terms(self)
+        return shown(testing.wald_test_terms(self._fit))
 
     def contrasts(
         self, factor: str, by: Any = None, *, at: Mapping[str, Any] | None = None,
@@ -314,7 +279,7 @@ class Results(Estimates):
         >>> fit.contrasts("Sex", by="age").pairwise["age"].tolist()
         [8, 10, 12, 14]
         """
-        return contrasts(self, factor, by, at, adjust, alpha)
+        return Contrasts(*map(shown, contrasts(self._fit, factor, by, at, adjust, alpha)))
 
     def plot(self, terms: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the coefficients, or those in ``terms``, with their intervals.
@@ -329,7 +294,7 @@ class Results(Estimates):
         >>> len(fit.plot().axes)
         2
         """
-        return plots.load().coefficients([self], terms, alpha, ax)
+        return plots.load().coefficients([self._fit], terms, alpha, ax)
 
     def plot_fit(
         self, x: str | None = None, by: str | None = None, *, level: int | str | None = None,
@@ -357,7 +322,7 @@ class Results(Estimates):
         >>> len(fit.plot_fit("age", by="Subject", groups=4).axes)
         4
         """
-        return plots.load().curves([self], x, by, level, groups, ax)
+        return plots.load().curves([self._fit], x, by, level, groups, ax)
 
     def plot_diagnostics(self, x: str | None = None, *, ax: Any = None) -> Any:
         """Draw calibration along ``x``, residuals, and a Q–Q plot of each random effect.
@@ -369,7 +334,7 @@ class Results(Estimates):
         >>> len(fit.plot_diagnostics().axes)
         3
         """
-        return plots.load().diagnostics([self], x, ax)
+        return plots.load().diagnostics([self._fit], x, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data columns that it used, to a file for `qmixed.load`.
@@ -382,12 +347,10 @@ class Results(Estimates):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fit.save(folder + "/engel.qmixed")
         """
-        from qmixed.results.storage import save
-
-        save(self.model, [self], path)
+        save(self._fit.model, [self._fit], path)
 
     def __repr__(self) -> str:
-        return glimpse([self]).as_text()
+        return glimpse([self._fit]).as_text()
 
     def _repr_html_(self) -> str:
-        return glimpse([self]).as_html()
+        return glimpse([self._fit]).as_html()

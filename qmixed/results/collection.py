@@ -3,39 +3,31 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, Self, TypeVar
 
-import numpy as np
 import pandas as pd
 
+from qmixed.analysis import prediction, tables, testing
 from qmixed.exceptions import ArgumentError, listed
-from qmixed.results import plots, prediction, testing
-from qmixed.results.base import Results, with_errors
+from qmixed.fitted.fit import Fit, with_default_errors, with_errors
+from qmixed.fitted.model import ModelRecord
+from qmixed.reports import plots
+from qmixed.reports.document import Summary, shown
+from qmixed.reports.summary import glimpse, summarise
+from qmixed.results.base import Results
 from qmixed.results.bootstrap import BootstrapCollection
 from qmixed.results.contrasts import Contrasts
-from qmixed.results.estimates import DEFAULT_REPLICATES
-from qmixed.results.report import Summary, noted
-from qmixed.results.summary import glimpse, summarise
-from qmixed.results.tables import along_tau
+from qmixed.results.estimates import record_of
+from qmixed.results.mixed import MixedResults
+from qmixed.results.model import Model
+from qmixed.results.testing import TTest, WaldTest
+from qmixed.storage.archive import save
 
-if TYPE_CHECKING:
-    from qmixed.results.model import Model
-
-_SHARED = ("method", "nobs", "n_dropped", "n_groups", "n_params", "se_kind")
-_STACKED = (
-    "params", "fe_params", "cov_re", "scale", "scale_params", "icc", "llf", "true_llf", "aic",
-    "bic", "hqic", "converged", "singular", "ranef", "ranef_sd", "residuals", "predict_scale",
-    "simulate", "spread_test",
-)  # fmt: skip
-_STACKED_ERRORS = (
-    "bse", "tvalues", "pvalues", "df_resid", "conf_int", "cov_params", "predict_interval",
-    "wald_test_terms",
-)  # fmt: skip
-_KEYED = ("optimization", "random_effects", "t_test", "wald_test")
+One = TypeVar("One", bound=Results, covariant=True)
 
 
 class UnknownTau(ArgumentError, KeyError):
@@ -43,7 +35,7 @@ class UnknownTau(ArgumentError, KeyError):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResultsCollection:
+class ResultsCollection(Generic[One]):
     """Fits at several quantiles. ``fits[0.25]`` is one, and iteration yields them in order.
 
     It has the attributes and methods of its fits. Numbers become a Series by tau, and Series and
@@ -58,8 +50,27 @@ class ResultsCollection:
     {0.1: 0.402, 0.9: 0.686}
     """
 
-    model: Model
-    _fits: tuple[Results, ...]
+    _model: ModelRecord
+    _members: tuple[One, ...]
+
+    @property
+    def _fits(self) -> list[Fit]:
+        return [record_of(member) for member in self]
+
+    def _stack(self, value: Callable[[Any], Any]) -> Any:
+        return tables.along_tau([value(member) for member in self], self.tau)
+
+    def _stack_errors(self, value: Callable[[Any], Any]) -> Any:
+        with_default_errors(self._fits)
+        return self._stack(value)
+
+    def _keyed(self, value: Callable[[Any], Any]) -> dict[float, Any]:
+        return {member.tau: value(member) for member in self}
+
+    @property
+    def model(self) -> Model[Self]:
+        """The model that was fitted."""
+        return Model(self._model, partial(collect, type(self._members[0])))
 
     @property
     def tau(self) -> list[float]:
@@ -67,65 +78,207 @@ class ResultsCollection:
         return [fit.tau for fit in self]
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self._members)
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._fits)
+    def __iter__(self) -> Iterator[One]:
+        return iter(self._members)
 
     def __contains__(self, tau: Any) -> bool:
         return isinstance(tau, Real) and any(abs(own - float(tau)) < 1e-9 for own in self.tau)
 
-    def __getitem__(self, tau: float) -> Any:
+    def __getitem__(self, tau: float) -> One:
         if tau not in self:
             raise UnknownTau(
                 f"There is no fit at tau = {tau!r}; the levels are {listed(self.tau, 20)}."
             )
-        return min(self._fits, key=lambda fit: abs(fit.tau - tau))
+        return min(self._members, key=lambda fit: abs(fit.tau - tau))
 
-    def _with_default_errors(self) -> tuple[Results, ...]:
-        """Run the default bootstrap for all quantiles at once, with one bar and one warning."""
-        if self.se_kind == "bootstrap" and (bare := [f for f in self if "errors" not in f._cache]):
-            done = with_errors(bare, "bootstrap", DEFAULT_REPLICATES, None, None, None)
-            for fit, own in zip(bare, done, strict=True):
-                fit._cache["errors"] = own._uncertainty
-        return self._fits
+    @property
+    def method(self) -> str:
+        """The estimator that ran."""
+        return self._members[0].method
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in (*_SHARED, *_STACKED, *_STACKED_ERRORS, *_KEYED):
-            raise AttributeError(f"A collection of fits has no attribute {name!r}.")
-        if name in _SHARED:
-            return getattr(self._fits[0], name)
-        fits = self._with_default_errors() if name in _STACKED_ERRORS else self._fits
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._members[0].nobs
 
-        def combine(values: list[Any]) -> Any:
-            return (
-                dict(zip(self.tau, values, strict=True))
-                if name in _KEYED
-                else along_tau(values, self.tau)
-            )
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out."""
+        return self._members[0].n_dropped
 
-        found = [getattr(fit, name) for fit in fits]
-        if not callable(found[0]):
-            return combine(found)
-        return wraps(found[0])(
-            lambda *args, **kwargs: combine([own(*args, **kwargs) for own in found])
+    @property
+    def n_groups(self) -> Any:
+        """The number of clusters: a dict for several factors."""
+        return self._members[0].n_groups
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters of each fit."""
+        return self._members[0].n_params
+
+    @property
+    def se_kind(self) -> str:
+        """The kind of standard error in use."""
+        return self._members[0].se_kind
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The fixed effects, terms by tau."""
+        return self._stack(lambda fit: fit.params)
+
+    @property
+    def fe_params(self) -> pd.DataFrame:
+        """Another name for `params`."""
+        return self._stack(lambda fit: fit.fe_params)
+
+    @property
+    def cov_re(self) -> Any:
+        """The covariances of the random effects."""
+        return self._stack(lambda fit: fit.cov_re)
+
+    @property
+    def scale(self) -> pd.Series:
+        """The errors' scale."""
+        return self._stack(lambda fit: fit.scale)
+
+    @property
+    def scale_params(self) -> pd.DataFrame:
+        """The coefficients of log σ."""
+        return self._stack(lambda fit: fit.scale_params)
+
+    @property
+    def icc(self) -> Any:
+        """The random effects' share of the variance."""
+        return self._stack(lambda fit: fit.icc)
+
+    @property
+    def llf(self) -> pd.Series:
+        """The log-likelihoods."""
+        return self._stack(lambda fit: fit.llf)
+
+    @property
+    def true_llf(self) -> pd.Series:
+        """The true log-likelihoods at the estimates."""
+        return self._stack(lambda fit: fit.true_llf)
+
+    @property
+    def aic(self) -> pd.Series:
+        """Akaike's information criterion."""
+        return self._stack(lambda fit: fit.aic)
+
+    @property
+    def bic(self) -> pd.Series:
+        """The Bayesian information criterion."""
+        return self._stack(lambda fit: fit.bic)
+
+    @property
+    def hqic(self) -> pd.Series:
+        """The Hannan–Quinn information criterion."""
+        return self._stack(lambda fit: fit.hqic)
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether each fit converged."""
+        return self._stack(lambda fit: fit.converged)
+
+    @property
+    def singular(self) -> pd.Series:
+        """Whether a variance is zero or a correlation is ±1."""
+        return self._stack(lambda fit: fit.singular)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors, terms by tau."""
+        return self._stack_errors(lambda fit: fit.bse)
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The fixed effects over their standard errors."""
+        return self._stack_errors(lambda fit: fit.tvalues)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The two-sided p-values."""
+        return self._stack_errors(lambda fit: fit.pvalues)
+
+    @property
+    def df_resid(self) -> pd.Series:
+        """The degrees of freedom of t tests and intervals."""
+        return self._stack_errors(lambda fit: fit.df_resid)
+
+    @property
+    def optimization(self) -> dict[float, Mapping[str, Any]]:
+        """The optimisers' records, by tau."""
+        return self._keyed(lambda fit: fit.optimization)
+
+    @property
+    def random_effects(self) -> dict[float, dict[Any, Any]]:
+        """The best linear predictors as in statsmodels, by tau."""
+        return self._keyed(lambda fit: fit.random_effects)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return `Results.cov_params` for each quantile."""
+        return self._stack_errors(lambda fit: fit.cov_params())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `Results.conf_int` for each quantile."""
+        return self._stack_errors(lambda fit: fit.conf_int(alpha))
+
+    def ranef(self, kind: str = "blp") -> Any:
+        """Return `MixedResults.ranef` for each quantile."""
+        return self._stack(lambda fit: fit.ranef(kind))
+
+    def ranef_sd(self, kind: str = "posterior") -> Any:
+        """Return `MixedResults.ranef_sd` for each quantile."""
+        return self._stack(lambda fit: fit.ranef_sd(kind))
+
+    def residuals(self, level: int | str = 0) -> pd.DataFrame:
+        """Return `Results.residuals` for each quantile."""
+        return self._stack(lambda fit: fit.residuals(level))
+
+    def predict_scale(self, newdata: Any = None) -> pd.DataFrame:
+        """Return `MixedResults.predict_scale` for each quantile."""
+        return self._stack(lambda fit: fit.predict_scale(newdata))
+
+    def predict_interval(
+        self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, **options: Any
+    ) -> pd.DataFrame:
+        """Return `Results.predict_interval` for each quantile."""
+        return self._stack_errors(
+            lambda fit: fit.predict_interval(newdata, level, alpha, **options)
         )
 
-    def __dir__(self) -> list[str]:
-        names = (*_SHARED, *_STACKED, *_STACKED_ERRORS, *_KEYED)
-        return [*super().__dir__(), *(name for name in names if hasattr(type(self._fits[0]), name))]
+    def simulate(
+        self, nsim: int | None = None, seed: int = 0, *, conditional: bool = False
+    ) -> pd.DataFrame:
+        """Return `Results.simulate` for each quantile."""
+        return self._stack(lambda fit: fit.simulate(nsim, seed, conditional=conditional))
 
-    def _rows(self, table: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
-        return pd.concat([table(fit) for fit in self], ignore_index=True)
+    def spread_test(self) -> pd.DataFrame:
+        """Return `MixedResults.spread_test` for each quantile."""
+        return self._stack(lambda fit: fit.spread_test())
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Return `Results.wald_test_terms` for each quantile."""
+        return self._stack_errors(lambda fit: fit.wald_test_terms())
+
+    def t_test(self, hypothesis: Any) -> dict[float, TTest]:
+        """Return `Results.t_test` for each quantile."""
+        return self._keyed(lambda fit: fit.t_test(hypothesis))
+
+    def wald_test(self, hypothesis: Any) -> dict[float, WaldTest]:
+        """Return `Results.wald_test` for each quantile."""
+        return self._keyed(lambda fit: fit.wald_test(hypothesis))
 
     def with_se(
         self, kind: str, R: int | None = None, seed: int | None = None, *,
         n_jobs: int | None = None, progress: bool | None = None,
-    ) -> ResultsCollection:  # fmt: skip
+    ) -> Self:  # fmt: skip
         """Return the fits with other standard errors; see `Results.with_se`."""
-        return ResultsCollection(
-            self.model, tuple(with_errors(self._fits, kind, R, seed, n_jobs, progress))
-        )
+        fits = with_errors(self._fits, kind, R, seed, n_jobs, progress)
+        return collect(type(self._members[0]), self._model, fits)
 
     def bootstrap(
         self,
@@ -144,30 +297,26 @@ class ResultsCollection:
         self, R: int | None = None, seed: int | None = None, *, alpha: float = 0.05
     ) -> Summary:
         """Return one report for all quantiles; see `Results.summary`."""
-        fits = self if R is None and seed is None else self.with_se("bootstrap", R, seed)
-        return summarise(fits._with_default_errors(), alpha)
+        bootstrap = R is not None or seed is not None
+        return summarise(
+            with_errors(self._fits, "bootstrap", R, seed) if bootstrap else self._fits, alpha
+        )
 
     def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each quantile and coefficient; see `Results.tidy`."""
-        self._with_default_errors()
-        return self._rows(lambda fit: fit.tidy(effects, alpha))
+        fits = with_default_errors(self._fits)
+        return pd.concat([tables.tidy(fit, effects, alpha) for fit in fits], ignore_index=True)
 
     def glance(self) -> pd.DataFrame:
         """Return a row for each quantile; see `Results.glance`."""
-        return self._rows(Results.glance)
+        return pd.concat(map(tables.glance, self._fits), ignore_index=True)
 
     def contrasts(self, factor: str, by: Any = None, **options: Any) -> Contrasts:
         """Return `Results.contrasts` for each quantile, in tables with a ``tau`` column."""
-        each = [fit.contrasts(factor, by, **options) for fit in self._with_default_errors()]
-
-        def stack(name: str) -> pd.DataFrame:
-            tables = [getattr(own, name) for own in each]
-            joined = pd.concat(tables, keys=self.tau, names=["tau", None]).reset_index(
-                "tau", allow_duplicates=True
-            )
-            return noted(joined.reset_index(drop=True), tables[0].attrs["note"])
-
-        return Contrasts(stack("estimates"), stack("pairwise"))
+        with_default_errors(self._fits)
+        each = [fit.contrasts(factor, by, **options) for fit in self]
+        parts = [own.estimates for own in each], [own.pairwise for own in each]
+        return Contrasts(*(shown(tables.stack_rows(part, self.tau)) for part in parts))
 
     def predict(
         self, newdata: Any = None, level: int | str = 0, *, factors: Any = None, kind: str = "blp",
@@ -184,18 +333,7 @@ class ResultsCollection:
         >>> fits.predict({"income": [0, 1000]}, rearrange=True).round().to_numpy().tolist()
         [[62.0, 95.0], [570.0, 706.0]]
         """
-        used = prediction.chosen_factors(self._fits[0], level, factors)
-        rows = prediction.encode(self._fits[0], newdata, level, used)
-        linear = (prediction.linear_predictor(fit, rows, level, used, kind) for fit in self)
-        values = np.column_stack(
-            [
-                rows.spread(prediction.response_scale(fit, x))
-                for fit, x in zip(self, linear, strict=True)
-            ]
-        )
-        if rearrange:
-            values[:, np.argsort(self.tau)] = np.sort(values, axis=1)
-        return pd.DataFrame(values, index=rows.index.copy(), columns=pd.Index(self.tau, name="tau"))
+        return prediction.predict_each(self._fits, newdata, level, factors, kind, rearrange)
 
     def crossing(self, newdata: Any = None, level: int | str = 0) -> pd.DataFrame:
         """Count the rows where a quantile is predicted above the next, and give the largest gap.
@@ -207,8 +345,7 @@ class ResultsCollection:
         >>> fits.crossing({"income": [0, 1000]})["n_crossed"].tolist()
         [1]
         """
-        taus = sorted(self.tau)
-        return prediction.crossing_table(self.predict(newdata, level)[taus].to_numpy(), taus)
+        return prediction.crossing_table(self._fits, newdata, level)
 
     def difference(self, tau_a: float, tau_b: float, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients at ``tau_b`` less those at ``tau_a``, with tests and intervals.
@@ -222,12 +359,9 @@ class ResultsCollection:
         >>> print(fits.difference(0.25, 0.75).loc["income", "estimate"].round(2))
         0.17
         """
-        if self[tau_a] is self[tau_b]:
-            raise ArgumentError("`tau_a` and `tau_b` must be different quantiles.")
-        self._with_default_errors()
-        return testing.difference(self[tau_a], self[tau_b], alpha)
+        return shown(testing.difference(record_of(self[tau_a]), record_of(self[tau_b]), alpha))
 
-    def test_equal(self, terms: Any = None) -> testing.WaldTest:
+    def test_equal(self, terms: Any = None) -> WaldTest:
         """Test that the slopes, or the named ``terms``, are the same at every quantile.
 
         Examples
@@ -237,11 +371,11 @@ class ResultsCollection:
         >>> fits.test_equal().pvalue < 0.001
         True
         """
-        return testing.test_equal(self._with_default_errors(), terms)
+        return WaldTest(*testing.test_equal(self._fits, terms))
 
     def plot(self, terms: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw each coefficient against tau, with a pointwise band; see `Results.plot`."""
-        return plots.load().coefficients(self._with_default_errors(), terms, alpha, ax)
+        return plots.load().coefficients(self._fits, terms, alpha, ax)
 
     def plot_fit(
         self, x: str | None = None, by: str | None = None, *, level: int | str | None = None,
@@ -266,12 +400,20 @@ class ResultsCollection:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the fits to one file; see `Results.save`."""
-        from qmixed.results.storage import save
-
-        save(self.model, self._fits, path)
+        save(self._model, self._fits, path)
 
     def __repr__(self) -> str:
         return glimpse(self._fits).as_text()
 
     def _repr_html_(self) -> str:
         return glimpse(self._fits).as_html()
+
+
+def collect(kind: type[Results], model: ModelRecord, fits: Sequence[Fit]) -> Any:
+    return ResultsCollection(model, tuple(map(kind, fits)))
+
+
+def present(model: ModelRecord, fits: Sequence[Fit]) -> Any:
+    """Return the public class that suits a model's fits."""
+    kind = MixedResults if model.design.random else Results
+    return collect(kind, model, fits) if isinstance(model.tau, tuple) else kind(fits[0])

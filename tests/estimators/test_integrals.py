@@ -4,13 +4,13 @@ import mpmath
 import numpy as np
 import oracle
 import pytest
-from support import clustered, ignoring_warnings, multilevel
+from support import clustered, ignoring_warnings, multilevel, record
 
 from qmixed import lqmm, nlmm
-from qmixed.estimators import special
 from qmixed.estimators.ep.single import SingleFactorEP
-from qmixed.estimators.exact import ExactIntegrator
-from qmixed.estimators.jit import kernel
+from qmixed.estimators.exact.integrator import ExactIntegrator
+from qmixed.estimators.kernels import special
+from qmixed.estimators.kernels.jit import kernel
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.restricted import restricted
 from qmixed.estimators.likelihood.start import starting_point
@@ -103,13 +103,15 @@ def test_loglike_with_a_scale_formula():
 
 
 def assert_gradient(model, function=lambda objective, theta: objective(theta, 1e-10)):
-    objective = Objective(model._problem, model._at(model.tau)._settings)
+    objective = Objective(record(model).problem, record(model).settings)
     theta = starting_point(objective)
     theta += 0.1 * np.random.default_rng(0).normal(size=len(theta))
     expected = oracle.finite_gradient(lambda point: function(objective, point)[0], theta)
     np.testing.assert_allclose(function(objective, theta)[1], expected, rtol=1e-5, atol=1e-4)
     gradient = objective(theta, 1e-10)[1]
-    np.testing.assert_allclose(objective.scores() @ model._problem.weights, gradient, atol=1e-8)
+    np.testing.assert_allclose(
+        objective.scores() @ record(model).problem.weights, gradient, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize(("structure", "law"), LAWS)

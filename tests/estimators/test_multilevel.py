@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy.linalg import block_diag
-from support import assert_same_fit, clustered, ignoring_warnings, multilevel
+from support import assert_same_fit, clustered, ignoring_warnings, multilevel, record
 
 from qmixed import ArgumentError, DataError, DataWarning, datasets, lqmm
 from qmixed.estimators.ep.multilevel import MultilevelEP
@@ -64,11 +64,13 @@ def test_solvers_match_dense_algebra(factors):
 
 def test_one_factor_through_the_general_path():
     fit = lqmm("y ~ x + (x | g)", data=clustered(), tau=0.2)
-    general = Objective(fit._problem, fit._settings, lambda part, settings: MultilevelEP(part, 0.2))
+    general = Objective(
+        record(fit).problem, record(fit).settings, lambda part, settings: MultilevelEP(part, 0.2)
+    )
     peak = _search(general, starting_point(general), lambda: None, 100)
     assert peak.value == pytest.approx(fit.optimization["objective"], abs=1e-7)
     np.testing.assert_allclose(
-        general.parameters(peak.theta).flat(), fit._estimate.parameters.flat(), atol=1e-4
+        general.parameters(peak.theta).flat(), record(fit).estimate.parameters.flat(), atol=1e-4
     )
 
 

@@ -5,12 +5,20 @@ import oracle
 import pytest
 from scipy.optimize import minimize
 from scipy.special import factorial2
-from support import clustered, data_file, fit_case, ignoring_warnings, read, reference
+from support import clustered, data_file, fit_case, ignoring_warnings, read, record, reference
 
-from qmixed import ArgumentError, ConvergenceWarning, QuadratureControl, datasets, lqmm
+from qmixed import (
+    ArgumentError,
+    ConvergenceWarning,
+    MixedResults,
+    QuadratureControl,
+    datasets,
+    lqmm,
+)
 from qmixed.estimators.problem import Estimate, Parameters
 from qmixed.estimators.quadrature.rules import make_grid
 from qmixed.estimators.quadrature.surface import Surface
+from qmixed.fitted.fit import Fit
 
 
 @pytest.fixture
@@ -43,7 +51,7 @@ def test_blp_at_rs_estimates(case):
     point = Parameters(
         np.array(case["beta"]), (np.array([case["cov_re"]]),), np.log([case["scale"]])
     )
-    fit = fit_case(case, fit=False)._at(case["tau"])._wrap(Estimate(point, True, {}))
+    fit = MixedResults(Fit(record(fit_case(case, fit=False)), Estimate(point, True, {})))
     np.testing.assert_allclose(fit.ranef(), case["blp"], atol=1e-8)
 
 
@@ -138,7 +146,7 @@ def test_a_huge_grid_is_refused():
 @pytest.fixture
 def surface():
     model = lqmm("y ~ x + (x | g)", data=clustered(), nK=25, tau=0.25, fit=False)
-    return Surface(model._problem, model._at(0.25)._settings)
+    return Surface(record(model).problem, record(model).settings)
 
 
 def test_gradient_over_several_tiles(surface):

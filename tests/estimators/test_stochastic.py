@@ -4,14 +4,14 @@ import numpy as np
 import oracle
 import pytest
 from scipy import stats
-from support import clustered, fit_case, reference
+from support import clustered, fit_case, record, reference
 
 from qmixed import ConvergenceWarning, lqm, lqmm
 from qmixed.estimators.convolution.mcem import draw_mixing
 from qmixed.estimators.likelihood.objective import Objective
-from qmixed.estimators.mcem import draw_intercepts
-from qmixed.estimators.saem.fit import _proposal
-from qmixed.estimators.saem.statistics import Chains
+from qmixed.estimators.stochastic.mcem import draw_intercepts
+from qmixed.estimators.stochastic.saem.fit import _proposal
+from qmixed.estimators.stochastic.saem.statistics import Chains
 
 
 @pytest.mark.parametrize("case", reference("maxima"))
@@ -51,12 +51,12 @@ def test_saem_structures_and_samplers(covariance, sampler):
 def test_sampled_scores_are_the_exact_ones(metropolis):
     model = lqmm("y ~ x + (1 | g)", data=clustered(clusters=8), tau=0.2, fit=False)
     objective, theta = (
-        Objective(model._problem, model._at(0.2)._settings),
+        Objective(record(model).problem, record(model).settings),
         np.array([-0.3, 0.1, 0.8, -1.0]),
     )
     units = objective.units
     objective(theta)
-    chains = Chains(model._problem, units.y, units.X, units.Z, 0.2, seed=0)
+    chains = Chains(record(model).problem, units.y, units.X, units.Z, 0.2, seed=0)
     point = (theta[:2], units.root(theta), 1 / units.inverse_scale(theta))
     sums = chains.simulate(*point, 500, np.zeros((0, 0, 0)))
     sums = chains.simulate(*point, 40_000, _proposal(sums) if metropolis else np.zeros((0, 0, 0)))

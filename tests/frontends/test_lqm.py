@@ -10,7 +10,7 @@ from support import clustered, ignoring_warnings
 
 from qmixed import DataError, ModelWarning, datasets, lqm, lqm_counts
 from qmixed.check_loss import check_loss
-from qmixed.estimators.linear_program import solve_quantile
+from qmixed.estimators.independent.linear_program import solve_quantile
 
 # quantreg 5.94 with "nid" errors.
 ENGEL = {

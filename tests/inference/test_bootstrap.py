@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import clustered
+from support import clustered, record
 from threadpoolctl import threadpool_info
 
 from qmixed import ConvergenceWarning, datasets, lqm, lqm_counts, lqmm, nlmm
@@ -28,7 +28,7 @@ def fits():
 
 
 def test_a_replicate_is_the_fit_to_resampled_clusters(fits):
-    counts = resampled_weights(fits.model._problem, 4, 1).astype(int)
+    counts = resampled_weights(record(fits.model).problem, 4, 1).astype(int)
     drawn = np.repeat(np.arange(30), counts)
     data = pd.concat([DATA[DATA.g == g].assign(g=k) for k, g in enumerate(drawn)])
     boots, expected = (
@@ -91,7 +91,7 @@ def test_quadrature_bootstraps_by_default():
 
 def test_failures_are_counted_in_one_warning():
     fits = lqmm("y ~ x + I(g == 0) + (1 | g)", data=DATA, tau=[0.3, 0.7])
-    lost = sum(resampled_weights(fits.model._problem, 0, k)[0] == 0 for k in range(20))
+    lost = sum(resampled_weights(record(fits.model).problem, 0, k)[0] == 0 for k in range(20))
     with pytest.warns(ConvergenceWarning, match=f"{2 * lost} of 40.*rank-deficient") as caught:
         boots = fits.bootstrap(R=20)
     assert len(caught) == 1 and boots.n_failed.tolist() == [lost, lost]

@@ -18,7 +18,7 @@ from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.problem import Estimate, Problem, Settings
-from qmixed.estimators.stochastic import run_mcem
+from qmixed.estimators.stochastic.runs import run_mcem
 from qmixed.randomness import stream
 
 SWEEPS = 3

@@ -8,7 +8,7 @@ from qmixed.arrays import Array
 from qmixed.estimators.ep.single import moment_sites
 from qmixed.estimators.ep.sites import match_moments, site_evidence
 from qmixed.estimators.gaussian import make_solver
-from qmixed.estimators.jit import kernel
+from qmixed.estimators.kernels.jit import kernel
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.problem import Problem
 

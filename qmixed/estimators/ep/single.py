@@ -6,8 +6,8 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import al_mean, al_variance
-from qmixed.estimators.laplace_prior import PriorRows
 from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.laplace_prior import PriorRows
 
 LANES = 512
 # Laplace effects need a flat normal prior; this precision keeps their cavities proper.

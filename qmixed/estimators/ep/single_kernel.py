@@ -11,7 +11,7 @@ import math
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import match_moments, site_evidence
-from qmixed.estimators.jit import helper, kernel, stay_out_of_line
+from qmixed.estimators.kernels.jit import helper, kernel, stay_out_of_line
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)

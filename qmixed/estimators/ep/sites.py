@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 
 from qmixed.arrays import Array
-from qmixed.estimators.jit import inlined, kernel
-from qmixed.estimators.special import LOG_ROOT_2PI, ROOT_2PI, decay, tail_fraction
+from qmixed.estimators.kernels.jit import inlined, kernel
+from qmixed.estimators.kernels.special import LOG_ROOT_2PI, ROOT_2PI, decay, tail_fraction
 
 
 @inlined

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from qmixed.arrays import Array
 from qmixed.estimators.gaussian.nested import sweep_out
-from qmixed.estimators.jit import allocating_kernel
+from qmixed.estimators.kernels.jit import allocating_kernel
 
 
 @allocating_kernel

@@ -13,7 +13,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.codes import by_level
-from qmixed.estimators.jit import helper, kernel
+from qmixed.estimators.kernels.jit import helper, kernel
 
 
 @kernel

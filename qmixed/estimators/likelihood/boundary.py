@@ -10,9 +10,9 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
 from qmixed.estimators.likelihood.objective import Chunk, Objective
-from qmixed.estimators.linear_program import solve_quantile
 
 
 def _least_loss(X: Array, r: Array, weights: Array, tau: float) -> float:

@@ -11,9 +11,9 @@ from qmixed.check_loss import al_mean, al_variance
 from qmixed.estimators.convolution.mixing import LaplaceEffects
 from qmixed.estimators.convolution.normal import NormalMixture
 from qmixed.estimators.ep.single import SingleFactorEP
-from qmixed.estimators.exact import ExactIntegrator
-from qmixed.estimators.laplace_prior import ROOT_8
+from qmixed.estimators.exact.integrator import ExactIntegrator
 from qmixed.estimators.likelihood.integrator import Integral, Integrator
+from qmixed.estimators.likelihood.laplace_prior import ROOT_8
 from qmixed.estimators.problem import Problem, Settings
 
 
@@ -69,7 +69,7 @@ def make_integrator(
     q = len(problem.factors[0].Z)
 
     def make(robust: bool = False) -> Integrator:
-        if q == 1 and settings.estimator != "ep":
+        if q == 1 and settings.closed_form:
             return ExactIntegrator(problem.starts, settings.tau, robust)
         return several(problem.starts, q, settings.tau, robust)
 

@@ -146,6 +146,6 @@ def maximise(problem: Problem, settings: Settings) -> Estimate:
 
 def smooth_maximum(problem: Problem, settings: Settings) -> Estimate:
     """Return the default estimator's fit of the model that another estimator was given."""
-    default = replace(settings, estimator="exact", control=LikelihoodControl(), start=Start())
+    default = replace(settings, closed_form=True, control=LikelihoodControl(), start=Start())
     with serial_blas:
         return maximise(problem, replace(default, progress=False))

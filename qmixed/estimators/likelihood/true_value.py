@@ -15,7 +15,7 @@ from scipy.special import gammaln, roots_legendre, stdtrit
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.single import SingleFactorEP
-from qmixed.estimators.exact import ExactIntegrator
+from qmixed.estimators.exact.integrator import ExactIntegrator
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.likelihood.laws import make_integrator
 from qmixed.estimators.likelihood.objective import Objective
@@ -109,7 +109,7 @@ class _Refined(SingleFactorEP):
 
 def true_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
     """Return the marginal log-likelihood; with several grouping factors, EP's value of it."""
-    settings = replace(settings, estimator="exact")
+    settings = replace(settings, closed_form=True)
     objective = Objective(problem, settings, partial(make_integrator, several=_Refined))
     theta = objective.theta(parameters)
     return (restricted(objective, theta) if settings.reml else objective(theta))[0]

@@ -11,10 +11,10 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.covariance import upper_factor
 from qmixed.estimators.controls import QuadratureControl
-from qmixed.estimators.gradient_search import Steps, gradient_search
+from qmixed.estimators.independent.gradient_search import Steps, gradient_search
+from qmixed.estimators.independent.linear_program import quantile_fit
 from qmixed.estimators.likelihood.degeneracy import is_singular
 from qmixed.estimators.likelihood.maximum import smooth_maximum
-from qmixed.estimators.linear_program import quantile_fit
 from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.quadrature.surface import Surface
 from qmixed.exceptions import ArgumentError
@@ -83,11 +83,11 @@ def _simplex_loop(control: QuadratureControl, surface: Surface, edges: Array | N
 
 def _alternate(
     lower: LowerLoop, settings: Settings, surface: Surface, theta: Array, sigma: float,
-    step: Callable[[], None],
+    step: Callable[[], None], reach: float,
 ) -> _Run:  # fmt: skip
     from scipy.optimize import minimize_scalar
 
-    control, reach = settings.control, 10 if settings.estimator == "gs" else 1000
+    control = settings.control
     for upper in range(1, control.UP_max_iter + 1):
         theta, value, low_loop = lower(theta, sigma)
         if control.verbose:
@@ -145,7 +145,7 @@ def _trouble(run: _Run, settings: Settings) -> str:
     return ""
 
 
-def fit_quadrature(problem: Problem, settings: Settings) -> Estimate:
+def fit_quadrature(problem: Problem, settings: Settings, simplex: bool = False) -> Estimate:
     """Maximise the quadrature rule's likelihood by gradient search or Nelder–Mead."""
     control, surface = settings.control, Surface(problem, settings)
     theta, sigma = _published_start(problem, settings, surface)
@@ -157,23 +157,23 @@ def fit_quadrature(problem: Problem, settings: Settings) -> Estimate:
         raise ArgumentError(
             "The quadrature sum is not positive at the starting values. Use rule=1, or `start`."
         )
-    restarts = 0
+    restarts, reach = 0, 1000 if simplex else 10
     with np.errstate(invalid="ignore"), progress_bar("Fitting", None, settings.progress) as step:
-        if settings.estimator == "gs":
+        if not simplex:
             lower = _search_loop(problem, control, surface)
         else:
             lower, restarts = _simplex_loop(control, surface, None), control.restarts
             if restarts is None:
                 restarts = _default_restarts(problem, settings, surface)
-        runs = [_alternate(lower, settings, surface, theta, sigma, step)]
+        runs = [_alternate(lower, settings, surface, theta, sigma, step, reach)]
         for theta, sigma, edges in _other_starts(problem, settings, surface, restarts, runs):
             if np.isfinite(surface.value(theta, sigma)):
                 lower = _simplex_loop(control, surface, edges)
-                runs.append(_alternate(lower, settings, surface, theta, sigma, step))
+                runs.append(_alternate(lower, settings, surface, theta, sigma, step, reach))
     run = _best(runs)
     parameters, trouble = surface.parameters(run.theta, run.sigma), _trouble(run, settings)
     record = {
-        "optimizer": "gradient search" if settings.estimator == "gs" else "Nelder-Mead",
+        "optimizer": "Nelder-Mead" if simplex else "gradient search",
         "low_loop": run.low_loop,
         "upp_loop": run.upp_loop,
         "restarts": restarts,

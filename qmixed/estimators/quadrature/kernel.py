@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.jit import inlined, summing_kernel
-from qmixed.estimators.special import decay
+from qmixed.estimators.kernels.jit import inlined, summing_kernel
+from qmixed.estimators.kernels.special import decay
 
 TILE = 512
 

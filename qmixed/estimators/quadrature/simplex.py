@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.jit import allocating_kernel, helper
+from qmixed.estimators.kernels.jit import allocating_kernel, helper
 from qmixed.estimators.quadrature.kernel import negative_loglike
 
 

@@ -1,0 +1,1 @@
+"""What is computed from records: predictions, contrasts, tests, comparisons and findings."""

@@ -1,0 +1,143 @@
+"""Compare fits by their likelihoods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from qmixed.analysis.tables import noted
+from qmixed.arrays import Array
+from qmixed.exceptions import ArgumentError, listed
+from qmixed.fitted.fit import Fit
+
+WORKING = (
+    "The asymmetric Laplace law is a working likelihood. Its ratio and criteria rank the fits by "
+    "how well they describe this quantile, but the ratio is chi-squared only if that law is true, "
+    "so p_value is a rough guide, often too small. To test fixed effects use wald_test()."
+)
+
+
+def _row_order(fit: Fit) -> Array:
+    design = fit.design
+    labels = pd.util.hash_pandas_object(design.index, index=False).to_numpy()
+    return np.lexsort([design.y, labels])
+
+
+def _require_comparable(fits: Sequence[Fit]) -> None:
+    def rows(fit: Fit) -> Array:
+        design = fit.design
+        table = np.array(
+            [design.y, np.ones(fit.design.n_rows) if design.weights is None else design.weights]
+        )
+        return table[:, np.lexsort(table)]
+
+    if len(taus := {fit.tau for fit in fits}) > 1:
+        raise ArgumentError(
+            f"The fits are at different tau, {listed(sorted(taus))}. Compare fits of one quantile."
+        )
+    if any(fit.estimator.counts for fit in fits):
+        raise ArgumentError(
+            "Jittered fits of counts have no likelihood to compare. Use wald_test()."
+        )
+    if not all(np.array_equal(rows(fit), rows(fits[0])) for fit in fits):
+        raise ArgumentError(
+            "The fits use different rows, responses or weights "
+            f"({listed(fit.design.n_rows for fit in fits)} "
+            "rows). Fit all to the same rows; missing values in a covariate often cause this."
+        )
+    same_fixed = all(
+        fit.settings.reml and fit.design.fixed.names == fits[0].design.fixed.names for fit in fits
+    )
+    if any(fit.settings.reml for fit in fits) and not same_fixed:
+        raise ArgumentError(
+            "REML fits compare only with REML fits of the same fixed effects. Use reml=False."
+        )
+
+
+def _spans(large: Array, small: Array) -> bool:
+    large, small = (m.T / np.maximum(np.linalg.norm(m, axis=1), 1e-300) for m in (large, small))
+    return bool(np.allclose(large @ np.linalg.lstsq(large, small)[0], small, rtol=0, atol=1e-9))
+
+
+def _effect_moves(fit: Fit, name: str, names: list[str]) -> Array | None:
+    """Return the span of a factor's covariance matrices, laid out over ``names``."""
+    for part in fit.design.random:
+        if part.grouping.name == name and set(part.names) <= set(names):
+            place = np.eye(len(names))[[names.index(own) for own in part.names]]
+            return (place.T @ part.pattern.basis(published=True) @ place).reshape(
+                -1, len(names) ** 2
+            )
+    return None
+
+
+def _is_nested(small: Fit, large: Fit) -> bool:
+    a, b = small.design, large.design
+    laws = [
+        (f.settings.errors == "normal", f.settings.effects if f.problem.factors else None)
+        for f in (small, large)
+    ]
+    if small.n_params >= large.n_params or laws[0] not in (laws[1], (laws[1][0], None)):
+        return False
+    correlations = small.settings.correlation, large.settings.correlation
+    if correlations[0] != correlations[1] and (
+        correlations[0] or large.settings.errors != "normal"
+    ):
+        return False
+    if a.by and (not b.by or a.by.name != b.by.name):
+        return False
+    first, second = _row_order(small), _row_order(large)
+    if not np.array_equal(a.y[first], b.y[second]):
+        return False
+    gap = (a.offset[first] - b.offset[second])[None]
+    scales = [np.ones((1, a.n_rows)) if W is None else W for W in (a.W, b.W)]
+    if not _spans(b.X[:, second], np.vstack([a.X[:, first], gap])) or not _spans(
+        scales[1][:, second], scales[0][:, first]
+    ):
+        return False
+    names = {part.grouping.name: part.names for part in large.design.random}
+    for part in small.design.random:
+        name = part.grouping.name
+        moves = [_effect_moves(fit, name, names.get(name, [])) for fit in (large, small)]
+        if len(part.Z) and (moves[0] is None or moves[1] is None or not _spans(moves[0], moves[1])):
+            return False
+    return True
+
+
+def _labels(fits: Sequence[Fit], names: Sequence[str] | None) -> list[str]:
+    if names is not None:
+        if len(names) != len(fits) or len(set(names)) < len(names):
+            raise ArgumentError(f"`names` must hold {len(fits)} different names, one for each fit.")
+        return list(names)
+    codes = [(fit.settings.effects[0] + fit.settings.errors[0]).upper() for fit in fits]
+    if len(set(codes)) == len(codes) and all(fit.settings.errors != "asymmetric" for fit in fits):
+        return codes
+    return [f"fit {k + 1}" for k in range(len(fits))]
+
+
+def compare(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
+    _require_comparable(fits)
+    labels, rows, boundary = _labels(fits, names), [], False
+    for fit in fits:
+        row = {"n_params": fit.n_params, "llf": fit.true_llf, "versus": ""}
+        row |= fit.criteria(fit.true_llf)
+        if inside := [k for k, other in enumerate(fits) if _is_nested(other, fit)]:
+            k = max(inside, key=lambda k: fits[k].n_params)
+            lr, df = 2 * (fit.true_llf - fits[k].true_llf), fit.n_params - fits[k].n_params
+            row |= {"versus": labels[k], "lr": lr, "df": df, "p_value": chdtrc(df, max(lr, 0))}
+            boundary |= sum(c.size for c in fit.point.cov) > sum(c.size for c in fits[k].point.cov)
+        rows.append(row)
+    columns = ["n_params", "llf", "aic", "bic", "hqic", "versus", "lr", "df", "p_value"]
+    table = pd.DataFrame(rows, index=labels, columns=columns)
+    table.insert(5, "rank", table["aic"].rank(method="min").astype(int))
+    notes = {
+        WORKING: any(fit.settings.errors == "asymmetric" for fit in fits),
+        "Likelihood ratios are given only for nested fits.": True,
+        "Where a variance is tested at zero, p_value is conservative.": boundary,
+        "Fits with several grouping factors enter with EP's approximate log-likelihood, which can "
+        "be off by 0.04 a cluster.": any(len(fit.problem.factors) > 1 for fit in fits),
+        "NOT ALL FITS CONVERGED.": not all(fit.estimate.converged for fit in fits),
+    }
+    return noted(table, " ".join(note for note, applies in notes.items() if applies))

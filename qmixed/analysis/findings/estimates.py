@@ -1,0 +1,112 @@
+"""Findings about where an estimator ended."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmixed.analysis.prediction import crossing_counts
+from qmixed.analysis.testing import spread_test
+from qmixed.estimators.likelihood.maximum import smooth_maximum
+from qmixed.estimators.likelihood.true_value import true_loglike
+from qmixed.exceptions import listed
+from qmixed.fitted.fit import Fit
+
+# A gap of this many log-likelihood units can change a choice by AIC.
+MISLEADING = 2.0
+
+
+def not_converged(fit: Fit) -> str:
+    return fit.estimate.trouble
+
+
+def estimators_caution(fit: Fit) -> str:
+    return fit.estimate.caution
+
+
+def singularity(fit: Fit) -> str:
+    point = fit.point
+    if not fit.estimate.singular:
+        return ""
+    if point.at_boundary:
+        return (
+            "Singular fit: the variance of the random effects is zero, so the clusters differ no "
+            "more than the errors explain. The fixed effects are those of an ordinary regression."
+        )
+    return (
+        "Singular fit: a random-effect variance is zero or a correlation is +1 or -1. The fixed "
+        "effects and their errors hold, but a simpler random part would fit as well."
+    )
+
+
+def dominant_rows(fit: Fit) -> str:
+    """Warn where a few rows set the scale, and so hide the clusters."""
+    if not fit.problem.factors or fit.design.n_rows < 20 or fit.design.known_variance is not None:
+        return ""
+    sizes = np.abs(fit.problem.y - fit.point.beta @ fit.problem.X)
+    worst = int(np.argmax(sizes))
+    if sizes[worst] < 0.5 * sizes.sum() or sizes[worst] < 50 * np.median(sizes):
+        return ""
+    row = np.arange(fit.design.n_rows)[fit.model.arrangement.order][worst]
+    return (
+        f"One outlying response, {fit.design.y[row]:g} at index "
+        f"{listed(fit.design.index[[row]])}, "
+        "makes up most of the scale, which distorts the variances and the ICC. Check that value."
+    )
+
+
+def rule_error(fit: Fit) -> str:
+    if not fit.estimator.grid or abs(fit.llf - fit.true_llf) < MISLEADING:
+        return ""
+    return (
+        "The quadrature rule's log-likelihood differs from the true one by more than "
+        f"{MISLEADING:g}, "
+        "so these estimates and their AIC can mislead. The default method (leave out nK, rule and "
+        "the quadrature controls) maximises the true likelihood."
+    )
+
+
+def shortfall(fit: Fit) -> str:
+    if not fit.estimator.grid:
+        return ""
+    top = smooth_maximum(fit.problem, fit.settings).parameters
+    if true_loglike(fit.problem, fit.settings, top) - fit.true_llf < MISLEADING:
+        return ""
+    return (
+        f"These estimates are more than {MISLEADING:g} below the maximum of the true "
+        "log-likelihood, which the default method finds."
+    )
+
+
+def uneven_spread(fit: Fit) -> str:
+    applies = fit.estimator.front_end == "lqmm" and not fit.estimator.grid and not fit.design.scale
+    if not applies or not fit.estimate.converged or list(fit.design.fixed.terms) == ["Intercept"]:
+        return ""
+    tests = spread_test(fit)["pvalue"].drop("all terms")
+    clear = tests[tests * len(tests) < 0.01].index
+    terms = [
+        term
+        for term in clear
+        if not any(
+            term != other and set(other.split(":")) < set(term.split(":")) for other in clear
+        )
+    ]
+    if not terms:
+        return ""
+    return (
+        f"The spread depends on {', '.join(terms)} (score test, p < 0.01). With one scale and "
+        "small "
+        f'clusters that biases slopes. Refit with scale_formula="~ {" + ".join(terms)}".'
+    )
+
+
+def crossed_quantiles(fits: Sequence[Fit]) -> str:
+    design, ordered = fits[0].design, sorted(fits, key=lambda fit: fit.tau)
+    fitted = np.array([fit.point.beta @ design.X for fit in ordered]).T
+    if not (crossed := int(crossing_counts(fitted).any(axis=1).sum())):
+        return ""
+    return (
+        f"The fitted quantiles cross in {crossed} of {design.n_rows} rows. See crossing(), "
+        "and predict(rearrange=True)."
+    )

@@ -1,0 +1,45 @@
+"""The replicates of a bootstrap, labelled."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.analysis.tables import check_alpha, is_positive, other_parameters
+from qmixed.exceptions import check_option
+from qmixed.fitted.fit import Fit
+from qmixed.inference.uncertainty import critical_value
+
+
+def replicate_table(fit: Fit, which: str, values: Any = None) -> pd.DataFrame:
+    places = {name: ("fixed", k) for k, name in enumerate(fit.design.fixed.names)}
+    # Lists, since a user's column may be called "scale" too.
+    chosen = [
+        (name, k, kind)
+        for name, (kind, k) in [*places.items(), *other_parameters(fit).items()]
+        if which in (kind, "all")
+    ]
+    values = fit.errors.replicates if values is None else values
+    columns = values[:, [k for _, k, _ in chosen]].copy()
+    logged = [name == kind == "scale" for name, _, kind in chosen]
+    columns[:, logged] = np.exp(columns[:, logged])
+    table = pd.DataFrame(columns, columns=[name for name, _, _ in chosen]).rename_axis("replicate")
+    return table[~np.isnan(values[:, 0])]
+
+
+def replicate_intervals(fit: Fit, alpha: float, kind: str, which: str) -> pd.DataFrame:
+    check_option("kind", kind, ("t", "percentile"))
+    check_option("which", which, ("fixed", "random", "scale", "all"))
+    table, alpha = replicate_table(fit, which), check_alpha(alpha)
+    if kind == "percentile":
+        return pd.DataFrame(
+            {"lower": table.quantile(alpha / 2), "upper": table.quantile(1 - alpha / 2)}
+        )
+    centre = replicate_table(fit, which, fit.point.flat()[None]).iloc[0]
+    half = critical_value(alpha, len(table) - 1) * table.std()
+    positive = [is_positive(name) for name in table.columns]
+    floor = np.where(positive, 0, -np.inf)
+    floor[: len(fit.design.X) * (which in ("fixed", "all"))] = -np.inf
+    return pd.DataFrame({"lower": np.maximum(centre - half, floor), "upper": centre + half})

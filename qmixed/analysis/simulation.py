@@ -1,0 +1,30 @@
+"""New responses from a fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from qmixed.analysis.prediction import predict
+from qmixed.estimators.controls import check_count
+from qmixed.exceptions import ArgumentError
+from qmixed.fitted.fit import Fit
+from qmixed.inference.simulate import draw_effects, draw_errors
+from qmixed.randomness import stream
+
+
+def simulate(fit: Fit, nsim: int | None, seed: int, conditional: bool) -> Any:
+    if fit.estimator.counts:
+        raise ArgumentError(
+            "A jittered fit describes one quantile and no law, so it cannot simulate."
+        )
+    random = stream(check_count("seed", seed, 0), "simulate")
+    laws = (random, fit.problem, fit.settings, fit.point)
+    centre = predict(fit, level=int(conditional and bool(fit.design.random)))
+    draws = {}
+    for k in range(1 if nsim is None else check_count("nsim", nsim)):
+        noise = draw_errors(*laws) + (0 if conditional else draw_effects(*laws))
+        draws[f"sim_{k + 1}"] = centre.to_numpy() + fit.model.arrangement.to_design(noise)
+    table = pd.DataFrame(draws, index=centre.index)
+    return table["sim_1"].rename(fit.design.response.label) if nsim is None else table

@@ -1,0 +1,122 @@
+"""Hypothesis tests on fits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.analysis.tables import inference_table, noted
+from qmixed.arrays import Array
+from qmixed.design.constraints import describe_constraint, read_constraints
+from qmixed.exceptions import ArgumentError, listed, suggest
+from qmixed.fitted.fit import Fit, with_default_errors, with_errors
+from qmixed.inference.hypotheses import FTest, hotelling, joint_covariance, score_test, wald
+
+
+def _constraints(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, list[str]]:
+    names = fit.design.fixed.names
+    matrix, values = read_constraints(hypothesis, names)
+    labels = [
+        describe_constraint(row, value, names) for row, value in zip(matrix, values, strict=True)
+    ]
+    return matrix @ fit.point.beta, matrix @ fit.cov_beta @ matrix.T, values, labels
+
+
+def t_test(fit: Fit, hypothesis: Any) -> tuple[Array, Array, float, Array, list[str]]:
+    """Return the left sides, their errors, the df, the right sides and the labels."""
+    effect, cov, values, labels = _constraints(fit, hypothesis)
+    return effect, np.sqrt(cov.diagonal()), fit.errors.df, values, labels
+
+
+def wald_test(fit: Fit, hypothesis: Any) -> tuple[str, float, int, float, float]:
+    effect, cov, values, labels = _constraints(fit, hypothesis)
+    return (", ".join(labels), *wald(effect - values, cov, fit.errors.df))
+
+
+def _term_positions(fit: Fit) -> dict[str, list[int]]:
+    fixed = fit.design.fixed
+    position = {name: k for k, name in enumerate(fixed.names)}
+    return {
+        term: [position[name] for name in names]
+        for term, names in fixed.term_columns().items()
+        if names
+    }
+
+
+def wald_test_terms(fit: Fit) -> pd.DataFrame:
+    beta, cov, df = fit.point.beta, fit.cov_beta, fit.errors.df
+    tests = {term: wald(beta[k], cov[np.ix_(k, k)], df) for term, k in _term_positions(fit).items()}
+    return noted(
+        pd.DataFrame(tests.values(), index=list(tests), columns=FTest._fields),
+        "F tests that all coefficients of a term are zero, given the others. Beside an "
+        "interaction, a main effect is tested where the interaction's other variables are zero.",
+    )
+
+
+def spread_test(fit: Fit) -> pd.DataFrame:
+    design, problem = fit.design, fit.problem
+    terms = {term: k for term, k in _term_positions(fit).items() if term != "Intercept"}
+    if not terms or design.scale or design.known_variance is not None:
+        raise ArgumentError(
+            "The spread test needs a fit with one scale and a term beside the intercept."
+        )
+    errors = (
+        fit.errors
+        if fit.errors.spread_scores is not None
+        else with_errors([fit], "sandwich")[0].errors
+    )
+    scores = errors.spread_scores
+    if scores is None:  # The fit is degenerate, which its errors have said; the p-values are NaN.
+        scores = np.zeros((problem.n_clusters, len(design.X)))
+    counted = problem.counts_clusters and not problem.crossed
+    roots = np.sqrt(problem.weights) if counted else np.ones(len(scores))
+    terms["all terms"] = list(range(len(design.X)))
+    tests = [score_test(scores[:, k], design.X[k], roots) for k in terms.values()]
+    return noted(
+        pd.DataFrame(tests, index=list(terms), columns=["statistic", "df", "pvalue"]),
+        "Cluster-robust chi-squared score tests of adding a term to the logarithm of the scale.",
+    )
+
+
+def difference(first: Fit, second: Fit, alpha: float) -> pd.DataFrame:
+    if first is second:
+        raise ArgumentError("`tau_a` and `tau_b` must be different quantiles.")
+    with_default_errors([first, second])
+    p = len(first.design.X)
+    cov, df = joint_covariance([first.errors, second.errors], p)
+    matrix = np.hstack([-np.eye(p), np.eye(p)])
+    change = second.point.beta - first.point.beta
+    se = np.sqrt(np.maximum((matrix @ cov @ matrix.T).diagonal(), 0))
+    return noted(
+        inference_table(change, se, df, alpha, first.design.fixed.names),
+        f"Coefficients at tau = {second.tau:g} minus those at tau = {first.tau:g}; t with {df:g} "
+        "df.",
+    )
+
+
+def test_equal(fits: Sequence[Fit], terms: Any) -> tuple[str, float, int, float, float]:
+    names, known = fits[0].design.fixed.names, _term_positions(fits[0])
+    if terms is None:
+        terms = [term for term in known if term != "Intercept"]
+    terms, known = (
+        [terms] if isinstance(terms, str) else list(terms),
+        {n: [k] for k, n in enumerate(names)} | known,
+    )
+    for term in terms:
+        if term not in known:
+            raise ArgumentError(
+                f"`terms` names {term!r}, which is not among {listed(known)}.{suggest(term, known)}"
+            )
+    if len(fits) < 2 or not terms:
+        raise ArgumentError(
+            "test_equal() needs at least two quantiles and a term beside the intercept."
+        )
+    chosen = np.eye(len(names))[sorted({k for term in terms for k in known[term]})]
+    matrix = np.kron(np.diff(np.eye(len(fits)), axis=0), chosen)
+    cov, df = joint_covariance([fit.errors for fit in with_default_errors(fits)], len(names))
+    stacked = np.concatenate([fit.point.beta for fit in fits])
+    label = f"equal {', '.join(terms)} at tau = {listed((fit.tau for fit in fits), 9)}"
+    return (label, *hotelling(matrix @ stacked, matrix @ cov @ matrix.T, df))

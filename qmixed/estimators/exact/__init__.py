@@ -1,0 +1,1 @@
+"""The closed-form integral over one random effect."""

@@ -1,0 +1,1 @@
+"""Fits without random effects: the linear program, the gradient search, and counts."""

@@ -1,0 +1,90 @@
+"""Quantile regression for independent rows, and for counts by jittering."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.check_loss import check_loss
+from qmixed.covariance import upper_factor
+from qmixed.estimators.independent.gradient_search import Steps, gradient_search
+from qmixed.estimators.independent.linear_program import mean_loss, solve_quantile
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.randomness import stream
+
+UNSOLVED = "The linear program did not reach its optimum. Check the design for extreme values."
+EXACT = "The fit passes through every row, so its scale, likelihood and errors mean nothing."
+
+
+def independent_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
+    tau, sigma = settings.tau, float(np.exp(parameters.gamma[0]))
+    loss = mean_loss(problem, parameters.beta, tau)
+    return float(problem.row_weights.sum() * (np.log(tau * (1 - tau) / sigma) - loss / sigma))
+
+
+def _point(problem: Problem, beta: Array, tau: float) -> Parameters:
+    return Parameters(beta, (), np.log([mean_loss(problem, beta, tau)]))
+
+
+def fit_linear_program(problem: Problem, settings: Settings) -> Estimate:
+    beta, solved = solve_quantile(problem.X, problem.y, settings.tau, problem.row_weights)
+    point, trouble = _point(problem, beta, settings.tau), "" if solved else UNSOLVED
+    exact = np.exp(point.gamma[0]) <= 1e-14 * np.abs(problem.y).mean()
+    record = {"optimizer": "linear program"}
+    return Estimate(point, solved, record, trouble=trouble, caution=EXACT * bool(exact))
+
+
+def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:
+    """Search from least squares, in orthonormal columns, where the valleys are least narrow."""
+    tau, control, weights = settings.tau, settings.control, problem.row_weights
+    to_user = np.linalg.inv(upper_factor((problem.X * np.sqrt(weights / weights.sum())).T))
+    X, y, shares = to_user.T @ problem.X, problem.y, weights / weights.sum()
+    given = settings.start.beta
+    spread = float(np.std(y, ddof=1))
+    steps = Steps(
+        control.loop_step or spread, control.beta, control.gamma,
+        control.reset_step, control.loop_max_iter, control.loop_tol_ll * spread,
+        control.loop_tol_theta if control.check_theta else None, control.verbose,
+    )  # fmt: skip
+    theta, value, loops = gradient_search(
+        lambda theta: float(shares @ check_loss(y - theta @ X, tau)),
+        lambda theta: X @ (shares * ((y < theta @ X) - tau)),
+        X @ (shares * y) if given is None else np.linalg.solve(to_user, given),
+        steps,
+    )
+    # The search can stall on a ridge and think it has arrived; the exact optimum tells.
+    best = mean_loss(problem, solve_quantile(problem.X, y, tau, weights)[0], tau)
+    shortfall = problem.n_rows * float(np.log(max(value, best) / best))
+    trouble = ""
+    if loops < 0:
+        trouble = f"The search ran out of iterations. Raise loop_max_iter ({steps.max_iter})."
+    elif shortfall > 0.5:
+        trouble = f"The search stalled {shortfall:.3g} below the maximum log-likelihood."
+    record = {"optimizer": "gradient search", "iterations": loops, "shortfall": shortfall}
+    trouble += ' The default, method="lp", is exact.' if trouble else ""
+    return Estimate(_point(problem, to_user @ theta, tau), not trouble, record, trouble=trouble)
+
+
+def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array]]:
+    """Yield each jittered count z, and its transform, whose quantile is linear in X."""
+    assert problem.offset is not None
+    # Noise is dealt in an order that depends on the rows' values, so shuffling changes nothing.
+    order = np.lexsort(np.vstack([problem.X, problem.offset, problem.row_weights, problem.y]))
+    random, z = stream(settings.seed, "jitter"), np.empty(problem.n_rows)
+    for _ in range(settings.control.M):
+        z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
+        yield z, np.log(np.maximum(z - settings.tau, 1e-5)) - problem.offset
+
+
+def fit_counts(problem: Problem, settings: Settings) -> Estimate:
+    """Average quantile regressions of jittered counts (Machado and Santos Silva, 2005)."""
+    fits = [
+        solve_quantile(problem.X, transformed, settings.tau, problem.row_weights)
+        for _, transformed in jitters(problem, settings)
+    ]
+    betas, solved = np.array([beta for beta, _ in fits]), all(ok for _, ok in fits)
+    record = {"optimizer": "linear program", "jittered_params": betas}
+    point = Parameters(betas.mean(axis=0), (), np.full(1, np.nan))
+    return Estimate(point, solved, record, np.nan, trouble="" if solved else UNSOLVED)

@@ -1,0 +1,97 @@
+"""The table of estimators. A new one is a module and a line here, which says what it supports."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from qmixed.estimators import controls
+from qmixed.estimators.convolution.mcem import fit_convolution_mcem
+from qmixed.estimators.independent import fit as rows
+from qmixed.estimators.likelihood.maximum import maximise
+from qmixed.estimators.likelihood.true_value import true_loglike
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.estimators.quadrature.fit import fit_quadrature
+from qmixed.estimators.quadrature.surface import rule_loglike
+from qmixed.estimators.stochastic.mcem import fit_mcem
+from qmixed.estimators.stochastic.saem.fit import fit_saem
+from qmixed.parallel import serial_blas
+
+
+@dataclass(frozen=True)
+class Estimator:
+    method: str  # as the user names it
+    description: str
+    fit: Callable[[Problem, Settings], Estimate]
+    control: type
+    standard_errors: tuple[str, ...]  # the default first
+    loglike: Callable[[Problem, Settings, Parameters], float] = true_loglike
+    front_end: str = "lqmm"
+    most_factors: float = 1  # grouping factors with random effects
+    most_effects: float = np.inf
+    slopes: bool = True  # random slopes
+    effect_laws: tuple[str, ...] = ("normal", "robust")
+    scale_model: bool = False
+    closed_form: bool = True  # integrates one effect exactly, not by EP
+    grid: bool = False  # takes nK and rule, and reports the rule's likelihood
+    stochastic: bool = False
+    empirical_information: bool = False  # its "information" is the scores' outer product
+    counts: bool = False  # models log counts, and has no likelihood
+
+
+_SANDWICH = ("sandwich", "bootstrap", "information")
+_BOOTSTRAP = ("bootstrap", "sandwich", "information")
+_INFORMATION = ("information", "sandwich", "bootstrap")
+_smooth = partial(Estimator, fit=maximise, control=controls.LikelihoodControl, scale_model=True)
+_quadrature = partial(
+    Estimator, control=controls.QuadratureControl, standard_errors=_BOOTSTRAP,
+    loglike=rule_loglike, grid=True,
+)  # fmt: skip
+_monte_carlo = partial(Estimator, "mcem", "Monte Carlo EM", stochastic=True)
+_rows = partial(
+    Estimator, standard_errors=("nid", "sandwich", "bootstrap"), loglike=rows.independent_loglike,
+    front_end="lqm", most_factors=0,
+)  # fmt: skip
+
+# The keys are written into stored fits, so they never change.
+ESTIMATORS = {
+    "exact": _smooth(
+        "exact", "maximum likelihood, closed-form integral", standard_errors=_SANDWICH,
+        most_effects=1,
+    ),
+    "ep": _smooth(
+        "ep", "maximum likelihood by expectation propagation", standard_errors=_SANDWICH,
+        most_factors=np.inf, closed_form=False,
+    ),
+    "gs": _quadrature("gs", "quadrature with gradient search", fit_quadrature),
+    "df": _quadrature("df", "quadrature with Nelder-Mead", partial(fit_quadrature, simplex=True)),
+    "saem": Estimator(
+        "saem", "stochastic approximation EM", fit_saem, controls.SAEMControl, _SANDWICH,
+        effect_laws=("normal",), stochastic=True, empirical_information=True,
+    ),
+    "mcem": _monte_carlo(fit_mcem, controls.MCEMControl, _SANDWICH, slopes=False),
+    "nlmm-ml": _smooth("ml", "maximum likelihood", standard_errors=_INFORMATION, front_end="nlmm"),
+    "nlmm-mcem": _monte_carlo(
+        fit_convolution_mcem, controls.MCEMControl, _INFORMATION, front_end="nlmm",
+        scale_model=True,
+    ),
+    "lqm-lp": _rows("lp", "linear program", rows.fit_linear_program, controls.NoControl),
+    "lqm-gs": _rows("gs", "gradient search", rows.fit_gradient_search, controls.SearchControl),
+    "counts": _rows(
+        "jitter", "average of jittered fits", rows.fit_counts, controls.JitterControl,
+        standard_errors=("jitter", "bootstrap"), front_end="lqm_counts", counts=True,
+    ),
+}  # fmt: skip
+
+
+def methods_of(front_end: str) -> dict[str, str]:
+    """Return the table's key for each method that a front end offers."""
+    return {entry.method: key for key, entry in ESTIMATORS.items() if entry.front_end == front_end}
+
+
+def estimate(problem: Problem, settings: Settings) -> Estimate:
+    with serial_blas:
+        return ESTIMATORS[settings.estimator].fit(problem, settings)

@@ -1,0 +1,190 @@
+"""The record of one fit. What is costly is computed on first use, and kept in its cache."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.design.design import Design
+from qmixed.estimators.controls import check_count
+from qmixed.estimators.likelihood.true_value import true_loglike
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.estimators.table import Estimator, estimate
+from qmixed.exceptions import ArgumentError, check_option
+from qmixed.fitted.model import ModelRecord
+from qmixed.inference.bootstrap import run_bootstrap
+from qmixed.inference.effects import Effects, LinearPredictor, posterior_effects
+from qmixed.inference.errors import analytic_errors
+from qmixed.inference.marginal import variance_shares
+from qmixed.inference.uncertainty import Uncertainty
+from qmixed.parallel import map_tasks, progress_bar, serial_blas, spreads_work
+
+T = TypeVar("T")
+# For fits whose default errors are the bootstrap's; R's lqmm uses as many.
+DEFAULT_REPLICATES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: ModelRecord  # of this one quantile
+    estimate: Estimate
+    cache: dict[str, Any] = field(default_factory=dict)
+    findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
+
+    def remember(self, name: str, compute: Callable[[], T]) -> T:
+        if name not in self.cache:
+            with serial_blas:
+                self.cache[name] = compute()
+        return self.cache[name]
+
+    @property
+    def design(self) -> Design:
+        return self.model.design
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
+
+    @property
+    def settings(self) -> Settings:
+        return self.model.settings
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.model.estimator
+
+    @property
+    def tau(self) -> float:
+        return self.settings.tau
+
+    @property
+    def point(self) -> Parameters:
+        return self.estimate.parameters
+
+    @property
+    def se_kind(self) -> str:
+        if "errors" in self.cache:
+            return self.cache["errors"].kind
+        return "sandwich" if self.design.clusters else self.estimator.standard_errors[0]
+
+    @property
+    def errors(self) -> Uncertainty:
+        return with_default_errors([self])[0].cache["errors"]
+
+    @property
+    def cov_beta(self) -> Array:
+        p = len(self.point.beta)
+        return self.errors.cov[:p, :p]
+
+    def effects(self, kind: str) -> Effects:
+        """Return the predicted effects, with levels in the design's order."""
+        check_option("kind", kind, ("blp", "posterior"))
+
+        def predict() -> Effects:
+            given = (self.problem, self.settings, self.point)
+            found = (
+                LinearPredictor(*given).effects() if kind == "blp" else posterior_effects(*given)
+            )
+            pairs = zip(found, self.model.arrangement.levels, strict=True)
+            return [(mean[levels], cov[levels]) for (mean, cov), levels in pairs]
+
+        return self.remember(kind, predict)
+
+    @property
+    def llf(self) -> float:
+        return self.true_llf if self.estimate.llf is None else float(self.estimate.llf)
+
+    @property
+    def true_llf(self) -> float:
+        if self.estimate.llf is not None and not self.estimator.grid:
+            return float(self.estimate.llf)
+        loglike = true_loglike if self.estimator.grid else self.estimator.loglike
+        return self.remember("llf", lambda: loglike(self.problem, self.settings, self.point))
+
+    @property
+    def n_params(self) -> int:
+        point = self.point
+        spread = sum(
+            len(part.pattern.basis()) * len(covs)
+            for part, covs in zip(self.design.random, point.cov, strict=True)
+        )
+        return (
+            len(point.beta) + spread + int(np.isfinite(point.gamma).sum()) + len(point.correlation)
+        )
+
+    def criteria(self, llf: float) -> dict[str, float]:
+        """Return the information criteria that go with a log-likelihood."""
+        rows = self.remember("rows", lambda: self.problem.effective_rows)
+        log_rows = np.log(rows - len(self.point.beta) * self.settings.reml)
+        prices = {"aic": 2, "bic": log_rows, "hqic": 2 * np.log(log_rows)}
+        return {name: float(-2 * llf + price * self.n_params) for name, price in prices.items()}
+
+    @property
+    def scale(self) -> float:
+        def geometric_mean() -> float:
+            logs = np.log(self.problem.scales(self.point.gamma))
+            weights = self.problem.row_weights if np.ndim(logs) else None
+            return float(np.exp(np.average(logs, weights=weights)))
+
+        return self.remember("scale", geometric_mean)
+
+    @property
+    def icc(self) -> Array:
+        """Each factor's share of the variance."""
+        return self.remember(
+            "icc", lambda: variance_shares(self.problem, self.settings, self.point)
+        )
+
+
+def fit_model(model: ModelRecord) -> list[Fit]:
+    models, settings = [model.at(tau) for tau in model.taus], model.settings
+    if len(models) == 1:
+        return [Fit(models[0], estimate(model.problem, models[0].settings))]
+    threads = 1 if spreads_work(settings.n_jobs) else settings.n_jobs
+    each = [replace(own.settings, n_jobs=threads, progress=False) for own in models]
+    with progress_bar("Quantiles", len(each), settings.progress) as step:
+        found = map_tasks(estimate, model.problem, each, settings.n_jobs, step)
+    return [Fit(*pair) for pair in zip(models, found, strict=True)]
+
+
+def with_errors(
+    fits: Sequence[Fit], kind: str, R: int | None = None, seed: int | None = None,
+    n_jobs: int | None = None, progress: bool | None = None,
+) -> list[Fit]:  # fmt: skip
+    """Return copies of fits of one model with other standard errors."""
+    problem, settings = fits[0].problem, fits[0].settings
+    if kind == "cluster" and not fits[0].design.groupings:
+        raise ArgumentError("Clustered errors need the clusters: refit with lqm(..., group=...).")
+    kind = "sandwich" if kind == "cluster" else kind
+    check_option("kind", kind, fits[0].estimator.standard_errors)
+    if kind == "bootstrap":
+        errors = run_bootstrap(
+            problem,
+            [fit.settings for fit in fits],
+            check_count("R", 200 if R is None else R, 2),
+            check_count("seed", settings.seed if seed is None else seed, 0),
+            settings.n_jobs if n_jobs is None else n_jobs,
+            settings.progress if progress is None else progress,
+        )
+    elif R is not None:
+        raise ArgumentError(f"`R` is for the bootstrap; {kind!r} errors draw nothing at random.")
+    else:
+        errors = [analytic_errors(problem, fit.settings, fit.estimate, kind) for fit in fits]
+    return [
+        Fit(fit.model, fit.estimate, {**fit.cache, "errors": own})
+        for fit, own in zip(fits, errors, strict=True)
+    ]
+
+
+def with_default_errors(fits: Sequence[Fit]) -> Sequence[Fit]:
+    """Fill in the default errors; a bootstrap runs for all quantiles at once, with one warning."""
+    if bare := [fit for fit in fits if "errors" not in fit.cache]:
+        kind = bare[0].se_kind
+        done = with_errors(bare, kind, DEFAULT_REPLICATES if kind == "bootstrap" else None)
+        for fit, own in zip(bare, done, strict=True):
+            fit.cache["errors"] = own.cache["errors"]
+    return fits

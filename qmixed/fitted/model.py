@@ -1,0 +1,84 @@
+"""The record of a model: a design, an estimator's settings and the quantile levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from qmixed.design.design import Design
+from qmixed.estimators.likelihood.units import standard_units
+from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.table import ESTIMATORS, Estimator
+from qmixed.exceptions import ArgumentError, DataError, listed
+from qmixed.fitted.arrangement import Arrangement, arrange
+from qmixed.fitted.points import read_cov, read_scale, read_start, read_vector
+from qmixed.parallel import serial_blas
+
+
+@dataclass(frozen=True, eq=False)
+class ModelRecord:
+    design: Design
+    settings: Settings
+    tau: float | tuple[float, ...]  # a tuple makes a collection
+    arrangement: Arrangement
+    findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
+
+    @property
+    def problem(self) -> Problem:
+        return self.arrangement.problem
+
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.settings.estimator]
+
+    @property
+    def taus(self) -> tuple[float, ...]:
+        return self.tau if isinstance(self.tau, tuple) else (self.tau,)
+
+    def at(self, tau: float) -> ModelRecord:
+        """Return the model of one quantile."""
+        return replace(self, settings=replace(self.settings, tau=tau), tau=tau, findings={})
+
+
+def make_model(
+    design: Design, settings: Settings, tau: float | tuple[float, ...], start: Any
+) -> ModelRecord:
+    settings = replace(settings, start=read_start(start, design, settings))
+    model = ModelRecord(design, settings, tau, arrange(design, settings))
+    problem = model.problem
+    if problem.factors and problem.known_sd is None:
+        with serial_blas:
+            units = standard_units(problem)
+        if np.abs(units.y).max() * units.spread <= 1e-13 * np.abs(problem.y).max():
+            raise DataError(
+                f"The fixed effects reproduce {design.response.label!r} exactly, so there is no "
+                "spread to model. Remove the term that holds the response."
+            )
+    return model
+
+
+def loglike_at(
+    model: ModelRecord, beta: Any, cov_re: Any, scale: Any, tau: float | None,
+    correlation: float | None,
+) -> float:  # fmt: skip
+    """Evaluate the likelihood at values that a user gave."""
+    taus, design = model.taus, model.design
+    if tau not in taus and (tau is not None or len(taus) > 1):
+        raise ArgumentError(f"Say which quantile with `tau`, one of {listed(taus)}.")
+    settings = model.at(tau or taus[0]).settings
+    if model.estimator.counts:
+        raise ArgumentError("Jittered fits of counts have no likelihood.")
+    if (correlation is None) != (settings.correlation is None) or abs(correlation or 0) >= 1:
+        raise ArgumentError(
+            "Give `correlation`, between -1 and 1, if and only if the model has one."
+        )
+    point = Parameters(
+        read_vector("beta", beta, design.fixed.names),
+        read_cov(cov_re, design) if design.random else (),
+        read_scale(scale, design),
+        np.array([] if correlation is None else [correlation], dtype=float),
+    )
+    with serial_blas:
+        return model.estimator.loglike(model.problem, settings, point)

@@ -1,0 +1,160 @@
+"""A report of titled tables and notes, and its four formats. Labels stay text in each."""
+
+from __future__ import annotations
+
+import html
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+WIDTH = 88
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "*": "{*}", **{letter: "\\" + letter for letter in "&%$#_{}"},
+}  # fmt: skip
+# These classes keep a notebook's MathJax from reading dollar signs as mathematics.
+_OPEN = '<div class="qmixed tex2jax_ignore mathjax_ignore">'
+_STYLE = (
+    "<style>.qmixed table{border-collapse:collapse;margin:0 0 .8em}"
+    ".qmixed td,.qmixed th{padding:.15em .7em}.qmixed thead{border-bottom:1px solid #888}"
+    ".qmixed h4{margin:.8em 0 .3em}.qmixed p{max-width:50em;margin:.3em 0}</style>"
+)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Format with significant digits, and without an exponent where that is readable."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else str(value)
+    if 10**digits <= abs(float(f"{value:.{digits}g}")) < 1e9:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def p_value(value: float) -> str:
+    return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """A table of text. Without headers it is a list of names and values."""
+
+    title: str
+    rows: Sequence[Sequence[str]]
+    headers: Sequence[str] = ()
+    labels: int = 1  # how many leading columns are labels
+
+    def render(self, style: str, escape: Callable[[str], str]) -> str:
+        from tabulate import tabulate
+
+        def clean(cells: Sequence[str]) -> list[str]:
+            return [escape(re.sub(r"[\x00-\x1f]", " ", cell)) for cell in cells]
+
+        width = len(self.rows[0])
+        labels = self.labels if self.headers else width
+        headers = clean(self.headers) or ([" "] * width if style == "pipe" else [])
+        align = ["left"] * labels + ["right"] * (width - labels)
+        rows = [clean(row) for row in self.rows]
+        wrap = [None, WIDTH - 18] if style == "plain" and width == 2 else None
+        return tabulate(
+            rows, headers, style, disable_numparse=True, colalign=align, maxcolwidths=wrap
+        )
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(letter, letter) for letter in text)
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", html.escape(text, quote=False))
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A fit's report. It prints as text, and shows as HTML in a notebook.
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm
+    >>> summary = lqm("foodexp ~ income", datasets.load_engel()).summary()
+    >>> summary.as_markdown().splitlines()[0]
+    '### Linear quantile regression'
+    """
+
+    title: str
+    blocks: Sequence[Block]
+    notes: Sequence[str] = ()
+
+    def as_text(self) -> str:
+        """Return plain text."""
+        parts = [f"{self.title}\n{'=' * len(self.title)}"]
+        for block in self.blocks:
+            table = block.render("simple" if block.headers else "plain", str)
+            parts.append(f"\n{block.title}\n{table}" if block.title else table)
+        if self.notes:
+            parts.append("\nNotes")
+            parts += [
+                textwrap.fill(note, WIDTH, initial_indent="- ", subsequent_indent="  ")
+                for note in self.notes
+            ]
+        return "\n".join(parts)
+
+    def as_html(self) -> str:
+        """Return an HTML fragment."""
+        parts = [_OPEN, _STYLE, f"<h3>{html.escape(self.title)}</h3>"]
+        for block in self.blocks:
+            table = block.render("unsafehtml", html.escape)
+            # Notebooks align cells to the right unless told otherwise.
+            table = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', table)
+            parts += [f"<h4>{html.escape(block.title)}</h4>" * bool(block.title), table]
+        return "\n".join(
+            [*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes), "</div>"]
+        )
+
+    def as_latex(self) -> str:
+        """Return LaTeX, which needs no package."""
+        parts = [rf"\subsection*{{{_latex(self.title)}}}"]
+        for block in self.blocks:
+            heading = rf"\noindent\textbf{{{_latex(block.title)}}}\par" * bool(block.title)
+            parts.append(f"{heading}\\noindent\n{block.render('latex_raw', _latex)}\\par\\medskip")
+        return "\n\n".join([*parts, *(rf"\noindent {_latex(note)}" for note in self.notes)]) + "\n"
+
+    def as_markdown(self) -> str:
+        """Return Markdown with pipe tables."""
+        parts = [f"### {_markdown(self.title)}"]
+        for block in self.blocks:
+            parts += [f"**{_markdown(block.title)}**"] * bool(block.title)
+            parts.append(block.render("pipe", _markdown))
+        return "\n\n".join([*parts, *(f"- {_markdown(note)}" for note in self.notes)]) + "\n"
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+class NotedFrame(pd.DataFrame):
+    """A DataFrame that shows ``attrs["note"]`` below itself. Frames made from it are plain."""
+
+    def __repr__(self) -> str:
+        note = textwrap.fill(self.attrs.get("note", ""), WIDTH)
+        return f"{self.to_string(max_rows=60)}\n\n{note}"
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_html(self) -> str:
+        note = html.escape(self.attrs.get("note", ""))
+        return f"{_OPEN}{self.to_html(max_rows=60)}<p>{note}</p></div>"
+
+
+def shown(table: pd.DataFrame) -> NotedFrame:
+    """Return a table that prints its note."""
+    frame = NotedFrame(table)
+    frame.attrs["note"] = table.attrs.get("note", "")
+    return frame

@@ -1,0 +1,24 @@
+"""Pictures. Matplotlib is optional and slow to import, so they are loaded on first use."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+from qmixed.exceptions import QmixedError
+
+
+class MissingExtra(QmixedError, ImportError):
+    pass
+
+
+def load() -> SimpleNamespace:
+    if find_spec("matplotlib") is None:
+        raise MissingExtra("Plots need matplotlib. Install it, or qmixed's `plot` extra.")
+    from qmixed.reports.plots.checks import diagnostics, traces
+    from qmixed.reports.plots.curves import curves
+    from qmixed.reports.plots.intervals import caterpillar, coefficients, forest
+
+    return SimpleNamespace(
+        **{f.__name__: f for f in (coefficients, curves, caterpillar, diagnostics, traces, forest)}
+    )

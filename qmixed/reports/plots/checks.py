@@ -1,0 +1,107 @@
+"""Plots that check a fit: diagnostics, and the traces of stochastic estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from qmixed.analysis.prediction import predict, residuals
+from qmixed.analysis.tables import other_parameters
+from qmixed.design.columns import as_labels, as_series
+from qmixed.design.grids import is_categorical
+from qmixed.exceptions import ArgumentError
+from qmixed.fitted.fit import Fit
+from qmixed.reports.plots.canvas import GREY, Canvas, literal, some_rows, tau_styles
+from qmixed.reports.plots.curves import default_x
+
+
+def _calibration(panel: Any, fits: Sequence[Fit], x: str | None) -> None:
+    """Draw the share of rows below the population quantile, with errors that allow for clusters."""
+    design = fits[0].design
+    if x is None or is_categorical(design, x):
+        labels = as_labels(np.zeros(design.n_rows) if x is None else design.data[x]).in_use()
+        bins, centres = labels.codes, np.arange(len(labels.levels))
+        panel.set_xticks(centres, [literal(level) if x else "all rows" for level in labels.levels])
+    else:
+        values, count = as_series(design.data[x]), int(np.clip(design.n_rows // 25, 3, 10))
+        bins = pd.factorize(
+            values if values.nunique() <= count else pd.qcut(values, count, duplicates="drop"),
+            sort=True,
+        )[0]
+        centres = values.groupby(bins).mean().to_numpy()
+    clusters = design.groupings[0].codes if design.groupings else np.arange(design.n_rows)
+    for fit, style in zip(fits, tau_styles(fits), strict=True):
+        r = residuals(fit, "marginal").to_numpy()
+        below = pd.Series((r < 0) + 0.5 * (r == 0))
+        share = below.groupby(bins).mean()
+        totals = (below - share.to_numpy()[bins]).groupby([bins, clusters]).sum()
+        half = 1.96 * np.sqrt((totals**2).groupby(level=0).sum()) / np.bincount(bins)
+        panel.errorbar(centres, share, half, **style, markersize=4, elinewidth=0.8, linewidth=1)
+        panel.axhline(fit.tau, color=style["color"], linewidth=0.7, linestyle=":")
+    panel.set(
+        ylim=(-0.02, 1.02), xlabel=literal(x or ""), ylabel="Share of rows below the quantile"
+    )
+    panel.set_title("Calibration (dotted: τ)", fontsize="medium")
+
+
+def _residuals(panel: Any, fit: Fit, style: dict[str, Any]) -> None:
+    level, rows = int(bool(fit.problem.factors)), some_rows(np.arange(fit.design.n_rows))
+    fitted, r = predict(fit, level=level).to_numpy(), residuals(fit, level).to_numpy()
+    panel.scatter(fitted[rows], r[rows], s=10, color=style["color"], alpha=0.5, linewidth=0)
+    panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
+    panel.set(xlabel="Fitted quantile", ylabel="Residual")
+    panel.set_title(f"Residuals{' within clusters' * level}, τ = {fit.tau:g}", fontsize="medium")
+
+
+def _quantile_quantile(panel: Any, fits: Sequence[Fit], k: int, j: int) -> None:
+    part, normal = fits[0].design.random[k], fits[0].settings.effects == "normal"
+    count = part.grouping.n_levels
+    ranks = np.sort(some_rows(np.arange(count)))
+    p = (ranks + 0.5) / count
+    expected = (
+        ndtri(p) if normal else -np.sign(p - 0.5) * np.log(1 - 2 * np.abs(p - 0.5)) / np.sqrt(2)
+    )
+    for fit, style in zip(fits, tau_styles(fits), strict=True):
+        effects = np.sort(fit.effects("posterior")[k][0][:, j])
+        panel.plot(expected, effects[ranks], **style | {"linestyle": "none"}, markersize=3)
+        panel.plot(
+            expected, effects.mean() + effects.std() * expected, color=style["color"], linewidth=0.7
+        )
+    panel.set(xlabel=f"{'Normal' if normal else 'Laplace'} quantile", ylabel="Posterior mean")
+    panel.set_title(literal(f"Q–Q: {part.names[j]} | {part.grouping.name}"), fontsize="medium")
+
+
+def diagnostics(fits: Sequence[Fit], x: str | None, ax: Any) -> Any:
+    design = fits[0].design
+    effects = [(k, j) for k, part in enumerate(design.random) for j in range(len(part.Z))]
+    canvas = Canvas(2 + len(effects), ax, (3.8, 3.2))
+    _calibration(canvas.panels[0], fits, default_x(design, x))
+    central = int(np.argmin([abs(fit.tau - 0.5) for fit in fits]))
+    _residuals(canvas.panels[1], fits[central], tau_styles(fits)[central])
+    for panel, (k, j) in zip(canvas.panels[2:], effects, strict=True):
+        _quantile_quantile(panel, fits, k, j)
+    return canvas.finish(legend=len(fits) > 1)
+
+
+def traces(fits: Sequence[Fit], ax: Any) -> Any:
+    if "trace" not in fits[0].estimate.record:
+        raise ArgumentError(
+            f"Method {fits[0].estimator.method!r} keeps no trace; only 'saem' and 'mcem' do."
+        )
+    places = [(name, ("fixed", k)) for k, name in enumerate(fits[0].design.fixed.names)]
+    places += other_parameters(fits[0]).items()
+    canvas, cut = Canvas(len(places), ax, (3.4, 2.3)), fits[0].estimate.record.get("cut_point")
+    for panel, (name, (kind, k)) in zip(canvas.panels, places, strict=True):
+        paths = [fit.estimate.record["trace"][:, k] for fit in fits]
+        paths = [np.exp(path) for path in paths] if name == kind == "scale" else paths
+        for path, style in zip(paths, tau_styles(fits), strict=True):
+            panel.plot(path, color=style["color"], label=style["label"], linewidth=0.9)
+        if cut:
+            panel.axvline(cut, color="black", linewidth=0.8, linestyle="--", label="cut point")
+        panel.set_title(literal(name), fontsize="medium")
+    canvas.label("Iteration", "Value")
+    return canvas.finish(legend=True)

@@ -1,0 +1,146 @@
+"""Plots of estimates with their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qmixed.analysis.prediction import interval
+from qmixed.analysis.tables import coefficient_table
+from qmixed.exceptions import ArgumentError, check_option
+from qmixed.fitted.fit import Fit, with_default_errors
+from qmixed.inference.uncertainty import critical_value
+from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, literal, tau_styles
+
+MOST_LABELS, MOST_BARS = 60, 400
+
+
+def coefficients(fits: Sequence[Fit], terms: Any, alpha: float, ax: Any) -> Any:
+    fits, names = sorted(fits, key=lambda fit: fit.tau), fits[0].design.fixed.names
+    terms = names if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    for term in terms:
+        check_option("terms", term, names)
+    taus, limits = (
+        [fit.tau for fit in fits],
+        [coefficient_table(fit, "fixed", alpha) for fit in with_default_errors(fits)],
+    )
+    canvas = Canvas(len(terms), ax)
+    for panel, term in zip(canvas.panels, terms, strict=True):
+        values, low, high = np.array(
+            [own.loc[term, ["estimate", "conf_low", "conf_high"]] for own in limits]
+        ).T
+        if len(fits) > 1:
+            panel.fill_between(taus, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+        else:
+            panel.vlines(taus, low, high, color=COLOURS[0])
+        panel.plot(taus, values, color=COLOURS[0], marker="o", markersize=4)
+        if len(fits) <= 5:
+            panel.set_xticks(taus)
+        if low.min() < 0 < high.max():
+            panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
+        panel.set_title(literal(term), fontsize="medium")
+    canvas.label("Quantile level τ", "Coefficient")
+    return canvas.finish(f"Fixed effects with pointwise {100 * (1 - alpha):g}% intervals")
+
+
+def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> Any:
+    parts = fits[0].design.random
+    check_option("factor", factor, (None, *(part.grouping.name for part in parts)))
+    shown = [
+        (k, j)
+        for k, part in enumerate(parts)
+        for j in range(len(part.Z))
+        if factor in (None, part.grouping.name)
+    ]
+    if not shown:
+        raise ArgumentError("This fit has no random effects to draw.")
+    most = max(parts[k].grouping.n_levels for k, _ in shown)
+    height = (
+        max(3.0, 1.2 + most * (0.13 + 0.03 * min(len(fits), 5))) if most <= MOST_LABELS else 4.5
+    )
+    canvas, styles = Canvas(len(shown), ax, (3.8, height)), tau_styles(fits)
+    for panel, (k, j) in zip(canvas.panels, shown, strict=True):
+        part, effects = parts[k], [fit.effects(kind)[k] for fit in fits]
+        order = np.argsort(np.mean([mean[:, j] for mean, _ in effects], axis=0))
+        ranks = np.unique(np.linspace(0, len(order) - 1, MOST_BARS).round().astype(int))
+        labelled = len(order) <= MOST_LABELS
+        for place, ((mean, cov), style) in enumerate(zip(effects, styles, strict=True)):
+            y = ranks + 0.7 * (place - (len(fits) - 1) / 2) / len(fits)
+            x, half = mean[order[ranks], j], 1.96 * np.sqrt(np.maximum(cov[order[ranks], j, j], 0))
+            panel.hlines(
+                y,
+                x - half,
+                x + half,
+                color=style["color"],
+                linewidth=1,
+                alpha=0.6 if labelled else 0.25,
+            )
+            panel.plot(x, y, **style | {"linestyle": "none"}, markersize=3.5 if labelled else 1.5)
+        if labelled:
+            panel.set_yticks(
+                ranks, [literal(label) for label in part.grouping.labels()[order]], fontsize="small"
+            )
+            panel.set_ylim(-0.8, len(order) - 0.2)
+        panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+        panel.set_xlabel(literal(f"Random effect: {part.names[j]}"))
+        panel.set_ylabel(literal(part.grouping.name + ("" if labelled else " (rank)")))
+    name = "Posterior means" if kind == "posterior" else "Best linear predictors"
+    return canvas.finish(f"{name} with 95% intervals", legend=len(fits) > 1)
+
+
+def forest(fit: Fit, alpha: float, ax: Any) -> Any:
+    design = fit.design
+    if design.known_variance is None:
+        raise ArgumentError(
+            "A forest plot is for a meta-analysis: fit with nlmm(known_variance=...)."
+        )
+    y, grouping = design.y, design.random[0].grouping
+    half, places = (
+        critical_value(alpha, np.inf) * np.sqrt(design.known_variance),
+        -np.arange(len(y)),
+    )
+    weights = 1 / (design.known_variance + fit.point.cov[0][0, 0, 0])
+    canvas = Canvas(1, ax, (7.0, 1.5 + 0.26 * len(y)))
+    (panel,), fitted = canvas.panels, interval(fit, None, 0, alpha, None, "t")
+    panel.hlines(places, y - half, y + half, color=GREY)
+    panel.scatter(
+        y,
+        places,
+        s=80 * weights / weights.max(),
+        marker="s",
+        color=COLOURS[0],
+        zorder=3,
+        label="Study",
+    )
+    labels, ticks = (
+        [literal(label) for label in grouping.labels()[grouping.codes]],
+        list(map(float, places)),
+    )
+    rows = list(zip(y, y - half, y + half, strict=True))
+    if pooled := design.fixed.names == ["Intercept"]:
+        centre, low, high = fitted[["prediction", "lower", "upper"]].iloc[0]
+        base = -len(y) - 0.4
+        panel.fill(
+            [low, centre, high, centre], base + np.array([0, 0.35, 0, -0.35]), color=COLOURS[1]
+        )
+        panel.axvline(centre, color=COLOURS[1], linewidth=0.8, linestyle="--")
+        labels, ticks, rows = [*labels, "Pooled"], [*ticks, base], [*rows, (centre, low, high)]
+    else:
+        panel.plot(
+            fitted["prediction"], places, "D", color=COLOURS[1], markersize=4, label="Fitted"
+        )
+    panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+    panel.set_yticks(ticks, labels)
+    for tick, row in zip(ticks, rows, strict=True):
+        text = (
+            "{:.2f} [{:.2f}, {:.2f}]".format(*row)
+            if np.ptp(y) > 0.1
+            else "{:.2g} [{:.2g}, {:.2g}]".format(*row)
+        )
+        panel.annotate(
+            text, (1.02, tick), xycoords=("axes fraction", "data"), va="center", fontsize="small"
+        )
+    canvas.label(f"{design.response.label}, with {100 * (1 - alpha):g}% interval", "Study")
+    return canvas.finish(legend=not pooled)

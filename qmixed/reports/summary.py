@@ -1,0 +1,199 @@
+"""What the summary of one or several fits says."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qmixed.analysis.findings.table import notes_of
+from qmixed.analysis.tables import coefficient_table, intraclass
+from qmixed.exceptions import listed
+from qmixed.fitted.fit import Fit, with_default_errors
+from qmixed.reports.document import Block, Summary, number, p_value
+
+_EFFECT_LAWS = {
+    "normal": "normal",
+    "robust": "independent Laplace",
+    "laplace": "multivariate Laplace",
+}
+
+
+def title(fit: Fit) -> str:
+    settings = fit.settings
+    if settings.errors != "asymmetric":
+        code = (settings.effects[0] + settings.errors[0]).upper()
+        return f"Mixed model {code}: {settings.effects} effects, {settings.errors} errors".replace(
+            "laplace", "Laplace"
+        )
+    if fit.problem.factors:
+        return "Linear quantile mixed model"
+    return (
+        "Quantile regression for counts" if fit.estimator.counts else "Linear quantile regression"
+    )
+
+
+def _rows_line(fit: Fit) -> str:
+    dropped = ", ".join(f"{count} {reason}" for reason, count in fit.design.dropped.items())
+    return f"{fit.design.n_rows} used, {fit.design.n_dropped} dropped" + (
+        f" ({dropped})" if dropped else ""
+    )
+
+
+def _method_line(fit: Fit) -> str:
+    settings = fit.settings
+    text = fit.estimator.description
+    if fit.estimator.grid:
+        text += f", nK = {settings.nK}, rule {settings.rule}"
+    return f"{fit.estimator.method} ({'restricted ' * settings.reml}{text})"
+
+
+def _description(fit: Fit) -> list[list[str]]:
+    design, problem, settings = fit.design, fit.problem, fit.settings
+    rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", _rows_line(fit)]]
+    if design.groupings:
+        sizes = ", ".join(f"{own.n_levels} {own.name}" for own in design.groupings)
+        layout = " (crossed)" if problem.crossed else " (nested)" if len(design.random) > 1 else ""
+        rows.append(["Groups", sizes + layout])
+    if blocks := [block for part in design.random for block in part.pattern.blocks]:
+        structures = " + ".join(dict.fromkeys(name for name, size in blocks if size > 1))
+        by = f"a covariance for each {design.by.name}" if design.by else ""
+        rows.append(
+            [
+                "Random effects",
+                ", ".join(filter(None, [_EFFECT_LAWS[settings.effects], structures, by])),
+            ]
+        )
+    if design.scale:
+        rows.append(["Scale formula", "~ " + " + ".join(design.scale.terms)])
+    if settings.correlation:
+        step = (
+            f", one step = {fit.model.arrangement.time_step:g}"
+            if design.time is not None and problem.time is not None
+            else ""
+        )
+        rows.append(["Error correlation", settings.correlation + step])
+    if design.weights is not None:
+        rows.append(
+            ["Weights", "counts of copies" if problem.counts_clusters else "sampling weights"]
+        )
+    return rows
+
+
+def _coefficients(heading: str, table: Any, df: float, alpha: float) -> Block:
+    letter = "t" if np.isfinite(df) else "z"
+    headers = [
+        "",
+        "Estimate",
+        "Std. err.",
+        letter,
+        f"P>|{letter}|",
+        f"[{50 * alpha:g}%",
+        f"{100 - 50 * alpha:g}%]",
+    ]
+    rows = [
+        [name, number(value, 5), number(se), f"{t:.2f}", p_value(p), number(low), number(high)]
+        for name, (value, se, t, p, low, high) in zip(table.index, table.to_numpy(), strict=True)
+    ]
+    return Block(heading, rows, headers)
+
+
+def _spread_rows(fit: Fit) -> dict[str, str]:
+    design, rows = fit.design, dict[str, str]()
+    for part, covs in zip(design.random, fit.point.cov, strict=False):
+        free = np.abs(part.pattern.basis(published=True)).sum(axis=0) > 0
+        for k, cov in enumerate(covs):
+            group = part.grouping.name + (f" [{design.by.labels()[k]}]" if design.by else "")
+            sd = np.sqrt(cov.diagonal())
+            rows |= {
+                f"{group}: SD {name}": number(value)
+                for name, value in zip(part.names, sd, strict=True)
+            }
+            for i, j in zip(*np.nonzero(np.triu(free, 1)), strict=True):
+                value = f"{cov[i, j] / (sd[i] * sd[j]):.3f}" if sd[i] * sd[j] else "undefined"
+                rows[f"{group}: Corr {part.names[i]}, {part.names[j]}"] = value
+    if design.known_variance is None and not fit.estimator.counts:
+        name = "Scale" if fit.settings.errors == "asymmetric" else "Scale (error SD)"
+        rows[name + (", geometric mean" if design.scale else "")] = number(fit.scale)
+    for rho in fit.point.correlation:
+        rows["Error correlation"] = f"{rho:.3f}"
+    icc = intraclass(fit) if design.random else None
+    if isinstance(icc, float):
+        rows["ICC" if design.known_variance is None else "ICC (I-squared)"] = f"{icc:.3f}"
+    elif icc is not None:
+        rows |= {f"ICC {name}": f"{value:.3f}" for name, value in icc.items()}
+    return rows
+
+
+def _fit_rows(fit: Fit) -> dict[str, str]:
+    rows, settings = {}, fit.settings
+    if not fit.estimator.counts:
+        label = " (EP approximation)" if len(fit.problem.factors) > 1 else " (REML)" * settings.reml
+        rows[f"Log-likelihood{label}"] = f"{fit.llf:.2f}"
+        if fit.estimator.grid:
+            rows["True log-likelihood"] = f"{fit.true_llf:.2f}"
+        rows |= {name.upper(): f"{fit.criteria(fit.llf)[name]:.2f}" for name in ("aic", "bic")}
+    if sampled := fit.estimate.record.get("importance_loglike"):
+        rows["HQ"] = f"{fit.criteria(fit.llf)['hqic']:.2f}"
+        rows["Importance-sampling log-likelihood"] = f"{sampled:.2f}"
+    return rows | {"Converged": "yes" if fit.estimate.converged else "NO"}
+
+
+def _tau_label(fit: Fit) -> str:
+    return f"tau = {fit.tau:g}" if fit.settings.errors == "asymmetric" else ""
+
+
+def _side_by_side(heading: str, fits: Sequence[Fit], columns: list[dict[str, str]]) -> list[Block]:
+    """Put quantiles in columns, in as many tables as the page's width needs."""
+    return [
+        Block(
+            heading,
+            [
+                [name, *(column[name] for column in columns[first : first + 5])]
+                for name in columns[0]
+            ],
+            ["", *(_tau_label(fit) or "Value" for fit in fits[first : first + 5])],
+        )
+        for first in range(0, len(fits), 5)
+    ]
+
+
+def summarise(fits: Sequence[Fit], alpha: float) -> Summary:
+    kinds: dict[str, list[float]] = {}
+    for fit in with_default_errors(fits):
+        errors = fit.errors
+        law = f"t with {errors.df:g} df" if np.isfinite(errors.df) else "normal intervals"
+        kinds.setdefault(f"{errors.description}; {law}", []).append(fit.tau)
+    header = _description(fits[0])
+    for kind, taus in kinds.items():
+        header.append(
+            ["Std. errors", kind + (f" (tau = {listed(taus)})" if len(kinds) > 1 else "")]
+        )
+    blocks = [Block("", header)]
+    for fit in fits:
+        at, df = f", {_tau_label(fit)}".rstrip(", "), fit.errors.df
+        blocks.append(
+            _coefficients(f"Fixed effects{at}", coefficient_table(fit, "fixed", alpha), df, alpha)
+        )
+        if fit.design.scale:
+            blocks.append(
+                _coefficients(f"Log scale{at}", coefficient_table(fit, "scale", alpha), df, alpha)
+            )
+    heading = "Random effects and fit" if fits[0].problem.factors else "Fit"
+    blocks += _side_by_side(heading, fits, [_spread_rows(fit) | _fit_rows(fit) for fit in fits])
+    return Summary(title(fits[0]), blocks, notes_of(fits))
+
+
+def glimpse(fits: Sequence[Fit]) -> Summary:
+    """Return the short form, which computes nothing."""
+    names, most = fits[0].design.fixed.names, 15
+    columns = [
+        {name: number(value, 5) for name, value in zip(names[:most], fit.point.beta, strict=False)}
+        for fit in fits
+    ]
+    notes = notes_of(fits, brief=True) + [
+        f"{len(names) - most} more coefficients are in .params."
+    ] * (len(names) > most)
+    blocks = [Block("", _description(fits[0])[:4]), *_side_by_side("Fixed effects", fits, columns)]
+    return Summary(title(fits[0]), blocks, notes)

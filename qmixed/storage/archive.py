@@ -1,0 +1,124 @@
+"""Stored fits: a zip file of JSON and NumPy arrays. The manual describes the format."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.exceptions import StorageError
+from qmixed.fitted.arrangement import arrange
+from qmixed.fitted.fit import Fit
+from qmixed.fitted.model import ModelRecord
+from qmixed.storage.codec import decode, encode
+from qmixed.storage.migrations import migrate
+from qmixed.version import __version__
+
+FORMAT, FORMAT_VERSION, MANIFEST = "qmixed-fit", 2, "fit.json"
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError,
+    NotImplementedError, RuntimeError, OSError,
+)  # fmt: skip
+
+
+def _content(fit: Fit) -> dict[str, Any]:
+    # The numbers are stored, so that a later release reports what this one did. A default
+    # bootstrap that has not run is left to run on first use.
+    pending = fit.se_kind == "bootstrap" and "errors" not in fit.cache
+    return {
+        "estimate": fit.estimate,
+        "llf": fit.true_llf,
+        "errors": None if pending else fit.errors,
+    }
+
+
+def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str]) -> None:
+    """Write beside the target and rename, so that a failure leaves any earlier file whole."""
+    arrays: list[Array] = []
+    content = {"design": model.design, "settings": model.settings, "tau": model.tau}
+    try:
+        manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+        manifest |= {name: encode(value, arrays) for name, value in content.items()}
+        manifest["fits"] = [
+            {name: encode(x, arrays) for name, x in _content(fit).items()} for fit in fits
+        ]
+    except TypeError as error:
+        raise StorageError(
+            f"A label cannot be stored: {error}. Convert labels to text, and refit."
+        ) from error
+    target = Path(path).expanduser()
+    if not target.parent.is_dir() or target.is_dir():
+        raise StorageError(
+            f"`path` must name a file in a folder that exists, and is {str(target)!r}."
+        )
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(MANIFEST, json.dumps(manifest, allow_nan=False))
+                for k, array in enumerate(arrays):
+                    with archive.open(f"arrays/{k}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read(
+    archive: zipfile.ZipFile, name: str, functions: Mapping[str, Any]
+) -> tuple[ModelRecord, list[Fit]]:
+    manifest = json.loads(archive.read(MANIFEST))
+    if manifest["format"] != FORMAT:
+        raise ValueError("another format")
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise StorageError(
+            f"{name} has format version {manifest['format_version']}, from a newer qmixed; this "
+            f"one ({__version__}) reads up to version {FORMAT_VERSION}. Upgrade qmixed."
+        )
+    if damaged := archive.testzip():
+        raise ValueError(f"{damaged} fails its checksum")
+
+    migrate(manifest)
+
+    def array(k: int) -> Array:
+        with archive.open(f"arrays/{k}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    design, settings, tau = (
+        decode(manifest[key], array, functions) for key in ("design", "settings", "tau")
+    )
+    model, fits = ModelRecord(design, settings, tau, arrange(design, settings)), []
+    for own_tau, stored in zip(model.taus, manifest["fits"], strict=True):
+        content = {key: decode(value, array, functions) for key, value in stored.items()}
+        cache = {key: value for key, value in content.items() if value is not None}
+        fits.append(Fit(model.at(own_tau), cache.pop("estimate"), cache))
+    return model, fits
+
+
+def read(
+    path: str | os.PathLike[str], functions: Mapping[str, Any]
+) -> tuple[ModelRecord, list[Fit]]:
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise StorageError(f"There is no file {str(source)!r}. Check `path`.")
+    with open(source, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive, source.name, functions)
+        except StorageError:
+            raise
+        except _DAMAGE as error:
+            raise StorageError(
+                f"{source.name} is truncated, damaged or not a qmixed fit ({error}). Restore it "
+                "from a copy, or save the fit again."
+            ) from error
