@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from qmixed import Model, QmixedWarning, datasets, lqmm
 from qmixed.results.estimates import record_of
 
+CHI2 = stats.chi2(3, scale=6**-0.5)
 TESTS = Path(__file__).parent
 DATA = Path(os.environ.get("QMIXED_DATA", TESTS.parent.parent / "shared" / "data"))
 
@@ -93,3 +95,13 @@ def record(public):
     if isinstance(public, Model):
         return public._record.at(public._record.taus[0])
     return record_of(public)
+
+
+def skewed(seed=0, clusters=200, rows=4, law=CHI2, spread=0):
+    """Draw y = x + u + (1 + spread·x)e, with x uniform."""
+    random = np.random.default_rng(seed)
+    g = np.repeat(np.arange(clusters), rows)
+    x, e = random.uniform(size=len(g)), law.rvs(len(g), random_state=random)
+    return pd.DataFrame(
+        {"g": g, "x": x, "y": x + random.normal(size=clusters)[g] + (1 + spread * x) * e}
+    )

@@ -38,6 +38,12 @@ def _require_comparable(fits: Sequence[Fit]) -> None:
         raise ArgumentError(
             f"The fits are at different tau, {listed(sorted(taus))}. Compare fits of one quantile."
         )
+    if {"fitted", "asymmetric"} <= {fit.settings.errors for fit in fits}:
+        raise ArgumentError(
+            "A joint fit's likelihood describes the whole error law, and an asymmetric Laplace one "
+            "is a working likelihood for one quantile, so they cannot be ranked. Use "
+            "cross_validate(), which compares their predictions."
+        )
     if any(fit.estimator.counts for fit in fits):
         raise ArgumentError(
             "Jittered fits of counts have no likelihood to compare. Use wald_test()."
@@ -76,10 +82,14 @@ def _effect_moves(fit: Fit, name: str, names: list[str]) -> Array | None:
 def _is_nested(small: Fit, large: Fit) -> bool:
     a, b = small.design, large.design
     laws = [
-        (f.settings.errors == "normal", f.settings.effects if f.problem.factors else None)
+        (
+            f.settings.errors == "normal",
+            f.estimator.joint,
+            f.settings.effects if f.problem.factors else None,
+        )
         for f in (small, large)
     ]
-    if small.n_params >= large.n_params or laws[0] not in (laws[1], (laws[1][0], None)):
+    if small.n_params >= large.n_params or laws[0] not in (laws[1], (*laws[1][:2], None)):
         return False
     correlations = small.settings.correlation, large.settings.correlation
     if correlations[0] != correlations[1] and (
@@ -112,7 +122,7 @@ def _labels(fits: Sequence[Fit], names: Sequence[str] | None) -> list[str]:
             raise ArgumentError(f"`names` must hold {len(fits)} different names, one for each fit.")
         return list(names)
     codes = [(fit.settings.effects[0] + fit.settings.errors[0]).upper() for fit in fits]
-    if len(set(codes)) == len(codes) and all(fit.settings.errors != "asymmetric" for fit in fits):
+    if len(set(codes)) == len(codes) and all(fit.estimator.front_end == "nlmm" for fit in fits):
         return codes
     return [f"fit {k + 1}" for k in range(len(fits))]
 
@@ -134,6 +144,9 @@ def compare(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
     table.insert(5, "rank", table["aic"].rank(method="min").astype(int))
     notes = {
         WORKING: any(fit.settings.errors == "asymmetric" for fit in fits),
+        "Joint fits enter with the likelihood of step 1, which is the same at every tau.": any(
+            fit.estimator.joint for fit in fits
+        ),
         "Likelihood ratios are given only for nested fits.": True,
         "Where a variance is tested at zero, p_value is conservative.": boundary,
         "Fits with several grouping factors enter with EP's approximate log-likelihood, which can "

@@ -98,8 +98,8 @@ def predict(
     return predict_each([fit], newdata, level, factors, kind).iloc[:, 0].rename("prediction")
 
 
-def residuals(fit: Fit, level: Any = 0) -> pd.Series:
-    return (fit.design.y - predict(fit, level=level)).rename("residual")
+def residuals(fit: Fit, level: Any = 0, kind: str = "blp") -> pd.Series:
+    return (fit.design.y - predict(fit, level=level, kind=kind)).rename("residual")
 
 
 def predict_scale(fit: Fit, newdata: Any) -> pd.Series:
@@ -121,8 +121,10 @@ def _cluster_variance(fit: Fit, rows: Rows, used: list[int]) -> Array:
         )
     predictor = LinearPredictor(fit.problem, fit.settings, fit.point, new)
     absorbed, variances = zip(*map(predictor.smooth, fit.problem.X), strict=True)
-    X = rows.X - np.array(absorbed)
-    return variances[0] + np.sum(X * (fit.cov_beta @ X), axis=0)
+    places = fit.point.like(np.arange(len(fit.errors.cov)))
+    used_by = np.r_[places.beta, places.centre]
+    X, cov = np.vstack([rows.X, -np.array(absorbed)]), fit.errors.cov[np.ix_(used_by, used_by)]
+    return variances[0] + np.sum(X * (cov @ X), axis=0)
 
 
 def _marginal_variance(fit: Fit, rows: Rows) -> Array:

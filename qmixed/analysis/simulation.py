@@ -22,6 +22,7 @@ def simulate(fit: Fit, nsim: int | None, seed: int, conditional: bool) -> Any:
     random = stream(check_count("seed", seed, 0), "simulate")
     laws = (random, fit.problem, fit.settings, fit.point)
     centre = predict(fit, level=int(conditional and bool(fit.design.random)))
+    centre += (fit.point.centre - fit.point.beta) @ fit.design.X
     draws = {}
     for k in range(1 if nsim is None else check_count("nsim", nsim)):
         noise = draw_errors(*laws) + (0 if conditional else draw_effects(*laws))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.design import Design
+from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit
 from qmixed.inference.uncertainty import critical_value, two_sided
@@ -62,6 +63,14 @@ def effect_covariances(fit: Fit) -> Any:
 def intraclass(fit: Fit) -> Any:
     shares = by_factor(fit.design, fit.icc.tolist())
     return pd.Series(shares) if isinstance(shares, dict) else shares
+
+
+def error_law(fit: Fit) -> pd.Series:
+    if not fit.estimator.joint:
+        raise AttributeError('Only method="joint" fits an error law.')
+    law = ErrorLaw.of(fit.point.shape)
+    names = [*law._fields, "skewness", "excess_kurtosis"]
+    return pd.Series([*law, law.skewness, law.excess_kurtosis], index=names)
 
 
 def inference_table(

@@ -34,6 +34,14 @@ def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
     return k, np.flatnonzero(np.abs(np.linalg.solve(R[:k, :k], R[:k, k])) > 1e-7).tolist()
 
 
+def independent_columns(columns: Array) -> list[int]:
+    """Return the columns that earlier ones do not determine."""
+    kept = list(range(len(columns)))
+    while found := first_dependent(columns[kept]):
+        del kept[found[0]]
+    return kept
+
+
 def _empty_cells(encoder: Encoder, name: str, values: Sequence[Column]) -> list[str]:
     label = next(label for label, names in encoder.term_columns().items() if name in names)
     used = sorted({k for factors in encoder.terms[label] for k, _ in factors})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from itertools import product
 from math import prod
@@ -120,6 +120,7 @@ class Encoder:
     variables: list[Variable]
     terms: dict[str, list[Product]]  # by label
     names: list[str] = field(default_factory=list)
+    kept: list[int] | None = None  # which of the terms' columns those are, if not all
 
     @property
     def columns(self) -> list[str]:
@@ -133,15 +134,29 @@ class Encoder:
         names = [self.variables[k].names(reduced) for k, reduced in reversed(factors)]
         return [":".join(reversed(parts)) or "Intercept" for parts in product(*names)]
 
-    def term_columns(self) -> dict[str, list[str]]:
+    def all_columns(self) -> dict[str, list[str]]:
         return {
             label: [name for factors in products for name in self._product_names(factors)]
             for label, products in self.terms.items()
         }
 
+    def term_columns(self) -> dict[str, list[str]]:
+        kept = set(self.names)
+        return {
+            label: [name for name in names if name in kept]
+            for label, names in self.all_columns().items()
+        }
+
+    def only(self, names: Sequence[str]) -> Encoder:
+        """Return the encoder of some of the columns."""
+        every = [name for own in self.all_columns().values() for name in own]
+        kept = [every.index(name) for name in names]
+        return replace(self, names=list(names), kept=None if len(kept) == len(every) else kept)
+
     def assemble(self, values: Sequence[Column], rows: int) -> Array:
         """Return the matrix, shape (columns, rows); the first variable of a term varies fastest."""
-        out, first = np.empty((len(self.names), rows)), 0
+        width = len(self.names) if self.kept is None else sum(map(len, self.all_columns().values()))
+        out, first = np.empty((width, rows)), 0
         for factors in (factors for products in self.terms.values() for factors in products):
             blocks = [self.variables[k].block(values[k], reduced) for k, reduced in factors]
             with np.errstate(invalid="ignore", over="ignore"):
@@ -153,9 +168,8 @@ class Encoder:
         return out
 
     def encode(self, data: Mapping[str, Column], rows: int) -> Array:
-        return self.assemble(
-            [variable.expression.evaluate(data) for variable in self.variables], rows
-        )
+        values = [variable.expression.evaluate(data) for variable in self.variables]
+        return self.assemble(values, rows)[slice(None) if self.kept is None else self.kept]
 
 
 def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: int) -> None:
@@ -188,7 +202,7 @@ def make_encoder(
     _refuse_large(variables, products, rows)
     labels = (":".join(variables[k].label for k in term) or "Intercept" for term in terms)
     encoder = Encoder(variables, dict(zip(labels, products, strict=True)))
-    encoder.names.extend(name for names in encoder.term_columns().values() for name in names)
+    encoder.names.extend(name for names in encoder.all_columns().values() for name in names)
     given = Counter(["Intercept"] * (() in terms) + [variable.label for variable in variables])
     if repeated := [name for name, count in (given | Counter(encoder.names)).items() if count > 1]:
         raise DataError(

@@ -139,27 +139,36 @@ class Parameters:
     cov: tuple[Array, ...]  # for each factor, (matrices, q, q)
     gamma: Array  # (s,)
     correlation: Array = field(default_factory=lambda: np.zeros(0))  # empty, or one value
+    # The joint estimator's first step: its fixed effects, and the coordinates of its error law.
+    location: Array = field(default_factory=lambda: np.zeros(0))
+    shape: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def centre(self) -> Array:
+        """Return the fixed effects from which the errors' law is measured."""
+        return self.location if len(self.location) else self.beta
 
     @property
     def at_boundary(self) -> bool:
         """Tell whether there are no random effects left."""
         return not any(cov.any() for cov in self.cov)
 
+    def _parts(self) -> list[Array]:
+        return [self.beta, *self.cov, self.gamma, self.correlation, self.location, self.shape]
+
     def flat(self) -> Array:
-        """Return β, the covariance entries, γ and the correlation as one vector."""
-        return np.concatenate(
-            [self.beta, *(cov.ravel() for cov in self.cov), self.gamma, self.correlation]
-        )
+        """Return all the parameters as one vector, in the order of the fields."""
+        return np.concatenate([part.ravel() for part in self._parts()])
 
     def like(self, flat: Array) -> Parameters:
         """Undo ``flat`` for another point of the same model."""
-        shapes = [self.beta, *self.cov, self.gamma, self.correlation]
+        shapes = self._parts()
         ends = np.cumsum([part.size for part in shapes])[:-1]
-        beta, *cov, gamma, correlation = (
+        beta, *cov, gamma, correlation, location, shape = (
             piece.reshape(part.shape)
             for piece, part in zip(np.split(flat, ends), shapes, strict=True)
         )
-        return Parameters(beta, tuple(cov), gamma, correlation)
+        return Parameters(beta, tuple(cov), gamma, correlation, location, shape)
 
 
 @dataclass(frozen=True)
@@ -187,7 +196,7 @@ class Settings:
     control: Any
     tau: float = 0.5
     effects: str = "normal"  # "robust": independent Laplace; "laplace": multivariate Laplace
-    errors: str = "asymmetric"  # or "normal" or "laplace", whose σ is a standard deviation
+    errors: str = "asymmetric"  # or "normal", "laplace" or "fitted", whose σ is an SD
     correlation: str | None = None
     reml: bool = False
     closed_form: bool = True  # integrate one effect exactly, not by EP

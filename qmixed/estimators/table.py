@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from qmixed.estimators import controls
 from qmixed.estimators.convolution.mcem import fit_convolution_mcem
 from qmixed.estimators.independent import fit as rows
+from qmixed.estimators.joint.fit import fit_joint
+from qmixed.estimators.joint.objective import joint_loglike
 from qmixed.estimators.likelihood.maximum import maximise
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -25,7 +28,7 @@ from qmixed.parallel import serial_blas
 class Estimator:
     method: str  # as the user names it
     description: str
-    fit: Callable[[Problem, Settings], Estimate]
+    fit: Callable[..., Any]  # a problem and its settings in, an estimate out
     control: type
     standard_errors: tuple[str, ...]  # the default first
     loglike: Callable[[Problem, Settings, Parameters], float] = true_loglike
@@ -39,6 +42,8 @@ class Estimator:
     grid: bool = False  # takes nK and rule, and reports the rule's likelihood
     stochastic: bool = False
     empirical_information: bool = False  # its "information" is the scores' outer product
+    errors: str = "asymmetric"  # its law in lqmm() and lqm()
+    joint: bool = False  # one law serves all τ: `fit` takes a list of settings, and returns a list
     counts: bool = False  # models log counts, and has no likelihood
 
 
@@ -66,6 +71,11 @@ ESTIMATORS = {
         "ep", "maximum likelihood by expectation propagation", standard_errors=_SANDWICH,
         most_factors=np.inf, closed_form=False,
     ),
+    "joint": Estimator(
+        "joint", "one error law for all tau, then a quantile regression for each", fit_joint,
+        controls.LikelihoodControl, ("sandwich", "bootstrap"), joint_loglike, most_factors=np.inf,
+        effect_laws=("normal",), scale_model=True, closed_form=False, errors="fitted", joint=True,
+    ),
     "gs": _quadrature("gs", "quadrature with gradient search", fit_quadrature),
     "df": _quadrature("df", "quadrature with Nelder-Mead", partial(fit_quadrature, simplex=True)),
     "saem": Estimator(
@@ -92,6 +102,10 @@ def methods_of(front_end: str) -> dict[str, str]:
     return {entry.method: key for key, entry in ESTIMATORS.items() if entry.front_end == front_end}
 
 
-def estimate(problem: Problem, settings: Settings) -> Estimate:
+def estimate(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
+    """Fit one model at several quantiles."""
+    entry = ESTIMATORS[each[0].estimator]
     with serial_blas:
-        return ESTIMATORS[settings.estimator].fit(problem, settings)
+        return (
+            entry.fit(problem, each) if entry.joint else [entry.fit(problem, own) for own in each]
+        )

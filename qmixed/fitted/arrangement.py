@@ -123,8 +123,9 @@ def arrange(design: Design, settings: Settings) -> Arrangement:
             design, np.arange(len(top)) if design.time is None else sort(design.time), top
         )
     known_sd = None if design.known_variance is None else np.sqrt(sort(design.known_variance))
+    X = sort(design.X)
     problem = Problem(
-        sort(design.y - design.offset), sort(design.X), tuple(factors), starts, weights,
-        sort(design.W), known_sd, time, crossed=crossed,
+        sort(design.y - design.offset), X, tuple(factors), starts, weights,
+        X if design.W is design.X else sort(design.W), known_sd, time, crossed=crossed,
     )  # fmt: skip
     return Arrangement(problem, order, levels, step)

@@ -11,6 +11,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.design.design import Design
 from qmixed.estimators.controls import check_count
+from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.estimators.table import Estimator, estimate
@@ -73,7 +74,9 @@ class Fit:
 
     @property
     def errors(self) -> Uncertainty:
-        return with_default_errors([self])[0].cache["errors"]
+        if "errors" not in self.cache:
+            with_default_errors([self])
+        return self.cache["errors"]
 
     @property
     def cov_beta(self) -> Array:
@@ -95,6 +98,13 @@ class Fit:
         return self.remember(kind, predict)
 
     @property
+    def maximum(self) -> Estimate:
+        """The default estimator's fit of the same model."""
+        if self.estimator.grid:
+            return self.remember("maximum", lambda: smooth_maximum(self.problem, self.settings))
+        return self.estimate
+
+    @property
     def llf(self) -> float:
         return self.true_llf if self.estimate.llf is None else float(self.estimate.llf)
 
@@ -113,7 +123,11 @@ class Fit:
             for part, covs in zip(self.design.random, point.cov, strict=True)
         )
         return (
-            len(point.beta) + spread + int(np.isfinite(point.gamma).sum()) + len(point.correlation)
+            len(point.beta)
+            + spread
+            + int(np.isfinite(point.gamma).sum())
+            + len(point.correlation)
+            + len(point.shape)
         )
 
     def criteria(self, llf: float) -> dict[str, float]:
@@ -142,12 +156,15 @@ class Fit:
 
 def fit_model(model: ModelRecord) -> list[Fit]:
     models, settings = [model.at(tau) for tau in model.taus], model.settings
-    if len(models) == 1:
-        return [Fit(models[0], estimate(model.problem, models[0].settings))]
-    threads = 1 if spreads_work(settings.n_jobs) else settings.n_jobs
-    each = [replace(own.settings, n_jobs=threads, progress=False) for own in models]
-    with progress_bar("Quantiles", len(each), settings.progress) as step:
-        found = map_tasks(estimate, model.problem, each, settings.n_jobs, step)
+    if len(models) == 1 or model.estimator.joint:
+        found = estimate(model.problem, [own.settings for own in models])
+    else:
+        threads = 1 if spreads_work(settings.n_jobs) else settings.n_jobs
+        each = [[replace(own.settings, n_jobs=threads, progress=False)] for own in models]
+        with progress_bar("Quantiles", len(each), settings.progress) as step:
+            found = [
+                own for (own,) in map_tasks(estimate, model.problem, each, settings.n_jobs, step)
+            ]
     return [Fit(*pair) for pair in zip(models, found, strict=True)]
 
 
@@ -173,7 +190,7 @@ def with_errors(
     elif R is not None:
         raise ArgumentError(f"`R` is for the bootstrap; {kind!r} errors draw nothing at random.")
     else:
-        errors = [analytic_errors(problem, fit.settings, fit.estimate, kind) for fit in fits]
+        errors = analytic_errors(problem, [(fit.settings, fit.estimate) for fit in fits], kind)
     return [
         Fit(fit.model, fit.estimate, {**fit.cache, "errors": own})
         for fit, own in zip(fits, errors, strict=True)

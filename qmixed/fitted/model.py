@@ -13,7 +13,7 @@ from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS, Estimator
 from qmixed.exceptions import ArgumentError, DataError, listed
 from qmixed.fitted.arrangement import Arrangement, arrange
-from qmixed.fitted.points import read_cov, read_scale, read_start, read_vector
+from qmixed.fitted.points import read_cov, read_scale, read_shape, read_start, read_vector
 from qmixed.parallel import serial_blas
 
 
@@ -23,6 +23,7 @@ class ModelRecord:
     settings: Settings
     tau: float | tuple[float, ...]  # a tuple makes a collection
     arrangement: Arrangement
+    cache: dict[str, Any] = field(default_factory=dict)  # shared by the quantiles
     findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
 
     @property
@@ -61,7 +62,7 @@ def make_model(
 
 def loglike_at(
     model: ModelRecord, beta: Any, cov_re: Any, scale: Any, tau: float | None,
-    correlation: float | None,
+    correlation: float | None, error_law: Any,
 ) -> float:  # fmt: skip
     """Evaluate the likelihood at values that a user gave."""
     taus, design = model.taus, model.design
@@ -79,6 +80,7 @@ def loglike_at(
         read_cov(cov_re, design) if design.random else (),
         read_scale(scale, design),
         np.array([] if correlation is None else [correlation], dtype=float),
+        shape=read_shape(error_law, model.estimator.joint),
     )
     with serial_blas:
         return model.estimator.loglike(model.problem, settings, point)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.design import Design, RandomPart
+from qmixed.estimators.joint.law import LEAST_NORMAL, ErrorLaw
 from qmixed.estimators.problem import Settings, Start
 from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed, suggest
@@ -104,6 +105,23 @@ def read_scale(values: Any, design: Design) -> Array:
     if design.W is None:
         return np.log(scale).ravel()
     return np.linalg.lstsq(design.W.T, np.full(design.n_rows, np.log(scale.item())))[0]
+
+
+def read_shape(values: Any, is_joint: bool) -> Array:
+    if (values is None) == is_joint:
+        raise ArgumentError('Give `error_law` if and only if the method is "joint".')
+    if values is None:
+        return np.zeros(0)
+    names = list(ErrorLaw._fields)
+    if isinstance(values, Mapping | pd.Series) and set(names) <= set(values.keys()):
+        values = [values[name] for name in names]
+    parts = read_vector("error_law", values, names)
+    if parts[0] < LEAST_NORMAL or parts.min() < 0 or abs(parts @ parts - 1) > 1e-3:
+        raise ArgumentError(
+            f"The parts of `error_law` must be positive, with `normal` at least {LEAST_NORMAL}, "
+            "and their squares must sum to 1: `scale` carries the size."
+        )
+    return ErrorLaw(*parts).shape()
 
 
 def read_start(start: Any, design: Design, settings: Settings) -> Start:

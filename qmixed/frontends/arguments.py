@@ -123,7 +123,10 @@ def _start_values(start: Any, design: Design) -> Any:
     if not isinstance(start, Results):
         return start
     same = design.scale is not None and list(start.scale_params.index) == design.scale.names
-    values = {"beta": start.params, "scale": start.scale_params if same else start.scale}
+    values = {
+        "beta": start.optimization.get("mean_params", start.params),
+        "scale": start.scale_params if same else start.scale,
+    }
     return values | ({"cov_re": start.cov_re} if isinstance(start, MixedResults) else {})
 
 

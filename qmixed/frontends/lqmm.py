@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
 from qmixed.design.build import build_design
+from qmixed.design.derived import with_fixed_scale
 from qmixed.design.design import Design
 from qmixed.design.request import Request
 from qmixed.estimators.controls import (
@@ -155,9 +156,12 @@ def lqmm(
     covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
         The structure of the random effects' covariance. Unless it is given, ``|`` in a formula
         means "pdSymm" and ``||`` means "pdDiag".
-    method : {"auto", "exact", "ep", "gs", "df", "saem", "mcem"}
+    method : {"auto", "exact", "ep", "joint", "gs", "df", "saem", "mcem"}
         The estimator. "auto" runs the published quadrature when the call names ``nK``, ``rule`` or
-        a quadrature control, and otherwise finds the maximum of the true likelihood.
+        a quadrature control, and otherwise finds the maximum of the true likelihood. "joint"
+        fits one error law for all quantiles, and then a quantile regression for each. Use it for
+        outer quantiles, small clusters or skewed errors, where that maximum is not the quantile,
+        and for forecasts.
     type : {"normal", "robust"}
         Normal, or independent Laplace, random effects.
     nK : int, optional
@@ -166,8 +170,8 @@ def lqmm(
         The product grid (the default), a sparse Gauss grid, a sparse nested grid, or the smaller
         of the first two.
     scale_formula : str, optional
-        Terms for the logarithm of the scale, such as ``"~ x"``. Use it when the spread changes
-        with a covariate: with one scale and small clusters, slopes are then biased.
+        Terms for the logarithm of the scale, such as ``"~ x"``. By default there is one
+        scale; with ``method="joint"`` it depends on the fixed terms, and ``"~ 1"`` makes it one.
     weights : str, array_like or dict, optional
         A weight for each cluster, given by row, by label, or in the order of the sorted labels.
         Whole numbers count a cluster that many times; others are sampling weights.
@@ -219,8 +223,10 @@ def lqmm(
     design, robust = build_design(request), type == "robust"
     method = _choose_method(method, design, robust, nK is not None or rule is not None, control)
     _check_method(method, design, robust)
+    if ESTIMATORS[method].joint and scale_formula is None:
+        design = with_fixed_scale(design)
     settings = make_settings(
-        method, control, seed, n_jobs, progress, effects=type,
+        method, control, seed, n_jobs, progress, effects=type, errors=ESTIMATORS[method].errors,
         nK=7 if nK is None else check_count("nK", nK, 2), rule=int(rule or 1),
     )  # fmt: skip
     if ESTIMATORS[method].grid:

@@ -36,17 +36,17 @@ def _is_deficient(problem: Problem) -> bool:
     return lost or any(first_dependent(design) is not None for design in designs)
 
 
-def _replicate(problem: Problem, task: tuple[Settings, int, int]) -> Array | str:
-    """Refit from the estimator's usual start; return the parameters, or why there are none."""
-    settings, seed, number = task
+def _replicate(problem: Problem, task: tuple[Sequence[Settings], int, int]) -> list[Array | str]:
+    """Refit from the usual start; return each quantile's parameters, or why there are none."""
+    each, seed, number = task
     resampled = problem.reweighted(resampled_weights(problem, seed, number))
     if _is_deficient(resampled):
-        return "rank-deficient"
+        return ["rank-deficient"] * len(each)
     try:
-        found = estimate(resampled, replace(settings, seed=settings.seed + 1 + number))
+        found = estimate(resampled, [replace(own, seed=own.seed + 1 + number) for own in each])
     except (QmixedError, np.linalg.LinAlgError):
-        return "failed numerically"
-    return found.parameters.flat() if found.converged else "not converged"
+        return ["failed numerically"] * len(each)
+    return [own.parameters.flat() if own.converged else "not converged" for own in found]
 
 
 def _quiet(settings: Settings, n_jobs: int | None) -> Settings:
@@ -82,10 +82,10 @@ def run_bootstrap(
             "standard errors, which combine the information with a multiway sandwich."
         )
     quiet = [_quiet(settings, n_jobs) for settings in each]
-    tasks = [(settings, seed, number) for settings in quiet for number in range(R)]
+    tasks = [(quiet, seed, number) for number in range(R)]
     with progress_bar("Bootstrap", len(tasks), progress) as step:
-        outcomes = map_tasks(_replicate, problem, tasks, n_jobs, step)
-    by_tau = [outcomes[first : first + R] for first in range(0, len(tasks), R)]
+        by_tau = list(zip(*map_tasks(_replicate, problem, tasks, n_jobs, step), strict=True))
+    outcomes = [outcome for own in by_tau for outcome in own]
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     causes = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
     advice = " A rare level may be missing from some resamples." * ("rank-deficient" in reasons)
@@ -96,7 +96,7 @@ def run_bootstrap(
         )
     if reasons:
         warn(
-            f"{reasons.total()} of {len(tasks)} bootstrap replicates failed and were left out "
+            f"{reasons.total()} of {len(outcomes)} bootstrap replicates failed and were left out "
             f"({causes}).{advice}",
             ConvergenceWarning,
         )

@@ -7,8 +7,6 @@ second that a working likelihood gets wrong, so that part takes a multiway sandw
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from qmixed.arrays import Array
@@ -49,7 +47,7 @@ class CrossedScores:
 
     def __init__(self, objective: Objective) -> None:
         self.problem, self.units, (chunk,) = objective.problem, objective.units, objective.chunks
-        ep: Any = chunk.integrator
+        ep = chunk.propagator
         effects = [mean for mean, _ in ep.posterior()]
         left, by_level = [], []
         for x in self.units.X * chunk.inverse:

@@ -12,6 +12,7 @@ from qmixed.codes import by_level
 from qmixed.covariance import triangular_root
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.gaussian import make_solver
+from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.likelihood.laws import error_moments
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.problem import Factor, Parameters, Problem, Settings
@@ -38,7 +39,8 @@ def _in_user_units(factors: Sequence[Factor], roots: Sequence[Array], standard: 
 
 def posterior_effects(problem: Problem, settings: Settings, parameters: Parameters) -> Effects:
     """Return posterior moments: exact for one effect, and EP's for several."""
-    objective = Objective(problem, replace(settings, closed_form=True))
+    kind = JointObjective if len(parameters.shape) else Objective
+    objective = kind(problem, replace(settings, closed_form=True))
     theta = objective.theta(parameters)
     objective(theta)
     return _in_user_units(problem.factors, objective.units.user_roots(theta), objective.posterior())
@@ -63,7 +65,7 @@ class LinearPredictor:
         sigma = problem.scales(parameters.gamma)
         self.sd, self.residual = (
             sigma * np.sqrt(variance),
-            problem.y - parameters.beta @ problem.X - sigma * mean,
+            problem.y - parameters.centre @ problem.X - sigma * mean,
         )
         self.A = self._whitened(self._loadings(problem.factors))
         codes = [factor.codes for factor in problem.factors]

@@ -34,6 +34,40 @@ def _secant(fall: Callable[[float], float], local: float, variance: float, reach
     return moved / step if moved > 0 else local
 
 
+def _slopes(objective: Objective, theta: Array) -> Array:
+    """Return the gradient, followed by the score for X in log σ."""
+    tolerance = 1e-3 / np.sqrt(objective.problem.n_rows)
+
+    def at_point(chunk: Chunk) -> Array:
+        chunk.evaluate(theta, tolerance)
+        return _totals(chunk)
+
+    return _penalised(objective, theta, objective.each(at_point))
+
+
+def _penalised(objective: Objective, theta: Array, totals: list[Array]) -> Array:
+    total = sum(totals[1:], totals[0])
+    total[: len(theta)] -= objective.penalty(theta)[1]
+    return total
+
+
+def differences(
+    objective: Objective, theta: Array, note: Callable[[int, float], None] | None = None
+) -> tuple[Array, Array]:
+    """Return minus the derivatives of the gradient, and of the score for X in log σ.
+
+    The objective must have been evaluated at θ last. ``note`` is called after each step.
+    """
+    steps, k = SMALL_STEP / np.sqrt(score_information(objective).diagonal()), len(theta)
+    base, columns = _penalised(objective, theta, objective.each(_totals)), []
+    for place, move in enumerate(np.diag(steps)):
+        columns.append(base - _slopes(objective, theta + move))
+        if note:
+            note(place, steps[place])
+    both = np.array(columns).T / steps
+    return (both[:k] + both[:k].T) / 2, both[k:]
+
+
 def curvature(objective: Objective, theta: Array, secant: bool) -> tuple[Array, Array]:
     """Return minus the derivatives of the gradient, and of the score for X in log σ.
 
@@ -43,21 +77,11 @@ def curvature(objective: Objective, theta: Array, secant: bool) -> tuple[Array, 
     """
     problem, fixed, k = objective.problem, objective.units.fixed, len(theta)
     information = score_information(objective)
-    tolerance = 1e-3 / np.sqrt(problem.n_rows)
+    hessian, coupling = differences(objective, theta)
 
     def slopes(move: Array) -> Array:
-        def at_point(chunk: Chunk) -> Array:
-            chunk.evaluate(theta + move, tolerance)
-            return _totals(chunk)
+        return _slopes(objective, theta + move)
 
-        return np.sum(objective.each(at_point), axis=0)
-
-    base, steps = (
-        np.sum(objective.each(_totals), axis=0),
-        SMALL_STEP / np.sqrt(information.diagonal()),
-    )
-    both = np.array([base - slopes(move) for move in np.diag(steps)]).T / steps
-    hessian, coupling = (both[:k] + both[:k].T) / 2, both[k:]
     has_kinks = not objective.parameters(theta).cov[0].diagonal(0, 1, 2).all()
     if not secant or problem.crossed or (problem.n_clusters >= MANY_CLUSTERS and not has_kinks):
         return hessian, coupling

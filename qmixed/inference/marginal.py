@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from qmixed.arrays import Array
 from qmixed.check_loss import al_mean, al_variance
 from qmixed.distributions.tails import log_smoothed_exponential
 from qmixed.estimators.convolution.mixing import mixing_rule
+from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.likelihood.laws import error_moments
 from qmixed.estimators.problem import Parameters, Problem, Settings
 
@@ -58,9 +59,13 @@ def marginal_shift(
     settings: Settings, parameters: Parameters, Z: Sequence[Array], W: Array | None
 ) -> Array | float:
     """Return what turns the quantile at zero effects into the population's, for each row."""
-    if settings.errors != "asymmetric" or settings.tau == 0.5 or not Z or Z[0].size == 0:
+    if not Z or Z[0].size == 0 or (settings.tau == 0.5 and not len(parameters.shape)):
         return 0.0  # symmetric laws keep their median
     sigma = np.exp(parameters.gamma[0] if W is None else parameters.gamma @ W)
+    if len(parameters.shape):
+        law, score = ErrorLaw.of(parameters.shape), ndtri(settings.tau)
+        between = np.sum(effect_variances(parameters, Z, None), axis=0) / sigma**2
+        return sigma * (law.quantile(score, between) - law.quantile(score))
     if settings.effects == "robust":
         variances = parameters.cov[0][0].diagonal()[:, None] * Z[0] ** 2
         nodes, weights = _exponential_variances(len(variances))

@@ -28,6 +28,12 @@ def _bandwidth(n: float, tau: float) -> float:
     return float(h)
 
 
+def kernel_width(n: float, tau: float) -> float:
+    """Return the deviation, in spreads, of a normal kernel as wide as the bandwidth's box."""
+    h = _bandwidth(n, tau)
+    return float(ndtri(tau + h) - ndtri(tau - h)) / np.sqrt(12)
+
+
 class _Rows:
     """Whitened columns, and sums over the units that are taken as independent."""
 
@@ -88,12 +94,10 @@ def kernel_errors(
     rows, tau = _Rows(problem), settings.tau
     sigma = problem.scales(parameters.gamma) / loss_units(settings)
     r = (problem.y - parameters.beta @ problem.X) / sigma
-    h = _bandwidth(problem.effective_rows, tau)
     quartiles = np.quantile(r, [0.25, 0.75])
     spread = min(r.std(), np.ptp(quartiles) / 1.349)
     spread = spread if spread > 1e-9 * r.std() else robust_spread(r[_signs(r, tau) != 0])
-    # A normal kernel with the variance of the box that the bandwidth defines.
-    width = spread * (ndtri(tau + h) - ndtri(tau - h)) / np.sqrt(12)
+    width = spread * kernel_width(problem.effective_rows, tau)
     density = np.exp(-0.5 * (r / width) ** 2) / (width * np.sqrt(2 * np.pi))
     # The p rows that the fit passes through would overstate the density.
     density[np.argsort(np.abs(r))[: len(rows.X)]] *= 0.25

@@ -37,7 +37,7 @@ def residual_df(problem: Problem) -> float:
     return max(cluster_count(problem) - spent, 1.0)
 
 
-def _to_user_units(objective: Objective, theta: Array) -> Array:
+def to_user_units(objective: Objective, theta: Array) -> Array:
     """Return the derivative of Parameters.flat() with respect to θ."""
     units, point = objective.units, objective.parameters(theta)
     jacobian = np.zeros((len(point.flat()), len(theta)))
@@ -64,9 +64,19 @@ def _empirical_information(influence: Array) -> Array:
     return stable_inverse(influence @ influence.T)[0]
 
 
-def _tail_factor(problem: Problem, tau: float, parameters: int) -> float:
+def tail_factor(problem: Problem, tau: float, parameters: int) -> float:
     """Allow for fitting to the few rows beyond an outer quantile: 4τ(1 − τ)n act as n do at ½."""
     return 1 + parameters / problem.effective_rows * (1 / (4 * tau * (1 - tau)) - 1)
+
+
+def floor_share(problem: Problem, df: float) -> float:
+    """Return the multiple of the inverse information below which no sandwich may fall.
+
+    That floor is not estimated from the clusters, so it needs no t: its interval is normal.
+    """
+    roots = problem.weight_roots
+    share = (critical_value(0.05, np.inf) / critical_value(0.05, df)) ** 2
+    return share * float(roots @ roots / problem.weights.sum())
 
 
 def _steadied(hessian: Array, outer: Array, random: slice) -> Array:
@@ -81,7 +91,7 @@ def _cluster_sandwich(
 ) -> tuple[Array, Array]:
     """Return the covariance and the clusters' influence, from centred and weighted scores."""
     problem, units, fixed = objective.problem, objective.units, objective.units.fixed
-    count, roots = cluster_count(problem), problem.weight_roots
+    count = cluster_count(problem)
     bread, steady = stable_inverse(hessian)[0], _steadied(hessian, scores @ scores.T, units.random)
     scores = scores * np.sqrt(count / min(df, count))
     plain, influence = bread @ scores, steady @ scores
@@ -90,10 +100,8 @@ def _cluster_sandwich(
     # cross-derivatives into errors of β many times too large.
     ceiling = MOST_INFLATION**2 * influence[fixed] @ influence[fixed].T
     cov[fixed, fixed] -= excess(cov[fixed, fixed], ceiling)
-    cov *= _tail_factor(problem, objective.settings.tau, len(hessian))
-    # The floor is not estimated from the clusters, so it needs no t: its interval is normal.
-    share = (critical_value(0.05, np.inf) / critical_value(0.05, df)) ** 2
-    floor = steady * share * (roots @ roots / problem.weights.sum())
+    cov *= tail_factor(problem, objective.settings.tau, len(hessian))
+    floor = steady * floor_share(problem, df)
     for block in (fixed, units.scale):
         cov[block, block] += excess(floor[block, block], cov[block, block])
     return cov, influence
@@ -135,7 +143,7 @@ def likelihood_errors(
     elif kind == "information":
         cov = bread * (roots @ roots / problem.weights.sum())
         description = "from the information matrix"
-    jacobian = _to_user_units(objective, theta)
+    jacobian = to_user_units(objective, theta)
     return Uncertainty(
         kind, description, df, jacobian @ cov @ jacobian.T, (jacobian[units.fixed] @ influence).T,
         np.linalg.solve(units.X_map.T, spread).T,

@@ -6,6 +6,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.convolution.correlation import CORRELATIONS
+from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.inference.effects import loadings, roots_of
 
@@ -30,6 +31,8 @@ def draw_errors(
     n, tau, sigma = problem.n_rows, settings.tau, problem.scales(parameters.gamma)
     if settings.errors == "asymmetric":
         return sigma * (random.exponential(size=n) / tau - random.exponential(size=n) / (1 - tau))
+    if len(parameters.shape):
+        return sigma * ErrorLaw.of(parameters.shape).draw(random, n)
     errors = random.standard_normal(n)
     if settings.correlation:
         errors = CORRELATIONS[settings.correlation](problem).undo(parameters.correlation[0], errors)

@@ -9,6 +9,7 @@ import numpy as np
 
 from qmixed.analysis.findings.table import notes_of
 from qmixed.analysis.tables import coefficient_table, intraclass
+from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.reports.document import Block, Summary, number, p_value
@@ -22,7 +23,7 @@ _EFFECT_LAWS = {
 
 def title(fit: Fit) -> str:
     settings = fit.settings
-    if settings.errors != "asymmetric":
+    if fit.estimator.front_end == "nlmm":
         code = (settings.effects[0] + settings.errors[0]).upper()
         return f"Mixed model {code}: {settings.effects} effects, {settings.errors} errors".replace(
             "laplace", "Laplace"
@@ -49,6 +50,18 @@ def _method_line(fit: Fit) -> str:
     return f"{fit.estimator.method} ({'restricted ' * settings.reml}{text})"
 
 
+def _law_in_words(law: ErrorLaw) -> str:
+    skewness, kurtosis = law.skewness, law.excess_kurtosis
+    side = "right" if skewness > 0 else "left"
+    if abs(skewness) > 0.3:
+        shape = f"{'strongly ' * int(abs(skewness) > 1)}skewed to the {side}"
+    elif kurtosis > 1:
+        shape = "nearly symmetric, with heavier tails than a normal law"
+    else:
+        shape = "close to normal"
+    return f"{shape} (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f})"
+
+
 def _description(fit: Fit) -> list[list[str]]:
     design, problem, settings = fit.design, fit.problem, fit.settings
     rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", _rows_line(fit)]]
@@ -67,6 +80,8 @@ def _description(fit: Fit) -> list[list[str]]:
         )
     if design.scale:
         rows.append(["Scale formula", "~ " + " + ".join(design.scale.terms)])
+    if fit.estimator.joint:
+        rows.append(["Error law", _law_in_words(ErrorLaw.of(fit.point.shape))])
     if settings.correlation:
         step = (
             f", one step = {fit.model.arrangement.time_step:g}"
@@ -130,6 +145,7 @@ def _fit_rows(fit: Fit) -> dict[str, str]:
     rows, settings = {}, fit.settings
     if not fit.estimator.counts:
         label = " (EP approximation)" if len(fit.problem.factors) > 1 else " (REML)" * settings.reml
+        label = " (step 1, by EP)" if fit.estimator.joint else label
         rows[f"Log-likelihood{label}"] = f"{fit.llf:.2f}"
         if fit.estimator.grid:
             rows["True log-likelihood"] = f"{fit.true_llf:.2f}"
@@ -141,7 +157,7 @@ def _fit_rows(fit: Fit) -> dict[str, str]:
 
 
 def _tau_label(fit: Fit) -> str:
-    return f"tau = {fit.tau:g}" if fit.settings.errors == "asymmetric" else ""
+    return f"tau = {fit.tau:g}" if fit.estimator.front_end != "nlmm" else ""
 
 
 def _side_by_side(heading: str, fits: Sequence[Fit], columns: list[dict[str, str]]) -> list[Block]:
@@ -176,12 +192,18 @@ def summarise(fits: Sequence[Fit], alpha: float) -> Summary:
         blocks.append(
             _coefficients(f"Fixed effects{at}", coefficient_table(fit, "fixed", alpha), df, alpha)
         )
-        if fit.design.scale:
+        if fit.design.scale and (not fit.estimator.joint or fit is fits[-1]):
+            at = "" if fit.estimator.joint else at
             blocks.append(
                 _coefficients(f"Log scale{at}", coefficient_table(fit, "scale", alpha), df, alpha)
             )
     heading = "Random effects and fit" if fits[0].problem.factors else "Fit"
-    blocks += _side_by_side(heading, fits, [_spread_rows(fit) | _fit_rows(fit) for fit in fits])
+    if fits[0].estimator.joint:
+        rows = _spread_rows(fits[0]) | _fit_rows(fits[0])
+        rows["Converged"] = "yes" if all(fit.estimate.converged for fit in fits) else "NO"
+        blocks.append(Block(heading, list(rows.items()), ["", "All tau"]))
+    else:
+        blocks += _side_by_side(heading, fits, [_spread_rows(fit) | _fit_rows(fit) for fit in fits])
     return Summary(title(fits[0]), blocks, notes_of(fits))
 
 

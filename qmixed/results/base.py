@@ -183,8 +183,8 @@ class Results(Estimates):
         """
         return prediction.interval(self._fit, newdata, level, alpha, factors, kind)
 
-    def residuals(self, level: int | str = 0) -> pd.Series:
-        """Return the response less `predict`, for the rows of the fit.
+    def residuals(self, level: int | str = 0, *, kind: str = "blp") -> pd.Series:
+        """Return the response less `predict`, with the same ``level`` and ``kind``.
 
         Examples
         --------
@@ -193,7 +193,7 @@ class Results(Estimates):
         >>> print((fit.residuals() < 0).mean().round(1))
         0.5
         """
-        return prediction.residuals(self._fit, level)
+        return prediction.residuals(self._fit, level, kind)
 
     def simulate(self, nsim: int | None = None, seed: int = 0, *, conditional: bool = False) -> Any:
         """Draw new responses for the rows of the fit, from the fitted laws.

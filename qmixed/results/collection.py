@@ -149,6 +149,11 @@ class ResultsCollection(Generic[One]):
         return self._stack(lambda fit: fit.scale_params)
 
     @property
+    def error_law(self) -> pd.Series:
+        """The error law of a joint fit, which all its quantiles share."""
+        return tables.error_law(self._fits[0])
+
+    @property
     def icc(self) -> Any:
         """The random effects' share of the variance."""
         return self._stack(lambda fit: fit.icc)
@@ -234,9 +239,9 @@ class ResultsCollection(Generic[One]):
         """Return `MixedResults.ranef_sd` for each quantile."""
         return self._stack(lambda fit: fit.ranef_sd(kind))
 
-    def residuals(self, level: int | str = 0) -> pd.DataFrame:
+    def residuals(self, level: int | str = 0, *, kind: str = "blp") -> pd.DataFrame:
         """Return `Results.residuals` for each quantile."""
-        return self._stack(lambda fit: fit.residuals(level))
+        return self._stack(lambda fit: fit.residuals(level, kind=kind))
 
     def predict_scale(self, newdata: Any = None) -> pd.DataFrame:
         """Return `MixedResults.predict_scale` for each quantile."""

@@ -37,6 +37,15 @@ class MixedResults(Results):
         return next((float(rho) for rho in self._fit.point.correlation), None)
 
     @property
+    def error_law(self) -> pd.Series:
+        """The error law of a joint fit, in units of `scale`.
+
+        An error is ``normal``·Z + ``upper``·E₁ − ``lower``·E₂, less its mean, with Z standard
+        normal and E₁ and E₂ standard exponential. Its ``skewness`` and ``excess_kurtosis`` follow.
+        """
+        return tables.error_law(self._fit)
+
+    @property
     def icc(self) -> Any:
         """The random effects' share of the variance, averaged over rows; a Series by factor.
 

@@ -82,7 +82,7 @@ class Model(Generic[T]):
 
     def loglike(
         self, beta: Any, cov_re: Any = None, scale: Any = None, *, tau: float | None = None,
-        correlation: float | None = None,
+        correlation: float | None = None, error_law: Any = None,
     ) -> float:  # fmt: skip
         """Evaluate the log-likelihood at any point.
 
@@ -101,6 +101,9 @@ class Model(Generic[T]):
             Which quantile, if the model has several.
         correlation : float, optional
             The errors' correlation, if the model has one.
+        error_law : Series, dict or array_like, optional
+            For a joint fit, the parts ``normal``, ``upper`` and ``lower`` of its error law. The
+            likelihood is step 1's, whose ``beta`` is ``fit.optimization["mean_params"]``.
 
         Returns
         -------
@@ -114,7 +117,7 @@ class Model(Generic[T]):
         >>> round(model.loglike([17, 0.6], [[4]], 0.5), 2)
         -214.01
         """
-        return loglike_at(self._record, beta, cov_re, scale, tau, correlation)
+        return loglike_at(self._record, beta, cov_re, scale, tau, correlation, error_law)
 
     def __repr__(self) -> str:
         return f"<qmixed model {self.formula}; tau {self.tau}; method {self.method!r}; not fitted>"

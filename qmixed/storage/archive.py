@@ -16,7 +16,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.exceptions import StorageError
 from qmixed.fitted.arrangement import arrange
-from qmixed.fitted.fit import Fit
+from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.storage.codec import decode, encode
 from qmixed.storage.migrations import migrate
@@ -43,6 +43,7 @@ def _content(fit: Fit) -> dict[str, Any]:
 def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str]) -> None:
     """Write beside the target and rename, so that a failure leaves any earlier file whole."""
     arrays: list[Array] = []
+    with_default_errors([fit for fit in fits if fit.se_kind != "bootstrap"])
     content = {"design": model.design, "settings": model.settings, "tau": model.tau}
     try:
         manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}

@@ -25,7 +25,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         index data dropped notes clusters""",
     ),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
-    "Encoder": (Encoder, "variables terms names"),
+    "Encoder": (Encoder, "variables terms names kept"),
     "Variable": (Variable, "expression suffixes levels coding"),
     "Expression": (Expression, "label source columns builtins functions state"),
     "Grouping": (Grouping, "parts levels combinations codes"),
@@ -38,7 +38,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "Start": (Start, "beta cov gamma theta_z"),
     "Estimate": (Estimate, "parameters converged record llf singular trouble caution"),
-    "Parameters": (Parameters, "beta cov gamma correlation"),
+    "Parameters": (Parameters, "beta cov gamma correlation location shape"),
     "Uncertainty": (Uncertainty, "kind description df cov influence spread_scores replicates"),
     "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol"),
     "QuadratureControl": (

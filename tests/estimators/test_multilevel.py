@@ -11,7 +11,7 @@ from support import assert_same_fit, clustered, ignoring_warnings, multilevel, r
 from qmixed import ArgumentError, DataError, DataWarning, datasets, lqmm
 from qmixed.estimators.ep.multilevel import MultilevelEP
 from qmixed.estimators.gaussian import make_solver
-from qmixed.estimators.likelihood.maximum import _search
+from qmixed.estimators.likelihood.maximum import search
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.start import starting_point
 
@@ -67,7 +67,7 @@ def test_one_factor_through_the_general_path():
     general = Objective(
         record(fit).problem, record(fit).settings, lambda part, settings: MultilevelEP(part, 0.2)
     )
-    peak = _search(general, starting_point(general), lambda: None, 100)
+    peak = search(general, starting_point(general), lambda: None, 100)
     assert peak.value == pytest.approx(fit.optimization["objective"], abs=1e-7)
     np.testing.assert_allclose(
         general.parameters(peak.theta).flat(), record(fit).estimate.parameters.flat(), atol=1e-4

@@ -88,6 +88,7 @@ ODD = clustered().assign(
             "y ~ `$_x^$` * f + (1 | g)", data=ODD.rename(columns={"x": "$_x^$"}), tau=[0.3, 0.6]
         ),
         lambda: lqmm("y ~ f + (1 | g)", data=clustered(clusters=100)),
+        lambda: lqmm("y ~ x + f + (x | g)", data=clustered(), method="joint", tau=[0.1, 0.9]),
         lambda: lqmm(
             "y ~ ns(x, 3) + (1 | school/seat) + (1 | item)", data=multilevel(), scale_formula="x"
         ),

@@ -105,6 +105,7 @@ def test_labels_stay_text_in_latex_and_markdown(odd):
     [
         lambda: lqmm("y ~ x + (1 | g)", data=clustered(), nK=7, tau=[0.3, 0.6]),
         lambda: lqmm("y ~ x + (1 | g)", data=clustered(), method="saem"),
+        lambda: lqmm("y ~ x + (1 | g/f)", data=clustered(), method="joint", tau=[0.1, 0.6]),
         lambda: lqmm("y ~ x + (1 | g/f)", data=clustered(), scale_formula="x", tau=[0.3, 0.6]),
         lambda: nlmm(
             "y ~ time + (time | id)", data=datasets.load_rats(), covariance_by="trt", model="LN"

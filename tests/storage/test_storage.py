@@ -40,6 +40,7 @@ MODELS = {
         lambda d: lqmm("y ~ x + (1 | g)", data=d).with_se("bootstrap", R=9),
     ),
     "quadrature": (DATA, lambda d: lqmm("y ~ x + (1 | g)", data=d, nK=5, start={"scale": 1})),
+    "joint": (DATA, lambda d: lqmm("y ~ 0 + x + (x | g)", data=d, method="joint", tau=[0.1, 0.9])),
     "saem": (DATA, lambda d: lqmm("y ~ x + (1 | g)", data=d, method="saem")),
     "crossed": (multilevel(), lambda d: lqmm("y ~ x + (x | school/seat) + (1 | item)", data=d)),
     "nlmm": (

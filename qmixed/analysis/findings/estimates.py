@@ -7,8 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmixed.analysis.prediction import crossing_counts
-from qmixed.analysis.testing import spread_test
-from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit
@@ -42,7 +40,12 @@ def singularity(fit: Fit) -> str:
 
 def dominant_rows(fit: Fit) -> str:
     """Warn where a few rows set the scale, and so hide the clusters."""
-    if not fit.problem.factors or fit.design.n_rows < 20 or fit.design.known_variance is not None:
+    if (
+        not fit.problem.factors
+        or fit.design.n_rows < 20
+        or fit.design.known_variance is not None
+        or (fit.estimator.joint and fit.estimate.caution)
+    ):
         return ""
     sizes = np.abs(fit.problem.y - fit.point.beta @ fit.problem.X)
     worst = int(np.argmax(sizes))
@@ -70,34 +73,12 @@ def rule_error(fit: Fit) -> str:
 def shortfall(fit: Fit) -> str:
     if not fit.estimator.grid:
         return ""
-    top = smooth_maximum(fit.problem, fit.settings).parameters
+    top = fit.maximum.parameters
     if true_loglike(fit.problem, fit.settings, top) - fit.true_llf < MISLEADING:
         return ""
     return (
         f"These estimates are more than {MISLEADING:g} below the maximum of the true "
         "log-likelihood, which the default method finds."
-    )
-
-
-def uneven_spread(fit: Fit) -> str:
-    applies = fit.estimator.front_end == "lqmm" and not fit.estimator.grid and not fit.design.scale
-    if not applies or not fit.estimate.converged or list(fit.design.fixed.terms) == ["Intercept"]:
-        return ""
-    tests = spread_test(fit)["pvalue"].drop("all terms")
-    clear = tests[tests * len(tests) < 0.01].index
-    terms = [
-        term
-        for term in clear
-        if not any(
-            term != other and set(other.split(":")) < set(term.split(":")) for other in clear
-        )
-    ]
-    if not terms:
-        return ""
-    return (
-        f"The spread depends on {', '.join(terms)} (score test, p < 0.01). With one scale and "
-        "small "
-        f'clusters that biases slopes. Refit with scale_formula="~ {" + ".join(terms)}".'
     )
 
 
@@ -107,6 +88,7 @@ def crossed_quantiles(fits: Sequence[Fit]) -> str:
     if not (crossed := int(crossing_counts(fitted).any(axis=1).sum())):
         return ""
     return (
-        f"The fitted quantiles cross in {crossed} of {design.n_rows} rows. See crossing(), "
+        f"The fitted quantiles{' at level 0' * bool(design.random)} cross in {crossed} of "
+        f"{design.n_rows} rows. See crossing(), "
         "and predict(rearrange=True)."
     )

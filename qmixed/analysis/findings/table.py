@@ -6,11 +6,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qmixed.analysis.findings import estimates, support
+import numpy as np
+
+from qmixed.analysis.findings import estimates, quantiles, support
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
 from qmixed.fitted.fit import Fit
 from qmixed.fitted.model import ModelRecord
 from qmixed.parallel import serial_blas
+
+
+def _checked(check: Callable[[Any], str], record: Fit | ModelRecord) -> str:
+    if check.__name__ not in record.findings:
+        try:
+            with serial_blas, np.errstate(all="ignore"):
+                record.findings[check.__name__] = check(record)
+        except np.linalg.LinAlgError:  # The fit is degenerate, and its errors say so.
+            record.findings[check.__name__] = ""
+    return record.findings[check.__name__]
 
 
 @dataclass(frozen=True)
@@ -21,13 +33,12 @@ class Finding:
     brief: bool = False  # shown by repr() too
     announcement: str = "At tau = {taus}: {words}"
     heading: str = ""
+    by_tau: bool = True  # False: it is about all the quantiles alike
+    unless: tuple[Callable[[Any], str], ...] = ()  # checks whose findings explain this one
 
     def words(self, record: Fit | ModelRecord) -> str:
-        name = self.check.__name__
-        if name not in record.findings:
-            with serial_blas:
-                record.findings[name] = self.check(record)
-        return record.findings[name]
+        words = _checked(self.check, record)
+        return "" if words and any(_checked(other, record) for other in self.unless) else words
 
     def by_words(self, fits: Sequence[Fit]) -> dict[str, list[float]]:
         """Return each distinct wording, with the quantiles that it applies to."""
@@ -50,7 +61,10 @@ FINDINGS = (
     Finding(estimates.dominant_rows),
     Finding(estimates.rule_error),
     Finding(estimates.shortfall),
-    Finding(estimates.uneven_spread),
+    Finding(quantiles.small_clusters, warning=ModelWarning),
+    Finding(quantiles.spread_follows_level, by_tau=False),
+    Finding(quantiles.joint_differs, unless=(quantiles.spread_follows_level,)),
+    Finding(quantiles.blp_is_off),
     Finding(support.few_clusters, "model", ModelWarning),
     Finding(support.thin_tails, "model", ModelWarning),
     Finding(support.single_rows, "model", ModelWarning),
@@ -75,7 +89,8 @@ def warn_of_fits(fits: Sequence[Fit]) -> None:
 def notes_of(fits: Sequence[Fit], brief: bool = False) -> list[str]:
     """Say each note once, with the quantiles that it applies to."""
     notes = [
-        f"At tau = {listed(taus, 20)}: " * (finding.about == "fit" and len(fits) > 1)
+        f"At tau = {listed(taus, 20)}: "
+        * (finding.about == "fit" and len(fits) > 1 and (finding.by_tau or len(taus) < len(fits)))
         + finding.heading
         + words
         for finding in FINDINGS

@@ -17,21 +17,28 @@ DAMPING, MAX_SWEEPS, UNSETTLED = 0.7, 300, 1e-6
 
 @kernel
 def _relax(
-    d: Array, w: Array, T: Array, eta: Array, new_T: Array, new_eta: Array, damping: float
-) -> float:
-    """Move the sites part of the way, and return the rows' mean squared mismatch of moments."""
+    d: Array, w: Array, T: Array, eta: Array, new_T: Array, new_eta: Array, damping: float,
+    settled: float,
+) -> float:  # fmt: skip
+    """Move the sites part of the way, and return the rows' mean squared mismatch of moments.
+
+    A last move goes the whole way: where w is small the posterior has settled long before the
+    sites, from which the gradient comes.
+    """
     mismatch = 0.0
     for j in range(len(d)):
         step_T, step_eta = new_T[j] - T[j], new_eta[j] - eta[j]
         mismatch += w[j] * ((step_eta + step_T * d[j]) ** 2 + step_T * step_T * w[j])
-        T[j] += damping * step_T
-        eta[j] += damping * step_eta
+    share = damping if mismatch > settled * len(d) else 1.0
+    for j in range(len(d)):
+        T[j] += share * (new_T[j] - T[j])
+        eta[j] += share * (new_eta[j] - eta[j])
     return mismatch / len(d)
 
 
 class MultilevelEP:
     def __init__(self, problem: Problem, tau: float) -> None:
-        self.problem, self.tau = problem, tau
+        self.problem, self.tau, self.noise = problem, tau, 0.0
         self.codes = [factor.codes for factor in problem.factors]
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
         self.T, self.eta = moment_sites(np.full(problem.n_rows, tau))
@@ -39,21 +46,22 @@ class MultilevelEP:
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
         T, eta = self.T, self.eta
         new_T, new_eta = np.empty((2, len(r)))
-        damping, mismatch = DAMPING, np.inf
+        damping, mismatch, settled = DAMPING, np.inf, (tolerance / 10) ** 2
         for sweep in range(MAX_SWEEPS + 1):
             fitted, w = self.solver.solve(A, T, T * r + eta)
             d = r - fitted
-            if not mismatch > (tolerance / 10) ** 2 or sweep == MAX_SWEEPS:
+            if not mismatch > settled or sweep == MAX_SWEEPS:
                 break
-            match_moments(d, w, T, eta, self.tau, new_T, new_eta)
-            before, mismatch = mismatch, _relax(d, w, T, eta, new_T, new_eta, damping)
+            match_moments(d, w, T, eta, self.tau, self.noise, new_T, new_eta)
+            before, mismatch = mismatch, _relax(d, w, T, eta, new_T, new_eta, damping, settled)
             # Sites that share an effect can overshoot together.
             damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
         d_r = -(T * d + eta)
         posterior = zip(self.solver.posterior(), self.codes, strict=True)
         means = np.concatenate([mean.T.take(codes, axis=1) for (mean, _), codes in posterior])
         d_A = -d_r * means - T * self.solver.spread(A)
-        site_evidence(d, w, T, eta, self.tau, new_T)
+        self.moments = d, w
+        site_evidence(d, w.copy(), T, eta, self.tau, self.noise, new_T)
         loglike = self.problem.cluster_sums(new_T + np.log(self.tau * (1 - self.tau)))
         loglike += self.solver.log_normaliser()
         if mismatch > max(tolerance**2, UNSETTLED):
@@ -61,6 +69,9 @@ class MultilevelEP:
         if not np.isfinite(loglike).all():
             self.T, self.eta = moment_sites(np.full(len(r), self.tau))
         return Integral(loglike, d_r, d_A)
+
+    def row_moments(self) -> Array:
+        return np.array([*self.moments, self.T])
 
     def posterior(self) -> list[tuple[Array, Array]]:
         return self.solver.posterior()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from qmixed.arrays import Array
@@ -42,8 +44,8 @@ class SingleFactorEP:
     def __init__(self, starts: Array, q: int, tau: float, robust: bool) -> None:
         from qmixed.estimators.ep import single_kernel
 
-        self.kernel, self.tau = single_kernel, tau
-        self.constant = (starts[1:] - starts[:-1]) * np.log(tau * (1 - tau))
+        self.kernel, self.tau, self.noise = single_kernel, tau, 0.0
+        self.sizes, self.constant = starts[1:] - starts[:-1], 0.0
         self.prior = PriorRows(starts, q, tau) if robust else None
         clusters, self.rows, self.steps = _lane_layout(self.prior.starts if self.prior else starts)
         self.lane = np.argsort(clusters)
@@ -69,15 +71,21 @@ class SingleFactorEP:
         prior_rows, precision = (len(A), NEARLY_FLAT) if self.prior else (0, 1.0)
         loglike = np.empty((len(self.steps), self.mu.shape[2]))
         d_r, d_A = np.empty_like(r), np.empty_like(A)
+        self.moments = np.empty((3 * (self.noise > 0), len(r)))
         for b, steps in enumerate(self.steps):
             self.kernel.propagate(
-                r, A, self.T, self.eta, steps, self.tau, prior_rows, precision, tolerance,
-                self.mu[b], self.S[b], self.work, loglike[b], d_r, d_A,
+                r, A, self.T, self.eta, steps, self.tau, self.noise, prior_rows, precision,
+                tolerance, self.mu[b], self.S[b], self.work, loglike[b], d_r, d_A, self.moments,
             )  # fmt: skip
-        loglike = loglike.ravel()[self.lane] + self.constant
+        constant = self.constant + self.sizes * math.log(self.tau * (1 - self.tau))
+        loglike = loglike.ravel()[self.lane] + constant
         if not np.isfinite(loglike).all():
             self._reset()
         return Integral(loglike, d_r.take(self.slot), d_A.take(self.slot, axis=1))
+
+    def row_moments(self) -> Array:
+        """Return the errors' posterior means and variances, and the sites' T, given ``noise``."""
+        return self.moments.take(self.slot, axis=1)
 
     def posterior(self) -> list[tuple[Array, Array]]:
         q = self.mu.shape[1]

@@ -128,14 +128,15 @@ def _absorb(
 
 @kernel
 def propagate(
-    r: Array, A: Array, T: Array, eta: Array, steps: Array, tau: float, prior_rows: int,
-    prior: float, tolerance: float, mu: Array, S: Array, work: Array,
-    loglike: Array, d_r: Array, d_A: Array,
+    r: Array, A: Array, T: Array, eta: Array, steps: Array, tau: float, noise: float,
+    prior_rows: int, prior: float, tolerance: float, mu: Array, S: Array, work: Array,
+    loglike: Array, d_r: Array, d_A: Array, moments: Array,
 ) -> None:  # fmt: skip
     """Run one block to its fixed point.
 
     ``steps`` holds the first slot of each step. ``prior`` is the precision of the effects' normal
     prior. A sweep's change is the posterior's squared movement, in its own standard deviations.
+    Unless it is empty, ``moments`` takes each error's mean and variance, and its site's T.
     """
     q, width = len(A), steps[1] - steps[0]
     sweeps, moved = 0, math.inf
@@ -151,7 +152,7 @@ def propagate(
             _project(r, A, lo, lanes, mu, S, work)
             match_moments(
                 work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
-                0.5 if j < prior_rows else tau, work[NEW_T], work[NEW_ETA],
+                0.5 if j < prior_rows else tau, noise, work[NEW_T], work[NEW_ETA],
             )  # fmt: skip
             _absorb(T[lo:], eta[lo:], lanes, damping, mu, S, work)
         sweeps += 1
@@ -165,9 +166,12 @@ def propagate(
     for j in range(len(steps) - 1):
         lo, lanes = steps[j], steps[j + 1] - steps[j]
         _project(r, A, lo, lanes, mu, S, work)
+        for i in range(lanes if len(moments) else 0):
+            moments[0, lo + i], moments[1, lo + i] = work[ERROR, i], work[VARIANCE, i]
+            moments[2, lo + i] = T[lo + i]
         site_evidence(
             work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
-            0.5 if j < prior_rows else tau, work[GAIN],
+            0.5 if j < prior_rows else tau, noise, work[GAIN],
         )  # fmt: skip
         for i in range(lanes):
             loglike[i] += work[GAIN, i]

@@ -1,6 +1,8 @@
 """The site update and the sites' share of the log-likelihood, for every EP path.
 
-Each function takes the current posterior mean d and variance w of the rows' errors.
+Each function takes the current posterior mean d and variance w of the rows' errors. An error
+is AL(0, 1, τ) plus an independent normal part of variance ``noise``, which is zero in the published
+model. That part only widens the cavity that the AL factor sees.
 """
 
 from __future__ import annotations
@@ -45,12 +47,12 @@ def _sides(z: float, s: float, tau: float) -> tuple[bool, float, float, float, f
 
 @kernel
 def match_moments(
-    d: Array, w: Array, T: Array, eta: Array, tau: float, new_T: Array, new_eta: Array
+    d: Array, w: Array, T: Array, eta: Array, tau: float, noise: float, new_T: Array, new_eta: Array
 ) -> None:
     """Write the sites that give each error the moments of its tilted law."""
     for j in range(len(d)):
         mean, variance, _ = _cavity(d[j], w[j], T[j], eta[j])
-        s = math.sqrt(variance)
+        s = math.sqrt(variance + noise)
         inverse_s = 1 / s
         is_positive, near, _, h_near, k_near, h_far, k_far = _sides(mean * inverse_s, s, tau)
         hazard_near, hazard_far = near + h_near, s - near + h_far
@@ -68,20 +70,23 @@ def match_moments(
         else:
             score = tau - (p_far if is_positive else p_near)
             curvature = p_far * hazard_far * inverse_s - between
-        precision = (curvature if curvature > 0 else 0.0) / shrink
+        curvature = curvature if curvature > 0 else 0.0
+        precision = curvature / (shrink + noise * curvature)
         new_T[j] = precision
-        new_eta[j] = score - precision * tilted
+        new_eta[j] = score - precision * (tilted + noise * score)
 
 
 @kernel
-def site_evidence(d: Array, w: Array, T: Array, eta: Array, tau: float, out: Array) -> None:
+def site_evidence(
+    d: Array, w: Array, T: Array, eta: Array, tau: float, noise: float, out: Array
+) -> None:
     """Write each row's term of the log-likelihood, without log τ(1 − τ).
 
     The terms of a cluster, with ½ log|S| − ½ μ'μ, sum to its log-likelihood. ``w`` is overwritten.
     """
     for j in range(len(d)):
         mean, variance, growth = _cavity(d[j], w[j], T[j], eta[j])
-        s = math.sqrt(variance)
+        s = math.sqrt(variance + noise)
         z = mean / s
         is_positive, near, area, h_near, _, h_far, _ = _sides(z, s, tau)
         rate = (tau if is_positive else 1 - tau) * s

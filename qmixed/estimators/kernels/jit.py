@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,8 +23,20 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _fingerprint() -> str:
+    """Hash the source of every compiled function, and so of all that a kernel can call."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    digest = hashlib.sha256(b"".join(text for text in sources if b"kernels.jit" in text))
+    return digest.hexdigest()[:10]
+
+
+_FINGERPRINT = _fingerprint()
+
+
 def kernel(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a function that Python calls, cached on disk where a folder is writable."""
+    # Numba watches only the kernel's own file, but it names the cache after the function.
+    function.__qualname__ += f"_{_FINGERPRINT}"
     try:
         return numba.njit(cache=True, **_OPTIONS | changes)(function)
     except RuntimeError:
@@ -50,12 +64,16 @@ def inlined(function: Callable[..., Any]) -> Any:
     return helper(function, forceinline=True)
 
 
-def intrinsic(function: Callable[..., Any]) -> Any:
-    """Declare a function that writes its own LLVM instructions."""
-    return extending.intrinsic(function)
+def intrinsic(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Declare a function that writes its own LLVM instructions.
+
+    ``plain`` does the same in Python, for runs under NUMBA_DISABLE_JIT.
+    """
+    disabled = getattr(numba.config, "DISABLE_JIT", False)
+    return lambda function: plain if disabled else extending.intrinsic(function)
 
 
-@intrinsic
+@intrinsic(lambda: None)
 def stay_out_of_line(context: Any) -> Any:
     """Keep the calling function from being inlined, and so optimised again, wherever it is used."""
 

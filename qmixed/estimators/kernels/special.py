@@ -28,7 +28,7 @@ _DENOMINATOR = (
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
-@intrinsic
+@intrinsic(np.polyval)
 def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
     """Evaluate by Horner's rule, unrolled: a loop here would stop the caller from vectorising."""
 
@@ -43,7 +43,7 @@ def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
     return types.float64(coefficients, types.float64), generate
 
 
-@intrinsic
+@intrinsic(np.exp2)
 def _power_of_two(context: Any, exponent: Any) -> Any:
     """Build 2**exponent from its bits, for a whole number held in a float."""
 

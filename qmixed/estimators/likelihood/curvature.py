@@ -16,8 +16,8 @@ def score_information(objective: Objective) -> Array:
         # One cluster has no spread of scores. Rows overstate the information, which is safe.
         (chunk,) = objective.chunks
         rows = np.mean((chunk.d_r * chunk.inverse) ** 2)
-        diagonal = np.full(units.scale.stop, rows * problem.n_rows)
-        diagonal[units.scale] = problem.n_rows
+        diagonal = np.full(objective.size, rows * problem.n_rows)
+        diagonal[units.scale.start :] = problem.n_rows
         return np.diag(diagonal)
     scores = problem.centred(objective.scores())
     outer = (scores * problem.weights) @ scores.T

@@ -19,7 +19,7 @@ from qmixed.estimators.problem import Problem, Settings
 
 def has_kinks(settings: Settings) -> bool:
     """Tell whether rows have independent errors with a check-loss density."""
-    return settings.errors != "normal" and settings.correlation is None
+    return settings.errors in ("asymmetric", "laplace") and settings.correlation is None
 
 
 def loss_units(settings: Settings) -> float:

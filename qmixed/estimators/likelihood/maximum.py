@@ -34,6 +34,10 @@ COLLAPSE = (
     "one row a cluster, or a response that is constant within clusters. Use fewer random "
     "effects, or lqm() for independent rows."
 )
+STALLED = (
+    "The search can climb no further, so more iterations will not help. Simplify the random "
+    "effects or the scale formula."
+)
 ABSORBED = (
     "A few responses are so extreme that the likelihood has a second peak, {:.1f} higher, where a "
     "very large random-effect variance absorbs them. This fit is the peak that resists them. "
@@ -42,19 +46,20 @@ ABSORBED = (
 
 
 @dataclass(frozen=True)
-class _Peak:
+class Peak:
     theta: Array
     value: float
     gradient_norm: float
     iterations: int
     optimizer: str = "BFGS"
+    limit: float = GRADIENT_LIMIT
 
     @property
     def converged(self) -> bool:
-        return self.gradient_norm <= GRADIENT_LIMIT
+        return self.gradient_norm <= self.limit
 
 
-def _search(objective: Objective, first: Array, step: Callable[[], None], max_iter: int) -> _Peak:
+def search(objective: Objective, first: Array, step: Callable[[], None], max_iter: int) -> Peak:
     """Climb, restarting with a fresh Hessian until the gradient test passes."""
     problem, control = objective.problem, objective.settings.control
     function: Function = partial(restricted, objective) if objective.settings.reml else objective
@@ -67,28 +72,31 @@ def _search(objective: Objective, first: Array, step: Callable[[], None], max_it
 
     value, gradient = function(first, 0.03)
     if not np.isfinite(value + gradient.sum()):
-        return _Peak(first, np.nan, np.inf, 0)
+        return Peak(first, np.nan, np.inf, 0)
     information = score_information(objective)
     if problem.n_clusters < 2 * len(first):
         information = difference_information(function, first, information)
         value, gradient = function(first, 0.03)
     state = Ascent(first, value, gradient, np.linalg.inv(information))
     climber = Climber(function, float(problem.weights @ problem.sizes), stop)
+    limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
     for _ in range(4):
         climber.climb(state, control.tol * unit_weight, max_iter)
         state.value, state.gradient = function(state.theta, 1e-5)
         information, ended = score_information(objective), stop(state.theta)
         metric = np.linalg.inv(information) / unit_weight
         norm = max(float(state.gradient @ metric @ state.gradient), state.decrement / unit_weight)
-        if GRADIENT_LIMIT**2 < norm < np.inf and not ended:
+        if limit < norm < np.inf and not ended:
             norm = climber.ridge_norm(state, metric)
-        if not norm > GRADIENT_LIMIT**2 or ended or state.iterations >= max_iter:
+        if not norm > limit or ended or state.iterations >= max_iter:
             break
         state.inverse = np.linalg.inv(difference_information(function, state.theta, information))
-    return _Peak(state.theta, state.value, float(np.sqrt(abs(norm))), state.iterations)
+    return Peak(
+        state.theta, state.value, float(np.sqrt(abs(norm))), state.iterations, limit=limit**0.5
+    )
 
 
-def _or_boundary(objective: Objective, peak: _Peak) -> _Peak:
+def _or_boundary(objective: Objective, peak: Peak) -> Peak:
     """Return the fit at Ψ = 0 if it is the better."""
     if not has_kinks(objective.settings) or not np.isfinite(peak.value):
         return peak
@@ -99,14 +107,12 @@ def _or_boundary(objective: Objective, peak: _Peak) -> _Peak:
     theta, value, solved = fit_boundary(objective, len(peak.theta))
     if value < peak.value and not has_vanished(objective, peak.theta):
         return peak
-    return _Peak(theta, value, 0.0 if solved else np.inf, peak.iterations, "linear program")
+    return Peak(theta, value, 0.0 if solved else np.inf, peak.iterations, "linear program")
 
 
-def _or_second_peak(
-    objective: Objective, peak: _Peak, step: Callable[[], None]
-) -> tuple[_Peak, str]:
+def _or_second_peak(objective: Objective, peak: Peak, step: Callable[[], None]) -> tuple[Peak, str]:
     """Search again from the side of large variances; return the peak to keep, and any caution."""
-    other = _search(objective, starting_point(objective, absorbing=True), step, 60)
+    other = search(objective, starting_point(objective, absorbing=True), step, 60)
     gain = other.value - peak.value
     if not gain > 0.01 * objective.problem.weights.mean():
         return peak, ""
@@ -120,19 +126,28 @@ def maximise(problem: Problem, settings: Settings) -> Estimate:
     """Maximise the marginal likelihood over its possible peaks."""
     objective, caution, trouble = Objective(problem, settings), "", ""
     with np.errstate(all="ignore"), progress_bar("Fitting", None, settings.progress) as step:
-        peak = _search(objective, starting_point(objective), step, settings.control.max_iter)
+        peak = search(objective, starting_point(objective), step, settings.control.max_iter)
         peak = _or_boundary(objective, peak)
         if has_gross_outliers(objective.units) and not settings.start:
             peak, caution = _or_second_peak(objective, peak, step)
         if scale_is_lost(objective, peak.theta):
             trouble = COLLAPSE
-        elif not peak.converged:
-            trouble = (
-                f"The gradient test failed after {peak.iterations} iterations (gradient "
-                f"{peak.gradient_norm:.2g}, limit {GRADIENT_LIMIT}). Raise "
-                "control={'max_iter': ...}, or simplify the random effects."
-            )
-        theta, singular = snap_singular(problem, peak.theta)
+    return conclusion(objective, peak, trouble, caution)
+
+
+def conclusion(objective: Objective, peak: Peak, trouble: str = "", caution: str = "") -> Estimate:
+    if not trouble and not peak.converged:
+        limit = objective.settings.control.max_iter
+        trouble = (
+            f"The gradient test failed after {peak.iterations} iterations (gradient "
+            f"{peak.gradient_norm:.3g}, limit {peak.limit:.3g}). "
+        ) + (
+            f"Raise control={{'max_iter': ...}} from {limit}."
+            if peak.iterations >= limit
+            else STALLED
+        )
+    with np.errstate(all="ignore"):
+        theta, singular = snap_singular(objective.problem, peak.theta)
     record = {
         "optimizer": peak.optimizer,
         "iterations": peak.iterations,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import expit
@@ -41,11 +41,17 @@ class Chunk:
     ) -> None:  # fmt: skip
         self.problem, self.rows, self.units, self.lowest = problem, rows, units, lowest
         self.integrator = integrator
+        self.unit = 1.0  # the integrator's σ over the model's
         self.y, self.X, self.Z = units.y[rows], units.X[:, rows], units.Z[:, rows]
         self.W = None if units.W is None else units.W[:, rows]
         self.weighted = bool((problem.weights != 1).any())
         kind = settings.correlation
         self.whitener = CORRELATIONS[kind](problem) if kind else None
+
+    @property
+    def propagator(self) -> Any:
+        """The EP object, for models that are integrated by one."""
+        return self.integrator
 
     def _integrate_correlated(
         self, r: Array, A: Array, position: float, tolerance: float
@@ -67,12 +73,12 @@ class Chunk:
     def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
         """Store the clusters' log-likelihoods, and the rows' derivatives in units of σ."""
         units = self.units
-        self.inverse = inverse = units.inverse_scale(theta, self.rows)
+        self.inverse = inverse = units.inverse_scale(theta, self.rows) / self.unit
         r = self.y - theta[units.fixed] @ self.X if response is None else response[self.rows]
         r = r * inverse
         self.A = A = np.dot(units.root(theta).T, self.Z)
         A *= inverse
-        self.d_extra = None
+        self.d_extra: Array | None = None
         if self.whitener is None:
             loglike, self.d_r, self.d_A = self.integrator.integrate(r, A, tolerance)
         else:
@@ -93,7 +99,7 @@ class Chunk:
         factor, d_scale = self.inverse, self.d_scale
         if self.weighted:
             factor, d_scale = factor * self.problem.row_weights, d_scale * self.problem.row_weights
-        out = np.empty(1 + units.scale.stop + (self.d_extra is not None))
+        out = np.empty(1 + units.scale.stop + (0 if self.d_extra is None else len(self.d_extra)))
         out[0], gradient = weights @ self.loglike, out[1:]
         # einsum lets other threads run, and does not copy these slices.
         gradient[units.fixed] = np.einsum("kj,j->k", self.X, self.d_r * -factor)
@@ -122,6 +128,8 @@ class Chunk:
 class Objective:
     """Evaluates the likelihood chunk by chunk, in threads when there are several chunks."""
 
+    chunk_kind = Chunk
+
     def __init__(
         self,
         problem: Problem,
@@ -138,12 +146,14 @@ class Objective:
 
         def chunk(span: tuple[int, int]) -> Chunk:
             part, rows = problem.part(*span), slice(*problem.starts[list(span)])
-            return Chunk(part, rows, self.units, settings, make(part, settings), self.lowest)
+            return self.chunk_kind(
+                part, rows, self.units, settings, make(part, settings), self.lowest
+            )
 
         self.chunks = map_threads(chunk, spans, self.threads)
-        self.evaluations = 0
+        self.evaluations, self.size = 0, self.units.scale.stop + bool(settings.correlation)
 
-    def each(self, function: Callable[[Chunk], T]) -> list[T]:
+    def each(self, function: Callable[[Any], T]) -> list[T]:
         return map_threads(function, self.chunks, self.threads)
 
     def __call__(
@@ -158,7 +168,12 @@ class Objective:
         self.evaluations += 1
         first, *others = self.each(totals)
         total = sum(others, first)
-        return float(total[0]), total[1:]
+        value, gradient = self.penalty(theta)
+        return float(total[0] - value), total[1:] - gradient
+
+    def penalty(self, theta: Array) -> tuple[float, Array | float]:
+        """Return what the search takes off the log-likelihood, and its gradient."""
+        return 0.0, 0.0
 
     def scores(self) -> Array:
         """Return the clusters' gradients at the last point, shape (parameters, M)."""

@@ -75,7 +75,6 @@ class _Refined(SingleFactorEP):
     def __init__(self, starts: Array, q: int, tau: float, robust: bool) -> None:
         super().__init__(starts, q, tau, robust)
         self.inner, self.robust = ExactIntegrator(starts, tau, robust), robust
-        self.sizes = starts[1:] - starts[:-1]
 
     def _turn(self, A: Array) -> Array:
         """Return a rotation that keeps the prior and puts first an effect that loads on all rows.

@@ -56,8 +56,11 @@ class Units:
         self.X_map = whiten(problem.X)
         self.X = self.X_map.T @ problem.X
         self._standardise_response(problem.y)
-        self.W_map = np.eye(problem.n_scale) if problem.W is None else whiten(problem.W)
-        self.W = None if problem.W is None else self.W_map.T @ problem.W
+        self.W: Array | None = None
+        self.W_map = np.eye(problem.n_scale)
+        if problem.W is not None:
+            self.W_map = self.X_map if problem.W is problem.X else whiten(problem.W)
+            self.W = self.X if problem.W is problem.X else self.W_map.T @ problem.W
         self.known_sd = problem.known_sd
         self._standardise_effects(problem)
         p, k = len(self.X), len(self.basis)

@@ -1,0 +1,154 @@
+"""Findings about whether a mixed model's estimates are the quantiles that were asked for."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed.analysis.prediction import linear_predictor
+from qmixed.design.derived import with_fixed_scale
+from qmixed.estimators.likelihood.maximum import smooth_maximum
+from qmixed.estimators.likelihood.units import middle
+from qmixed.fitted.fit import Fit
+from qmixed.inference.level_spread import spread_by_level
+from qmixed.inference.sandwich import likelihood_errors, residual_df
+from qmixed.inference.second_opinion import Gap, SecondOpinion
+from qmixed.inference.uncertainty import critical_value
+
+# With fewer rows than this expected beyond the quantile in a cluster, the asymmetric Laplace fit
+# is biased by over 0.15 error SDs for normal errors (benchmarks/joint.py threshold).
+FEWEST_BEYOND = 1 / 3
+# Gaps under this many error SDs are within the joint fit's own bias.
+LEAST_GAP = 0.1
+GAP_LEVEL = 0.03  # the chance of the note where the two fits agree in truth
+# A spread that changes by 40% from one deviation below the mean level to one above.
+LEAST_SPREAD_SLOPE = 0.17
+
+
+def _is_tilted(fit: Fit) -> bool:
+    return bool(fit.design.random) and fit.settings.errors == "asymmetric"
+
+
+def small_clusters(fit: Fit) -> str:
+    if not _is_tilted(fit) or fit.point.at_boundary:
+        return ""
+    # A factor whose variance is zero cannot follow its levels' extreme rows.
+    factors = zip(fit.design.random, fit.point.cov, strict=True)
+    grouping = [part.grouping for part, cov in factors if cov.any()][-1]
+    sizes = np.bincount(grouping.codes)
+    typical = middle(sizes[grouping.codes])
+    if typical * min(fit.tau, 1 - fit.tau) >= FEWEST_BEYOND:
+        return ""
+    remedy = 'Refit with method="joint".'
+    if spread_follows_level(fit):
+        remedy = 'Transform the response, as summary() advises, and then use method="joint".'
+    return (
+        f"A typical {grouping.name} has {typical:g} row(s), too few for this quantile. The fit "
+        "then follows each cluster's most extreme row and stops short of the true quantile, "
+        f"however many clusters there are. {remedy}"
+    )
+
+
+def _second_opinion(fit: Fit) -> SecondOpinion:
+    cache, problem = fit.model.cache, fit.problem
+    if "second opinion" not in cache:
+        W = problem.W
+        if W is None and (default := with_fixed_scale(fit.design).W) is not None:
+            W = problem.X if default is fit.design.X else default[:, fit.model.arrangement.order]
+        cache["second opinion"] = SecondOpinion(problem, fit.settings, fit.point, W)
+    return cache["second opinion"]
+
+
+def _spread_words(fit: Fit) -> str:
+    slope, z = spread_by_level(_second_opinion(fit).first)
+    if not (abs(slope) > LEAST_SPREAD_SLOPE and abs(z) > 2.75):
+        return ""
+    y, label = fit.design.y, fit.design.response.label
+    if slope < 0:
+        remedy = "one that stretches its upper end, such as a square or a logit"
+    elif y.min() > 0:
+        remedy = f"log({label})"
+    else:
+        remedy = (
+            f"log({label} + {1 - y.min():g})" if y.min() < 0 else f"log1p({label}) or sqrt({label})"
+        )
+    return (
+        f"The spread {'rises' if slope > 0 else 'falls'} with the clusters' level (score test, "
+        f"z = {z:.1f}). No estimator here allows for that, so these quantiles may be biased, the "
+        f"outer ones most. Fit a transform of the response: {remedy}. Quantiles pass back through "
+        "it exactly."
+    )
+
+
+def spread_follows_level(fit: Fit) -> str:
+    if not fit.design.random or fit.estimator.front_end != "lqmm":
+        return ""
+    cache = fit.model.cache
+    if "spread" not in cache:
+        cache["spread"] = _spread_words(fit)
+    return cache["spread"]
+
+
+def _gap(fit: Fit, opinion: SecondOpinion) -> Gap:
+    joint = opinion.joint_point(fit.tau)
+    if opinion.is_whole and fit.se_kind == "sandwich" and not fit.estimator.grid:
+        return opinion.gap(joint, fit.point.beta, fit.errors, fit.tau)
+    settings = replace(fit.settings, closed_form=True)
+    point = (fit.maximum if opinion.is_whole else smooth_maximum(opinion.own, settings)).parameters
+    return opinion.gap(
+        joint, point.beta, likelihood_errors(opinion.own, settings, point, "sandwich"), fit.tau
+    )
+
+
+def joint_differs(fit: Fit) -> str:
+    """Compare with the joint fit, in the mean fitted quantile and in each coefficient."""
+    if not _is_tilted(fit) or not fit.estimate.converged or fit.point.at_boundary:
+        return ""
+    opinion = _second_opinion(fit)
+    if not opinion.found.converged:
+        return ""
+    gap, X = _gap(fit, opinion), opinion.own.X
+    directions = np.vstack([X.mean(axis=1), np.eye(len(X))])
+    reach = np.r_[1, np.where(np.ptp(X, axis=1) > 0, np.ptp(X, axis=1), 1)]
+    difference = directions @ gap.difference
+    noise, error = (np.sqrt(np.sum(directions @ cov * directions, axis=1)) for cov in gap[1:])
+    limit = critical_value(GAP_LEVEL / len(directions), residual_df(opinion.own))
+    size = np.abs(difference)
+    clear = (size > limit * noise) & (size > error) & (size * reach > LEAST_GAP * opinion.error_sd)
+    if not clear.any():
+        return ""
+    k = int(np.argmax(clear * size / error))
+    names = [
+        "the mean fitted quantile",
+        *(repr(fit.design.fixed.names[c]) for c in opinion.columns),
+    ]
+    return (
+        f"These estimates are probably not the quantile: a joint fit puts {names[k]} about "
+        f"{size[k]:.2g} {'lower' if difference[k] > 0 else 'higher'}, which is "
+        f"{size[k] / error[k]:.1f} standard errors and more than chance explains. Small clusters, "
+        'skewed errors or a changing spread bias this estimator. Refit with method="joint".'
+    )
+
+
+def blp_is_off(fit: Fit) -> str:
+    if not fit.design.random or fit.estimator.front_end != "lqmm" or fit.point.at_boundary:
+        return ""
+    tau, y, rows = fit.tau, fit.design.y, fit.design.rows()
+    factors = list(range(len(fit.design.random)))
+    deviation = np.sqrt(tau * (1 - tau))
+    # A fifth of a deviation is 10 points at the median and 6 at a decile.
+    margin = deviation * max(0.2, 3 / np.sqrt(len(y)))
+
+    def below(kind: str) -> float:
+        return float(np.mean(y < linear_predictor(fit, rows, 1, factors, kind)))
+
+    if abs((linear := below("blp")) - tau) < margin:
+        return ""
+    if abs(linear - tau) - abs((posterior := below("posterior")) - tau) < margin:
+        return ""
+    return (
+        f"{linear:.0%} of the rows lie below their level-1 prediction, because the default ranef() "
+        "and predict(level=1) follow each cluster's mean, not its quantile. With "
+        f'kind="posterior" it is {posterior:.0%}; use that in ranef(), predict() and residuals().'
+    )

@@ -1,0 +1,98 @@
+"""The two steps of the joint estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from qmixed.arrays import Array
+from qmixed.estimators.independent.linear_program import solve_quantile
+from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.joint.objective import REACH, JointObjective
+from qmixed.estimators.joint.smoothed import SmoothedRegression
+from qmixed.estimators.likelihood.degeneracy import has_collapsed
+from qmixed.estimators.likelihood.maximum import COLLAPSE, conclusion, search
+from qmixed.estimators.likelihood.start import starting_point
+from qmixed.estimators.likelihood.units import middle, robust_spread
+from qmixed.estimators.problem import Estimate, Problem, Settings
+from qmixed.parallel import progress_bar
+
+UNSOLVED = "The quantile regression of step 2 did not settle. Use fewer terms, or a tau nearer 0.5."
+PULLED_IN = (
+    "{} response(s) lie more than {:g} robust standard deviations from the rest of their cluster. "
+    "The error law and the random effects were fitted with them pulled in to that distance; the "
+    "quantiles count them as they are. Check those values, or transform the response."
+)
+
+
+class FirstStep:
+    """What step 1 says of each row, in standard units."""
+
+    def __init__(self, objective: JointObjective, theta: Array) -> None:
+        problem, units = objective.problem, objective.units
+        objective(theta, 1e-5)
+        self.objective, self.theta = objective, theta
+        self.mean, self.variance = objective.effects()
+        self.mean_of_others, self.variance_of_others = objective.effects(leave_out=True)
+        self.d_scale = np.concatenate([chunk.d_scale for chunk in objective.chunks])
+        self.scale = np.ones(problem.n_rows) / units.inverse_scale(theta)
+        self.weights = problem.row_weights / self.scale
+        self.response = units.y - self.mean
+        errors = (self.response - theta[units.fixed] @ units.X) / self.scale
+        self.spread = min(robust_spread(errors - middle(errors)), 1.0) * self.scale
+
+    @property
+    def without_effects(self) -> bool:
+        return not self.theta[self.objective.units.random].any()
+
+    @cached_property
+    def regression(self) -> SmoothedRegression:
+        X = self.objective.units.X
+        return SmoothedRegression(
+            X, self.response, np.sqrt(self.variance), self.weights, self.spread
+        )
+
+    def own_quantile(self, tau: float) -> Array:
+        """Return the fixed effects nearest to the quantile of step 1's own law."""
+        units = self.objective.units
+        shift = ErrorLaw.of(self.theta[-2:]).quantile(ndtri(tau))
+        return self.theta[units.fixed] + shift * (units.X @ self.scale) / len(self.scale)
+
+    def quantile(self, tau: float) -> tuple[Array, bool]:
+        units, guess = self.objective.units, self.own_quantile(tau)
+        if self.without_effects:
+            return solve_quantile(units.X, self.response, tau, self.weights)
+        return self.regression.solve(tau, guess)
+
+
+def fit_first_step(objective: JointObjective) -> Estimate:
+    settings = objective.settings
+    with np.errstate(all="ignore"), progress_bar("Fitting", None, settings.progress) as step:
+        first = np.r_[starting_point(objective)[: objective.size - 2], 0, 0]
+        peak = search(objective, first, step, settings.control.max_iter)
+        trouble = COLLAPSE * has_collapsed(objective, peak.theta)
+    y, inside = objective.units.y, objective.y
+    # A long tail reaches that far now and then; it is worth a word if it held most of the variance.
+    caution = PULLED_IN.format(np.sum(y != inside), REACH) * bool(y @ y > 2 * inside @ inside)
+    return conclusion(objective, peak, trouble, caution)
+
+
+def second_step(first: FirstStep, found: Estimate, tau: float) -> Estimate:
+    units = first.objective.units
+    beta, solved = first.quantile(tau)
+    point = replace(found.parameters, beta=units.X_map @ (units.centre + units.spread * beta))
+    trouble = found.trouble or UNSOLVED * (not solved)
+    record = {**found.record, "mean_params": point.location}
+    return replace(found, parameters=point, converged=not trouble, record=record, trouble=trouble)
+
+
+def fit_joint(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
+    """Run step 1 once, and step 2 for each quantile."""
+    objective = JointObjective(problem, each[0])
+    found = fit_first_step(objective)
+    first = FirstStep(objective, objective.theta(found.parameters))
+    return [second_step(first, found, settings.tau) for settings in each]

@@ -1,0 +1,87 @@
+"""The error law of step 1: ε = ωZ + aE₁ − bE₂ − (a − b), with mean 0 and variance 1.
+
+Z is standard normal and E₁, E₂ standard exponential. The law is log-concave, and spans the normal,
+the (asymmetric) Laplace and the exponential. aE₁ − bE₂ is AL(0, σ, κ).
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from qmixed.arrays import Array
+from qmixed.distributions.tails import log_smoothed_exponential
+
+# Orthonormal contrasts of log(ω, a, b), whose two coordinates are the law's *shape*.
+CONTRASTS = np.array([[2, -1, -1], [0, 1, -1]]) / np.sqrt([[6], [2]])
+# On a floor of tied responses ω would run to zero, and give the likelihood kinks.
+LEAST_NORMAL = 0.05
+
+
+class ErrorLaw(NamedTuple):
+    normal: Any  # ω
+    upper: Any  # a
+    lower: Any  # b
+
+    @classmethod
+    def of(cls, shape: Array) -> ErrorLaw:
+        squares = np.exp(2 * shape @ CONTRASTS).T
+        normal, upper, lower = (1 - LEAST_NORMAL**2) * squares / squares.sum(axis=0)
+        return cls((normal + LEAST_NORMAL**2) ** 0.5, upper**0.5, lower**0.5)
+
+    def shape(self) -> Array:
+        """Undo ``of``."""
+        squares = np.array(self) ** 2 - [LEAST_NORMAL**2, 0, 0]
+        return CONTRASTS @ np.log(np.maximum(squares, 1e-30)) / 2
+
+    @property
+    def sigma(self) -> Any:
+        return self.upper * self.lower / (self.upper + self.lower)
+
+    @property
+    def kappa(self) -> Any:
+        return self.lower / (self.upper + self.lower)
+
+    @property
+    def skewness(self) -> float:
+        return 2 * (self.upper**3 - self.lower**3)
+
+    @property
+    def excess_kurtosis(self) -> float:
+        return 6 * (self.upper**4 + self.lower**4)
+
+    def mirrored(self) -> ErrorLaw:
+        return ErrorLaw(self.normal, self.lower, self.upper)
+
+    def below(self, x: Array, variance: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return the CDF and density at x, of ε plus a normal variable of the given variance."""
+        x, sd = x + self.upper - self.lower, np.sqrt(self.normal**2 + variance)
+        above = np.exp(log_smoothed_exponential(x, sd, 1 / self.upper))
+        under = np.exp(log_smoothed_exponential(-x, sd, 1 / self.lower))
+        cdf = ndtr(x / sd) - (1 - self.kappa) * above + self.kappa * under
+        return np.maximum(cdf, 1e-300), (above + under) / (self.upper + self.lower)
+
+    def normal_score(self, x: Array, variance: Array | float = 0.0) -> Array:
+        """Return Φ⁻¹ of the CDF, from the nearer tail so that both keep their digits."""
+        low, high = self.below(x, variance)[0], self.mirrored().below(-x, variance)[0]
+        return np.where(low < high, 1, -1) * ndtri(np.minimum(low, high))
+
+    def quantile(self, score: float, variance: Array | float = 0.0) -> Array:
+        """Return the quantile at Φ(score). Newton's steps on a concave log CDF cannot fail."""
+        if score > 0:
+            return -self.mirrored().quantile(-score, variance)
+        x, target = np.zeros(np.shape(variance)), log_ndtr(score)
+        for _ in range(100):
+            cdf, density = self.below(x, variance)
+            step = (np.log(cdf) - target) * cdf / np.maximum(density, 1e-300)
+            # A step far past the normal part's reach would underflow.
+            x = x - np.clip(step, -30, 4 * np.sqrt(self.normal**2 + self.lower**2 + variance))
+            if np.abs(step).max(initial=0) < 1e-10 * np.sqrt(1 + np.max(variance, initial=0)):
+                break
+        return x
+
+    def draw(self, random: np.random.Generator, n: int) -> Array:
+        tails = np.array([self.upper, -self.lower]) @ (random.exponential(size=(2, n)) - 1)
+        return self.normal * random.standard_normal(n) + tails

@@ -1,0 +1,169 @@
+"""The penalised likelihood of step 1, by expectation propagation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.ep.single import SingleFactorEP
+from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.estimators.likelihood.units import middle, robust_spread, standard_units
+from qmixed.estimators.problem import Parameters, Problem, Settings
+
+# Near the normal law a and b are barely identified; this pulls the three parts together.
+SHAPE_PENALTY = 0.15
+# Each scale coefficient starts with this many imaginary rows of the common spread. They are
+# dealt by leverage, so a level with few rows cannot shrink its own scale to nothing.
+PRIOR_ROWS = 2.0
+# An exponential tail cannot absorb a gross outlier, which would set the whole law. Step 1 sees
+# responses no further than this many robust spreads from their cluster's median.
+REACH = 15.0
+
+
+class _ShiftedEP:
+    """EP for errors that are AL(0, 1, κ) plus normal noise, less their mean."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.shift = 0.0
+        self.ep: Any
+        if len(problem.factors) > 1:
+            from qmixed.estimators.ep.multilevel import MultilevelEP
+
+            self.ep = MultilevelEP(problem, 0.5)
+        else:
+            self.ep = SingleFactorEP(problem.starts, len(problem.factors[0].Z), 0.5, False)
+
+    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
+        self.r = r + self.shift
+        return self.ep.integrate(self.r, A, tolerance)
+
+    def posterior(self) -> list[tuple[Array, Array]]:
+        return self.ep.posterior()
+
+
+@lru_cache(maxsize=16)
+def _in_site_terms(first: float, second: float) -> tuple[Array, Array]:
+    """Return log σ, the shift, the noise and κ, and their derivatives by a complex step."""
+    law = ErrorLaw.of(np.array([[first + 1e-20j, second], [first, second + 1e-20j]]))
+    sigma = law.sigma
+    terms = np.array(
+        [np.log(sigma), (law.upper - law.lower) / sigma, (law.normal / sigma) ** 2, law.kappa]
+    )
+    return terms[:, 0].real, terms.imag.T * 1e20
+
+
+class JointChunk(Chunk):
+    integrator: _ShiftedEP
+    prior_rows: Array | None = None
+    mean_W: Array
+
+    @property
+    def propagator(self) -> Any:
+        return self.integrator.ep
+
+    def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
+        ep = self.integrator.ep
+        (log_sigma, self.integrator.shift, ep.noise, ep.tau), slopes = _in_site_terms(*theta[-2:])
+        self.theta, self.unit = theta, np.exp(log_sigma)
+        super().evaluate(theta, tolerance, response)
+        self.moments = d, w, T = ep.row_moments()
+        d_noise = (self.d_r * self.d_r - T * (1 - T * w)) / 2
+        d_kappa = (1 - 2 * ep.tau) / (ep.tau * (1 - ep.tau)) - d - ep.noise * self.d_r
+        self.d_shape = slopes @ np.array([self.d_scale, self.d_r, d_noise, d_kappa])
+        self.d_extra = self.problem.cluster_sums(self.d_shape)
+
+    def totals(self) -> Array:
+        out = super().totals()
+        if self.prior_rows is not None and self.W is not None:
+            common = np.exp(self.theta[self.units.scale] @ self.mean_W) / self.units.spread
+            ratio = self.inverse * (self.unit * common)
+            narrow, wide = self.prior_rows * ratio / 2, self.prior_rows / ratio / 2
+            out[0] -= narrow.sum() + wide.sum() - self.prior_rows.sum()
+            pull = wide - narrow
+            out[1:][self.units.scale] -= self.W @ pull - self.mean_W * pull.sum()
+        return out
+
+    def effects(self, leave_out: bool = False) -> Array:
+        """Return the posterior mean and variance of each row's z'u, or those without the row."""
+        d, w, T = self.moments
+        if leave_out:
+            w = w / np.maximum(1 - T * w, 1e-14)
+            d = d - w * self.d_r
+        return np.array(
+            [(self.integrator.r - d) / self.inverse, np.maximum(w, 0) / self.inverse**2]
+        )
+
+
+def _level_medians(codes: Array, values: Array) -> Array:
+    """Return the median of each row's level; of an even count, the mean of the middle two."""
+    counts = np.bincount(codes)
+    ordered, first = values[np.lexsort([values, codes])], np.cumsum(counts) - counts
+    return ((ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2)[codes]
+
+
+def pulled_in(problem: Problem) -> Array:
+    """Return the standardised response, with gross outliers brought within reach."""
+    y = standard_units(problem).y
+    centre = middle(y)
+    spread = robust_spread(y - centre)
+    if np.abs(y - centre).max() <= REACH * spread:
+        return y
+    codes = problem.factors[-1].codes
+    # A whole cluster may lie far out, or be wide; it takes three rows to tell that from an outlier.
+    enough = np.bincount(codes)[codes] >= 3
+    centres = np.where(enough, _level_medians(codes, y), centre)
+    own = 1.4826 * _level_medians(codes, np.abs(y - centres)) * enough
+    limit = REACH * np.maximum(spread, own)
+    return np.clip(y, centres - limit, centres + limit)
+
+
+class JointObjective(Objective):
+    """Without ``guarded`` it is the plain likelihood: no penalties, and no response pulled in."""
+
+    chunk_kind = JointChunk
+
+    def __init__(self, problem: Problem, settings: Settings, guarded: bool = True) -> None:
+        super().__init__(problem, settings, _ShiftedEP)
+        self.size, self.guarded, W = self.size + 2, guarded, self.units.W
+        self.y = pulled_in(problem) if guarded else self.units.y
+        chunks: list[Any] = self.chunks
+        for chunk in chunks:
+            chunk.y = self.y[chunk.rows]
+        if guarded and W is not None:
+            weighted = W * problem.row_weights
+            leverage = np.einsum("kj,kj->j", weighted, np.linalg.inv(weighted @ W.T) @ W)
+            mean = weighted.sum(axis=1) / problem.row_weights.sum()
+            for chunk in chunks:
+                chunk.prior_rows, chunk.mean_W = PRIOR_ROWS * leverage[chunk.rows], mean
+
+    def penalty(self, theta: Array) -> tuple[float, Array | float]:
+        if not self.guarded:
+            return 0.0, 0.0
+        value, gradient = super().penalty(theta)
+        pull = np.zeros(len(theta))
+        pull[-2:] = SHAPE_PENALTY * theta[-2:]
+        return value + float(pull @ theta), gradient + 2 * pull
+
+    def effects(self, leave_out: bool = False) -> Array:
+        """Return the mean and variance of z'u in standard units, at the last point."""
+        return np.hstack(self.each(lambda chunk: chunk.effects(leave_out)))
+
+    def theta(self, parameters: Parameters) -> Array:
+        return np.r_[
+            self.units.theta(replace(parameters, beta=parameters.centre)), parameters.shape
+        ]
+
+    def parameters(self, theta: Array) -> Parameters:
+        point = self.units.parameters(theta[:-2])
+        return replace(point, location=point.beta, shape=theta[-2:].copy())
+
+
+def joint_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
+    objective = JointObjective(problem, settings, guarded=False)
+    return objective(objective.theta(parameters), 1e-5)[0]

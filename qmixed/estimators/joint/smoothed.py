@@ -1,0 +1,58 @@
+"""Step 2: quantile regression of responses that are each known up to a normal error."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from qmixed.arrays import Array
+from qmixed.estimators.likelihood.units import middle
+
+ROOT_2PI = np.sqrt(2 * np.pi)
+# The least h, in robust spreads of the errors. It moves a quantile by about its square.
+LEAST_WIDTH = 0.01
+
+
+def normal_density(z: Array) -> Array:
+    return np.exp(-0.5 * np.minimum(z * z, 200)) / ROOT_2PI
+
+
+class SmoothedRegression:
+    """Minimises Σ w E ρ_τ(y − hZ − X'β), for X (p, n) in standard units."""
+
+    def __init__(self, X: Array, y: Array, h: Array, weights: Array, spread: Array) -> None:
+        self.X, self.y, self.h, self.weights, self.spread = X, y, h, weights, spread
+        self.weighted = X * weights
+        # Keeps Newton's matrix invertible where no row lies near the fit.
+        self.damping = 1e-4 * (self.weighted / spread) @ X.T
+
+    def _newton(self, tau: float, beta: Array, h: Array, tolerance: float) -> tuple[Array, bool]:
+        z = (beta @ self.X - self.y) / h
+        pull = ndtr(z) - tau
+        for _ in range(200):
+            gradient = self.weighted @ pull
+            curvature = (self.weighted * (normal_density(z) / h)) @ self.X.T + self.damping
+            direction = -np.linalg.solve(curvature, gradient)
+            slope = float(gradient @ direction)
+            if -slope < tolerance:
+                return beta + direction, True
+            moved = direction @ self.X
+            along, move, step = self.weights * moved, moved / h, 1.0
+            low, high = (0.0, slope), (np.inf, 0.0)
+            for _ in range(60):  # The slope rises along the line, so its root can be bracketed.
+                pull = ndtr(z + step * move) - tau
+                if abs(now := float(along @ pull)) <= -0.5 * slope:
+                    break
+                low, high = ((step, now), high) if now < 0 else (low, (step, now))
+                share = np.clip(low[1] / (low[1] - high[1]), 0.1, 0.5)
+                step = 3 * step if high[0] == np.inf else low[0] + share * (high[0] - low[0])
+            beta, z = beta + step * direction, z + step * move
+        return beta, False
+
+    def solve(self, tau: float, beta: Array) -> tuple[Array, bool]:
+        """Narrow the floor on h in stages, since Newton's steps need rows near the fit."""
+        typical = middle(self.h / self.spread)
+        for width in (0.3, 0.05):
+            if typical < width / 2:
+                beta = self._newton(tau, beta, np.maximum(self.h, width * self.spread), 1e-2)[0]
+        return self._newton(tau, beta, np.maximum(self.h, LEAST_WIDTH * self.spread), 1e-8)

@@ -1,0 +1,158 @@
+"""The joint estimator's sandwich, from the stacked estimating equations of its two steps.
+
+Step 2 solves U(β, θ) = 0 with θ from step 1. A cluster moves β by its own term of U, and by its
+step-1 score carried through ∂U/∂θ.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qmixed.arrays import Array
+from qmixed.codes import level_sums
+from qmixed.covariance import symmetric_root
+from qmixed.estimators.joint.fit import FirstStep
+from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.joint.objective import JointChunk, JointObjective
+from qmixed.estimators.joint.smoothed import LEAST_WIDTH, normal_density
+from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.inference.crossed import CrossedScores, multiway
+from qmixed.inference.hessian import differences
+from qmixed.inference.row_errors import kernel_width
+from qmixed.inference.sandwich import (
+    cluster_count,
+    floor_share,
+    residual_df,
+    tail_factor,
+    to_user_units,
+)
+from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
+
+
+class JointErrors:
+    """Holds step 1's share of the work, which all quantiles use."""
+
+    def __init__(self, first: FirstStep) -> None:
+        objective, theta = first.objective, first.theta
+        self.first, self.problem, self.units = first, objective.problem, objective.units
+        problem = self.problem
+        self.df = residual_df(problem)
+        if problem.crossed:
+            self.levels = CrossedScores(objective)
+            self.row_scores = _row_scores(objective)
+        else:
+            self.scores = problem.centred(objective.scores())
+            spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))
+        # Single precision halves the largest arrays, and is ample for a derivative.
+        self.moves = np.empty((len(theta), 2, problem.n_rows), np.float32)
+        base = np.array([first.mean, first.variance])
+
+        def note(k: int, step: float) -> None:
+            self.moves[k] = (objective.effects() - base) / step
+
+        self.hessian, coupling = differences(objective, theta, note)
+        self.bread = stable_inverse(self.hessian)[0]
+        self.jacobian = to_user_units(objective, theta)
+        if problem.crossed:
+            spread = self.levels.spread
+        else:
+            spread = (spread - coupling @ self.bread @ self.scores) * problem.weight_roots
+        self.spread_scores = np.linalg.solve(self.units.X_map.T, spread).T
+
+    def _second_step(self, tau: float, beta: Array) -> tuple[Array, Array]:
+        """Return each row's unweighted move of β, and β's derivative with respect to θ."""
+        first, X = self.first, self.units.X
+        gap = beta @ X - first.response
+        pull = ndtr(gap / np.maximum(np.sqrt(first.variance), LEAST_WIDTH * first.spread)) - tau
+        # The density needs a wider floor than the solver: enough rows must lie within it.
+        floor = kernel_width(self.problem.effective_rows, tau) * first.spread
+        h = np.sqrt(np.maximum(first.variance, floor**2))
+        density = first.weights * normal_density(gap / h) / h
+        inverse, rank = stable_inverse((X * density) @ X.T)
+        if rank < len(X):
+            raise np.linalg.LinAlgError("no density at the quantile")
+        by_mean, by_variance = (
+            (X * density).astype(np.float32),
+            (X * (density * gap / h**2)).astype(np.float32),
+        )
+        slope = (by_mean @ self.moves[:, 0].T - by_variance @ self.moves[:, 1].T / 2).astype(float)
+        if self.units.W is not None:
+            slope[:, self.units.scale] -= (X * (first.weights * pull)) @ self.units.W.T
+        return -inverse @ (X * (pull / first.scale)), -inverse @ slope
+
+    def _least_covariance(self, tau: float) -> Array:
+        """Return the covariance of step 1's own quantile, were its law true.
+
+        Step 2 cannot be more precise than that, though a few clusters can make it look so.
+        """
+        first, units, score = self.first, self.units, ndtri(tau)
+        at = [ErrorLaw.of(first.theta[-2:] + move).quantile(score) for move in 1e-5 * np.eye(3, 2)]
+        spread = units.X * first.scale / len(first.scale)
+        slope = np.eye(len(units.X), len(first.theta))
+        slope[:, units.scale] = at[2] * (
+            spread.sum(axis=1)[:, None] if units.W is None else spread @ units.W.T
+        )
+        slope[:, -2:] = np.outer(spread.sum(axis=1), (np.array(at[:2]) - at[2]) / 1e-5)
+        return slope @ self.bread @ slope.T * floor_share(self.problem, self.df)
+
+    def _by_cluster(self, own: Array, carried: Array) -> tuple[Array, Array]:
+        problem, count = self.problem, cluster_count(self.problem)
+        step_1 = self.bread @ self.scores
+        step_2 = problem.centred(problem.cluster_sums(own)) + carried @ step_1
+        influence = np.vstack([step_2, step_1]) * problem.weight_roots
+        influence *= np.sqrt(count / min(self.df, count))
+        return influence @ influence.T, influence
+
+    def _by_level(self, own: Array, carried: Array) -> tuple[Array, Array]:
+        """The effects move both steps alike; what step 2 adds to that comes from the rows."""
+        levels, fixed, p = self.levels, self.units.fixed, len(own)
+        first = self.bread + self.bread @ levels.extra_meat(self.hessian) @ self.bread
+        step_1 = self.bread @ self.row_scores
+        through_rows = self.bread[fixed, fixed] @ levels.by_row
+        rows = own + carried @ step_1 - step_1[fixed] + through_rows
+        alike = np.vstack([np.eye(len(first))[fixed], np.eye(len(first))])
+        cov = alike @ first @ alike.T
+        shared = excess(first[fixed, fixed], multiway(self.problem, through_rows))
+        cov[:p, :p] = shared + multiway(self.problem, rows)
+        pieces = level_sums(self.problem.factors[-1].codes, rows).T
+        return cov, np.hstack([symmetric_root(shared), pieces])
+
+    def at(self, settings: Settings, parameters: Parameters) -> Uncertainty:
+        units, p = self.units, len(parameters.beta)
+        beta = (np.linalg.solve(units.X_map, parameters.beta) - units.centre) / units.spread
+        combine = self._by_level if self.problem.crossed else self._by_cluster
+        cov, influence = combine(*self._second_step(settings.tau, beta))
+        cov[:p, :p] *= tail_factor(self.problem, settings.tau, p)
+        cov[:p, :p] += excess(self._least_covariance(settings.tau), cov[:p, :p])
+        # Rows are β(τ), Ψ and γ, step 1's β, and the shape; columns are β(τ) and then θ.
+        to_beta, jacobian = self.jacobian[:p, :p], np.zeros((len(self.jacobian), len(cov)))
+        jacobian[:p, :p], jacobian[p:, p:] = to_beta, self.jacobian[p:]
+        jacobian[-p - 2 : -2, p : 2 * p], jacobian[-2:, -2:] = to_beta, np.eye(2)
+        description = f"{'multiway ' * self.problem.crossed}cluster sandwich over both steps"
+        return Uncertainty(
+            "sandwich", description, self.df, jacobian @ cov @ jacobian.T,
+            (to_beta @ influence[:p]).T, self.spread_scores,
+        )  # fmt: skip
+
+
+def _row_scores(objective: JointObjective) -> Array:
+    """Return each row's term of the gradient, shape (parameters, n)."""
+
+    def rows(chunk: JointChunk) -> Array:
+        d_root = (chunk.Z[:, None] * (chunk.d_A * chunk.inverse)).reshape(-1, len(chunk.y))
+        return np.vstack(
+            [
+                chunk.X * (chunk.d_r * -chunk.inverse),
+                objective.units.flat_basis @ d_root,
+                chunk.d_scale if chunk.W is None else chunk.W * chunk.d_scale,
+                chunk.d_shape,
+            ]
+        )
+
+    return np.hstack(objective.each(rows))
+
+
+def joint_errors(problem: Problem, settings: Settings, parameters: Parameters) -> JointErrors:
+    objective = JointObjective(problem, settings)
+    return JointErrors(FirstStep(objective, objective.theta(parameters)))

@@ -1,0 +1,100 @@
+"""A joint fit of an asymmetric Laplace model's rows, to tell whether it found the quantile."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.design.checks import independent_columns
+from qmixed.estimators.controls import LikelihoodControl
+from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
+from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.inference.effects import Effects, posterior_effects
+from qmixed.inference.joint_errors import JointErrors
+from qmixed.inference.uncertainty import Uncertainty
+from qmixed.randomness import stream
+
+# Beyond these sizes a sample of the clusters is checked: it can still see a bias that matters.
+MOST_ROWS, FEWEST_CLUSTERS = 12_000, 30
+
+
+class Gap(NamedTuple):
+    """The asymmetric Laplace fixed effects less the joint ones."""
+
+    difference: Array
+    cov: Array
+    own_cov: Array  # of the asymmetric Laplace fit
+
+
+def _innermost(problem: Problem, effects: Effects) -> Problem:
+    """Take the other factors' effects out of y, and keep the factor with the smallest clusters."""
+    *others, last = problem.factors
+    y = problem.y.copy()
+    for factor, (mean, _) in zip(others, effects, strict=False):
+        y -= np.einsum("kj,jk->j", factor.Z, mean[factor.codes])
+    starts = np.r_[0, np.cumsum(np.bincount(last.codes))]
+    weights = problem.row_weights[starts[:-1]]
+    return replace(problem, y=y, factors=(last,), starts=starts, weights=weights, crossed=False)
+
+
+def _sample(problem: Problem) -> Problem:
+    if problem.n_rows <= MOST_ROWS:
+        return problem
+    M = problem.n_clusters
+    count = max(M * MOST_ROWS // problem.n_rows, FEWEST_CLUSTERS)
+    return problem.reweighted(problem.weights * (stream(0, "subsample").permutation(M) < count))
+
+
+class SecondOpinion:
+    """Step 1 is fitted once, to one factor and at most a sample of its clusters."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, point: Parameters, W: Array | None
+    ) -> None:
+        """``W`` is the scale design of the joint fit, and ``point`` any fit of ``problem``."""
+        reduced = problem
+        if len(problem.factors) > 1:
+            reduced = _innermost(problem, posterior_effects(problem, settings, point))
+        self.own, joint = _sample(reduced), _sample(replace(reduced, W=W))
+        self.is_whole, self.columns = self.own is problem, list(range(len(problem.X)))
+        if self.own is not reduced:  # A rare level may be missing from the sample.
+            self.columns = independent_columns(joint.X)
+            self.own, joint = (
+                replace(
+                    one,
+                    X=one.X[self.columns],
+                    W=None if one.W is None else one.W[independent_columns(one.W)],
+                )
+                for one in (self.own, joint)
+            )
+        # A check needs the estimates only to a small share of their standard errors.
+        control = LikelihoodControl(tol=1e-3)
+        self.settings = Settings(
+            "joint", control, errors="fitted", n_jobs=settings.n_jobs, progress=False
+        )
+        objective = JointObjective(joint, self.settings)
+        self.found = fit_first_step(objective)
+        self.first = FirstStep(objective, objective.theta(self.found.parameters))
+
+    @property
+    def error_sd(self) -> float:
+        return float(np.exp(np.log(self.first.scale).mean()) * self.first.objective.units.spread)
+
+    @cached_property
+    def errors(self) -> JointErrors:
+        return JointErrors(self.first)
+
+    def joint_point(self, tau: float) -> Parameters:
+        return second_step(self.first, self.found, tau).parameters
+
+    def gap(self, joint: Parameters, beta: Array, errors: Uncertainty, tau: float) -> Gap:
+        """Compare a fit of ``own``. Both move with the same clusters, so much noise cancels."""
+        influence = self.errors.at(replace(self.settings, tau=tau), joint).influence
+        assert errors.influence is not None and influence is not None
+        apart, p = errors.influence - influence, len(beta)
+        return Gap(beta - joint.beta, apart.T @ apart, errors.cov[:p, :p])
