@@ -31,7 +31,7 @@ from qmixed.results.files import load
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
 from qmixed.results.report import Summary
-from qmixed.results.several import compare
+from qmixed.results.several import compare, cross_validate
 from qmixed.results.testing import TTest, WaldTest
 from qmixed.version import __version__
 
@@ -63,6 +63,7 @@ __all__ = [
     "WaldTest",
     "__version__",
     "compare",
+    "cross_validate",
     "datasets",
     "distributions",
     "load",

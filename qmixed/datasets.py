@@ -10,10 +10,14 @@ import pandas as pd
 from qmixed.exceptions import StorageError
 
 __all__ = [
+    "load_bcg",
+    "load_bodyweight",
     "load_cholesterol",
     "load_engel",
     "load_epil",
+    "load_mathachieve",
     "load_orthodont",
+    "load_oxboys",
     "load_pastes",
     "load_penicillin",
     "load_rats",
@@ -156,6 +160,77 @@ def load_epil() -> pd.DataFrame:
     (236, 9)
     """
     return _bundled("epil")
+
+
+def load_oxboys() -> pd.DataFrame:
+    """Load the heights of 26 boys in Oxford, on nine visits (Goldstein, 1987; R package nlme).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``Subject``, ``age`` (centred and scaled, from about −1 to 1), ``height`` (cm) and
+        ``Occasion``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_oxboys().shape
+    (234, 4)
+    """
+    return _bundled("oxboys")
+
+
+def load_bodyweight() -> pd.DataFrame:
+    """Load the weights of 16 rats on three diets (Crowder and Hand, 1990; R package nlme).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``weight`` (g), ``Time`` (days), ``Rat`` and ``Diet``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_bodyweight().shape
+    (176, 4)
+    """
+    return _bundled("bodyweight")
+
+
+def load_mathachieve() -> pd.DataFrame:
+    """Load the High School and Beyond mathematics scores of 7,185 pupils (R package nlme).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``School``, ``Minority``, ``Sex``, socio-economic status ``SES`` and its school mean
+        ``MEANSES``, and the score ``MathAch``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_mathachieve().shape
+    (7185, 6)
+    """
+    return _bundled("mathachieve")
+
+
+def load_bcg() -> pd.DataFrame:
+    """Load 13 trials of the BCG vaccine (Colditz et al., 1994; R package HSAUR).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``Study``, ``Latitude``, ``Year``, and the cases of tuberculosis and the sizes of the arms:
+        ``BCGTB`` of ``BCGVacc``, and ``NoVaccTB`` of ``NoVacc``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_bcg().shape
+    (13, 7)
+    """
+    return _bundled("bcg")
 
 
 def _fetch_cholesterol() -> Path:

@@ -95,7 +95,7 @@ serial_blas = _SerialBlas()
 
 @contextmanager
 def progress_bar(
-    label: str, total: int | None, progress: bool | None
+    label: str, total: int | None, progress: bool | None, stride: int = 1
 ) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step. By default only long runs show the bar."""
     began, done, bar = 0.0, 0, None
@@ -103,9 +103,9 @@ def progress_bar(
     def step() -> None:
         nonlocal began, done, bar
         began = began or time.monotonic()  # from the first step, so that compiling does not count
-        done += 1
+        done += stride
         if bar is not None:
-            bar.update()
+            bar.update(stride)
         elif progress or (progress is None and time.monotonic() - began > QUIET_SECONDS):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "IProgress not found")  # text works there too

@@ -34,7 +34,14 @@ def read(name):
         growth = growth[["Subject", "distance", "age_c", "female"]].astype({"Subject": str})
         girls = growth[growth.female == 1].drop(columns="female").reset_index(drop=True)
         return growth if stem == "orthodont" else girls
-    if stem in ("engel", "epil", "pastes", "penicillin", "rats", "sleepstudy"):
+    if stem == "bcg":
+        trials = datasets.load_bcg()
+        risks = trials.BCGTB / trials.BCGVacc, trials.NoVaccTB / trials.NoVacc
+        variance = (1 - risks[0]) / trials.BCGTB + (1 - risks[1]) / trials.NoVaccTB
+        return pd.DataFrame(
+            {"trial": trials.Study, "yi": np.log(risks[0] / risks[1]), "vi": variance}
+        )
+    if (TESTS.parent / "datasets" / name).exists():
         return pd.read_csv(TESTS.parent / "datasets" / name)
     return pd.read_csv(data_file(name))
 

@@ -4,18 +4,30 @@ import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import pandas as pd
 import pooch
 import pytest
-from support import data_file, read
+from support import data_file
 
 from qmixed import StorageError, datasets
 
 
 @pytest.mark.parametrize(
-    "name", ["engel", "epil", "pastes", "penicillin", "sleepstudy", "rats", "orthodont"]
+    "name",
+    [
+        "engel",
+        "epil",
+        "pastes",
+        "penicillin",
+        "sleepstudy",
+        "rats",
+        "orthodont",
+        "bodyweight",
+        "mathachieve",
+    ],
 )
 def test_bundled_data_match_an_independent_copy(name):
-    ours, theirs = getattr(datasets, f"load_{name}")(), read(f"{name}.csv")
+    ours, theirs = getattr(datasets, f"load_{name}")(), pd.read_csv(data_file(f"{name}.csv"))
     for column in theirs.select_dtypes("number").columns.intersection(
         ours.select_dtypes("number").columns
     ):

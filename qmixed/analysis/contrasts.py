@@ -20,7 +20,7 @@ from qmixed.inference.hypotheses import ADJUSTMENTS, adjust
 
 def _average_row(design: Design, values: Mapping[str, Any]) -> tuple[Array, float]:
     data, n = with_values(design.data, values, design.n_rows), design.n_rows
-    X, offset = design.encode_fixed(data, n), design.encode_offset(data, n)
+    X, offset = design.fixed.encode(data, n), design.encode_offset(data, n)
     return np.average(X, axis=1, weights=design.weights), float(
         np.average(offset, weights=design.weights)
     )

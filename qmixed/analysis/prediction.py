@@ -12,6 +12,7 @@ import pandas as pd
 from qmixed.analysis.tables import check_alpha
 from qmixed.arrays import Array
 from qmixed.design.design import Rows
+from qmixed.design.response import way_back
 from qmixed.estimators.problem import Parameters
 from qmixed.exceptions import ArgumentError, DataWarning, check_option, listed, suggest, warn
 from qmixed.fitted.fit import Fit
@@ -38,7 +39,7 @@ def chosen_factors(fit: Fit, level: Any, factors: Any) -> list[int]:
     return [k for k, name in enumerate(names) if name in factors]
 
 
-def encode(fit: Fit, newdata: Any, level: Any, used: list[int], laws: bool = False) -> Rows:
+def encode_rows(fit: Fit, newdata: Any, level: Any, used: list[int], laws: bool = False) -> Rows:
     skewed = level == "marginal" and bool(fit.problem.factors)
     rows = fit.design.rows(newdata, used, laws or skewed)
     if unseen := [
@@ -74,28 +75,38 @@ def response_scale(fit: Fit, values: Array) -> Array:
     return np.ceil(fit.tau + np.exp(values) - 1) + 0.0 if fit.estimator.counts else values
 
 
-def as_series(rows: Rows, values: Array, name: str) -> pd.Series:
+def _as_series(rows: Rows, values: Array, name: str) -> pd.Series:
     return pd.Series(rows.spread(values), index=rows.index.copy(), name=name)
 
 
 def predict_each(
     fits: Sequence[Fit], newdata: Any = None, level: Any = 0, factors: Any = None,
-    kind: str = "blp", rearrange: bool = False,
+    kind: str = "blp", rearrange: bool = False, back_transform: bool = False,
 ) -> pd.DataFrame:  # fmt: skip
     """Return a column for each quantile."""
     used, taus = chosen_factors(fits[0], level, factors), [fit.tau for fit in fits]
-    rows = encode(fits[0], newdata, level, used)
+    rows = encode_rows(fits[0], newdata, level, used)
     each = (response_scale(fit, linear_predictor(fit, rows, level, used, kind)) for fit in fits)
     values = np.column_stack([rows.spread(own) for own in each])
+    values = way_back(fits[0].design.response, back_transform)(values)
     if rearrange:
         values[:, np.argsort(taus)] = np.sort(values, axis=1)
     return pd.DataFrame(values, index=rows.index.copy(), columns=pd.Index(taus, name="tau"))
 
 
 def predict(
-    fit: Fit, newdata: Any = None, level: Any = 0, factors: Any = None, kind: str = "blp"
+    fit: Fit,
+    newdata: Any = None,
+    level: Any = 0,
+    factors: Any = None,
+    kind: str = "blp",
+    back_transform: bool = False,
 ) -> pd.Series:
-    return predict_each([fit], newdata, level, factors, kind).iloc[:, 0].rename("prediction")
+    return (
+        predict_each([fit], newdata, level, factors, kind, False, back_transform)
+        .iloc[:, 0]
+        .rename("prediction")
+    )
 
 
 def residuals(fit: Fit, level: Any = 0, kind: str = "blp") -> pd.Series:
@@ -107,7 +118,7 @@ def predict_scale(fit: Fit, newdata: Any) -> pd.Series:
     values = np.full(len(rows.complete), fit.scale) if rows.W is None else np.exp(gamma @ rows.W)
     if newdata is None and fit.design.known_variance is not None:
         values = np.sqrt(fit.design.known_variance)
-    return as_series(rows, values, "scale")
+    return _as_series(rows, values, "scale")
 
 
 def _cluster_variance(fit: Fit, rows: Rows, used: list[int]) -> Array:
@@ -155,11 +166,17 @@ def _percentiles(fit: Fit, rows: Rows, level: Any, alpha: float) -> tuple[Array,
 
 
 def interval(
-    fit: Fit, newdata: Any, level: Any, alpha: float, factors: Any, kind: str
+    fit: Fit,
+    newdata: Any,
+    level: Any,
+    alpha: float,
+    factors: Any,
+    kind: str,
+    back_transform: bool = False,
 ) -> pd.DataFrame:
     check_option("kind", kind, ("t", "percentile"))
     used, alpha = chosen_factors(fit, level, factors), check_alpha(alpha)
-    rows = encode(fit, newdata, level, used, laws=level == 1 and fit.design.by is not None)
+    rows = encode_rows(fit, newdata, level, used, laws=level == 1 and fit.design.by is not None)
     centre = linear_predictor(fit, rows, level, used)
     if level == 1:
         variance = _cluster_variance(fit, rows, used)
@@ -175,7 +192,13 @@ def interval(
     if fit.estimator.counts:
         se = se * np.exp(centre)
     centre, low, high = (response_scale(fit, values) for values in (centre, low, high))
-    columns = {"prediction": centre, "se": se, "lower": low, "upper": high}
+    back = way_back(fit.design.response, back_transform)
+    columns = {
+        "prediction": back(centre),
+        "se": se * back.slope(centre),
+        "lower": back(low),
+        "upper": back(high),
+    }
     return pd.DataFrame(
         {name: rows.spread(x) for name, x in columns.items()}, index=rows.index.copy()
     )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.design import Design
+from qmixed.design.encoder import Encoder
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit
@@ -88,6 +89,12 @@ def scale_names(design: Design) -> list[str]:
     if design.known_variance is not None:
         return []
     return list(design.scale.names) if design.scale else ["Intercept"]
+
+
+def plain_columns(encoder: Encoder) -> list[int]:
+    """Return the columns that belong to no smooth term, whose coefficients mean something."""
+    in_smooths = {k for smooth in encoder.smooths for k in smooth.columns}
+    return [k for k in range(len(encoder.names)) if k not in in_smooths]
 
 
 def coefficient_table(fit: Fit, which: str, alpha: float) -> pd.DataFrame:

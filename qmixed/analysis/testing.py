@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,14 @@ from qmixed.arrays import Array
 from qmixed.design.constraints import describe_constraint, read_constraints
 from qmixed.exceptions import ArgumentError, listed, suggest
 from qmixed.fitted.fit import Fit, with_default_errors, with_errors
-from qmixed.inference.hypotheses import FTest, hotelling, joint_covariance, score_test, wald
+from qmixed.inference.hypotheses import (
+    FTest,
+    hotelling,
+    joint_covariance,
+    score_test,
+    smooth_test,
+    wald,
+)
 
 
 def _constraints(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, list[str]]:
@@ -46,9 +54,36 @@ def _term_positions(fit: Fit) -> dict[str, list[int]]:
     }
 
 
+def smooth_labels(fit: Fit) -> set[str]:
+    return {smooth.variable.label for smooth in fit.design.fixed.smooths}
+
+
+def _smooth_tests(fit: Fit) -> dict[str, tuple[float, FTest]]:
+    found = {}
+    for label, _, _, own, _ in fit.design.fixed.smooths:
+        gram = fit.remember(f"gram {label}", partial(np.cov, fit.design.X[own]))
+        edf, cov = float(fit.edf[own].sum()), fit.cov_beta[np.ix_(own, own)]
+        found[label] = (
+            edf,
+            smooth_test(fit.point.beta[own], cov, np.atleast_2d(gram), max(edf, 1), fit.errors.df),
+        )
+    return found
+
+
+def smooth_terms(fit: Fit) -> pd.DataFrame:
+    rows = {label: (edf, *test) for label, (edf, test) in _smooth_tests(fit).items()}
+    return noted(
+        pd.DataFrame(rows.values(), index=list(rows), columns=["edf", *FTest._fields]),
+        "Effective degrees of freedom (1 is a straight line), and approximate F tests that a "
+        "curve is flat.",
+    )
+
+
 def wald_test_terms(fit: Fit) -> pd.DataFrame:
     beta, cov, df = fit.point.beta, fit.cov_beta, fit.errors.df
     tests = {term: wald(beta[k], cov[np.ix_(k, k)], df) for term, k in _term_positions(fit).items()}
+    tests = {term: test for term, test in tests.items() if term not in smooth_labels(fit)}
+    tests |= {label: test for label, (_, test) in _smooth_tests(fit).items()}
     return noted(
         pd.DataFrame(tests.values(), index=list(tests), columns=FTest._fields),
         "F tests that all coefficients of a term are zero, given the others. Beside an "

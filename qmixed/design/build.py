@@ -8,16 +8,19 @@ import numpy as np
 
 from qmixed.covariance import STRUCTURES, Pattern
 from qmixed.design import checks
-from qmixed.design.design import Design, RandomPart, require_finite
+from qmixed.design.design import Design, RandomPart
 from qmixed.design.dialects import RandomTerm, describe, random_terms, read_bars
 from qmixed.design.formula import (
+    Terms,
+    argument_of,
     expand_terms,
     right_side,
     split_formula,
 )
 from qmixed.design.request import Request
+from qmixed.design.text_checks import require_finite
 from qmixed.design.workspace import Workspace
-from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option
+from qmixed.exceptions import ArgumentError, ArgumentTypeError, FormulaError, check_option
 
 
 def _random_part(workspace: Workspace, terms: list[RandomTerm]) -> RandomPart:
@@ -38,6 +41,37 @@ def _random_part(workspace: Workspace, terms: list[RandomTerm]) -> RandomPart:
     checks.require_full_rank(f"random effects of {grouping.name}", names, Z)
     blocks = tuple((t.structure, len(e.names)) for t, (e, _) in zip(terms, encoded, strict=True))
     return RandomPart(grouping, [encoder for encoder, _ in encoded], Pattern(blocks), Z)
+
+
+def _with_smooths_factors(workspace: Workspace, fixed: Terms) -> Terms:
+    """Add the factor of ``s(x, by=f)`` as a term, since each of its curves is centred."""
+    workspace.need_terms(fixed)
+    for text in [text for term in fixed for text in term]:
+        if workspace.translations[text].expression.smooth is not None and (
+            by := argument_of(text, "by")
+        ):
+            read = set(workspace.need(by))
+            if not any(len(term) == 1 and set(workspace.need(term[0])) == read for term in fixed):
+                fixed = (*(t for t in fixed if not t), (by,), *(t for t in fixed if t))
+    return fixed
+
+
+def _refuse_stray_smooths(workspace: Workspace, fixed: Terms, others: list[Terms]) -> None:
+    alone = {term[0] for term in fixed if len(term) == 1}
+    alone -= {
+        text
+        for terms in (fixed, *others)
+        for t in terms
+        for text in t
+        if len(t) > 1 or terms is not fixed
+    }
+    for text, found in workspace.translations.items():
+        expression = found.expression
+        if "s" in expression.builtins.values() and (text not in alone or expression.smooth is None):
+            raise FormulaError(
+                f"{expression.label}: s() must be a term of its own in the fixed formula. For a "
+                "curve at each level write s(x, by=f); elsewhere use ns(x, df)."
+            )
 
 
 def build_design(request: Request) -> Design:
@@ -63,7 +97,7 @@ def build_design(request: Request) -> Design:
     others = [
         name for name in table.names if name not in workspace.columns and name != weights_name
     ]
-    fixed = expand_terms(parts.fixed, others)
+    fixed = _with_smooths_factors(workspace, expand_terms(parts.fixed, others))
     scale = None
     if request.scale_formula is not None:
         text = right_side("scale_formula", workspace.text("scale_formula", request.scale_formula))
@@ -74,6 +108,7 @@ def build_design(request: Request) -> Design:
     offsets = [*parts.offsets, *filter(None, [workspace.vector("offset", request.offset)])]
     for terms in (fixed, scale or (), (tuple(offsets),), *(term.terms for term in random)):
         workspace.need_terms(terms)
+    _refuse_stray_smooths(workspace, fixed, [scale or (), *(term.terms for term in random)])
 
     row_weights, dropped = workspace.choose_rows(weights, weights_name, cluster)
 
@@ -110,7 +145,8 @@ def build_design(request: Request) -> Design:
         index=workspace.index,
         data=workspace.columns,
         dropped=dropped,
-        notes=[f"Taken from the calling scope, not from the data: {item}." for item in borrowed],
+        notes=workspace.notes
+        + [f"Taken from the calling scope, not from the data: {item}." for item in borrowed],
         clusters=clusters,
     )
     checks.check_design(design)

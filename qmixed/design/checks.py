@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -57,27 +58,70 @@ def _empty_cells(encoder: Encoder, name: str, values: Sequence[Column]) -> list[
     ]
 
 
-def require_full_rank(
-    role: str, names: list[str], columns: Array, encoder: Encoder | None = None,
-    values: Sequence[Column] = (),
-) -> None:  # fmt: skip
+def _require_rows(role: str, columns: Array) -> None:
     if columns.shape[1] <= len(columns):
         raise DataError(
             f"The {role} have {len(columns)} columns, and there are only {columns.shape[1]} rows. "
             "Use fewer terms, and check that no identifier or text column is among them."
         )
-    if (found := first_dependent(columns)) is None:
-        return
-    name, others = names[found[0]], [names[k] for k in found[1]]
-    if encoder and (cells := _empty_cells(encoder, name, values)):
-        raise DataError(
-            f"In the {role}, {name!r} cannot be estimated, because no row has {listed(cells)}. "
-            "Remove the interaction, merge levels, or use interaction(a, b) as one factor."
-        )
-    cause = f"collinear with {listed(others)}" if others else "zero in every row"
-    raise DataError(
-        f"In the {role}, {name!r} is {cause}, so it cannot be estimated. Remove one term."
+
+
+def _collinear(role: str, names: list[str], k: int, others: list[int]) -> DataError:
+    cause = f"collinear with {listed(names[j] for j in others)}" if others else "zero in every row"
+    return DataError(
+        f"In the {role}, {names[k]!r} is {cause}, so it cannot be estimated. Remove one term."
     )
+
+
+def require_full_rank(role: str, names: list[str], columns: Array) -> None:
+    _require_rows(role, columns)
+    if found := first_dependent(columns):
+        raise _collinear(role, names, *found)
+
+
+def without_aliases(
+    role: str, encoder: Encoder, matrix: Array, values: Sequence[Column]
+) -> tuple[Encoder, Array, str]:
+    """Drop the columns that empty cells make redundant, and say so; refuse other collinearity.
+
+    A smooth term also yields the columns that earlier terms hold, such as its straight line.
+    """
+    every, kept, aliased, cells = (
+        encoder.names,
+        list(range(len(matrix))),
+        list[int](),
+        dict[str, None](),
+    )
+    in_smooths = {k for smooth in encoder.smooths for k in smooth.columns}
+    kept.sort(key=in_smooths.__contains__)
+    if len(matrix) > 2 * matrix.shape[1]:
+        _require_rows(role, matrix)
+    while found := first_dependent(matrix[kept] if in_smooths or aliased else matrix):
+        k = kept[found[0]]
+        if k not in in_smooths:
+            if not (empty := _empty_cells(encoder, every[k], values)):
+                _require_rows(role, matrix[kept])
+                raise _collinear(role, [every[j] for j in kept], *found)
+            aliased.append(k)
+            cells |= dict.fromkeys(empty)
+        kept.remove(k)
+    if len(kept) == len(every):
+        _require_rows(role, matrix)
+        return encoder, matrix, ""
+    kept.sort()
+    _require_rows(role, matrix[kept])
+    encoder = encoder.only([every[k] for k in kept])
+    if not aliased:
+        return encoder, matrix[kept], ""
+    estimable = np.eye(len(every))[aliased]
+    size = np.linalg.norm(matrix[kept], axis=1)
+    shares = np.linalg.lstsq(matrix[kept].T / size, matrix[aliased].T)[0].T
+    estimable[:, kept] = np.where(np.abs(shares) > 1e-9, -shares, 0) / size
+    note = (
+        f"No row has {listed(cells)}, so {listed(every[k] for k in aliased)} cannot be estimated "
+        f"and was dropped from the {role}. Predictions and contrasts for an empty cell are NaN."
+    )
+    return replace(encoder, estimable=estimable), matrix[kept], note
 
 
 def require_constant_within(argument: str, values: Array, grouping: Grouping) -> None:

@@ -16,7 +16,7 @@ from qmixed.design.encoder import Encoder
 from qmixed.design.expression import Expression
 from qmixed.design.grouping import Grouping
 from qmixed.design.table import Table
-from qmixed.design.text_checks import as_numbers
+from qmixed.design.text_checks import as_numbers, require_finite
 from qmixed.exceptions import DataError, listed
 
 
@@ -47,6 +47,7 @@ class Rows:
     codes: list[Array] = field(default_factory=list)
     unseen: list[list[object]] = field(default_factory=list)
     by: Array | None = None
+    y: Array | None = None
 
     def spread(self, values: Array) -> Array:
         """Return one value for each row given, NaN where a row was incomplete."""
@@ -89,7 +90,14 @@ class Design:
     def n_dropped(self) -> int:
         return sum(self.dropped.values())
 
-    def rows(self, newdata: Any = None, groups: Iterable[int] = (), laws: bool = False) -> Rows:
+    def rows(
+        self,
+        newdata: Any = None,
+        groups: Iterable[int] = (),
+        laws: bool = False,
+        response: bool = False,
+        argument: str = "newdata",
+    ) -> Rows:
         """Encode new rows, or return the fitted ones.
 
         ``groups`` are the factors whose levels and effects are needed. ``laws`` asks for all that
@@ -100,9 +108,9 @@ class Design:
                 self.index, np.arange(self.n_rows), self.X, self.offset,
                 [part.Z for part in self.random], self.W,
                 [part.grouping.codes for part in self.random], [[] for _ in self.random],
-                self.by.codes if self.by else None,
+                self.by.codes if self.by else None, self.y,
             )  # fmt: skip
-        table, groups = Table(newdata, "newdata"), set(groups)
+        table, groups = Table(newdata, argument), set(groups)
         sloped = [laws or k in groups for k in range(len(self.random))]
         names = [*self.fixed.columns, *(c for term in self.offsets for c in term.columns.values())]
         for k, part in enumerate(self.random):
@@ -110,6 +118,7 @@ class Design:
             names += part.grouping.columns if k in groups else []
         scale, by = (self.scale, self.by) if laws else (None, None)
         names += [*(scale.columns if scale else ()), *(by.columns if by else ())]
+        names += self.response.columns.values() if response else []
         gaps = [is_missing(table[name]) for name in names]
         complete = np.flatnonzero(~np.any([np.zeros(len(table), bool), *gaps], axis=0))
         if len(complete) == 0:
@@ -118,6 +127,7 @@ class Design:
                 table.index, complete, fitted.X[:, :0], fitted.offset[:0],
                 [Z[:, :0] for Z in fitted.Z], None if self.W is None else self.W[:, :0],
                 [codes[:0] for codes in fitted.codes], fitted.unseen, complete if by else None,
+                self.y[:0],
             )  # fmt: skip
         data, n = {name: select(table[name], complete) for name in names}, len(complete)
         located = [
@@ -131,15 +141,16 @@ class Design:
             for part, wanted in zip(self.random, sloped, strict=True)
         ]
         return Rows(
-            table.index, complete, self.encode_fixed(data, n), self.encode_offset(data, n), Z,
+            table.index, complete, self.fixed.encode(data, n), self.encode_offset(data, n), Z,
             scale.encode(data, n) if scale else None, [codes for codes, _ in located],
             [unseen for _, unseen in located], _matrix_of_rows(by, data) if by else None,
+            self._encode_response(data) if response else None,
         )  # fmt: skip
 
-    def encode_fixed(self, data: Mapping[str, Column], n: int) -> Array:
-        X = self.fixed.encode(data, n)
-        require_finite(self.fixed.names, X, None)
-        return X
+    def _encode_response(self, data: Mapping[str, Column]) -> Array:
+        y = as_numbers(self.response.label, self.response.evaluate(data))
+        require_finite([self.response.label], y[None], None)
+        return y
 
     def encode_offset(self, data: Mapping[str, Column], n: int) -> Array:
         values = [as_numbers(term.label, term.evaluate(data)) for term in self.offsets]
@@ -155,18 +166,3 @@ def _matrix_of_rows(by: Grouping, data: Mapping[str, Column]) -> Array:
             f"{listed(by.labels())}."
         )
     return codes
-
-
-def require_finite(names: list[str], columns: Array, index: pd.Index | None) -> None:
-    """Refuse infinite or undefined values, naming the column and the first rows."""
-    if np.isfinite(columns).all():
-        return
-    bad = ~np.isfinite(columns)
-    k = int(np.argmax(bad.any(axis=1)))
-    kind = "infinite" if np.isinf(columns[k]).any() else "undefined (NaN)"
-    where = "" if index is None else f" (index {listed(index[bad[k]], 4)})"
-    raise DataError(
-        f"{names[k]!r} is {kind} in {bad[k].sum()} row(s){where}. log(0), the root or log of a "
-        "negative number and division by zero do this. Change the transform, correct the values, "
-        "or leave the rows out."
-    )

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,12 @@ from qmixed.design.columns import Column, Labels, as_labels
 from qmixed.design.contrasts import coding
 from qmixed.design.expression import Expression
 from qmixed.design.limits import MAX_CELLS, MAX_COLUMNS
-from qmixed.design.text_checks import as_numbers, check_is_categorical, warn_of_twins
+from qmixed.design.text_checks import (
+    as_numbers,
+    check_is_categorical,
+    require_finite,
+    warn_of_twins,
+)
 from qmixed.exceptions import DataError, listed, suggest
 
 Product = list[tuple[int, bool]]  # variables, and whether each drops a level
@@ -68,6 +73,11 @@ class Variable:
 
 def learn_variable(expression: Expression, value: Column, contrast: Any) -> Variable:
     label = expression.label
+    if smooth := expression.smooth:
+        curves = [f"{level}, " for level in smooth["curves"] or ()] or [""]
+        return Variable(
+            expression, [f"[{c}{k}]" for c in curves for k in range(1, len(smooth["knots"]))]
+        )
     if not isinstance(value, Labels) and contrast is None and value.dtype != bool:
         width = [""] if value.ndim == 1 else [f"[{k + 1}]" for k in range(value.shape[1])]
         return Variable(expression, width)
@@ -113,6 +123,16 @@ def _full_rank_products(
     ]
 
 
+class Smooth(NamedTuple):
+    """One penalised curve."""
+
+    label: str
+    variable: Variable
+    level: Any  # of ``by``, or None
+    columns: list[int]
+    penalised: list[int]
+
+
 @dataclass(frozen=True, eq=False)
 class Encoder:
     """The columns of one formula."""
@@ -121,6 +141,8 @@ class Encoder:
     terms: dict[str, list[Product]]  # by label
     names: list[str] = field(default_factory=list)
     kept: list[int] | None = None  # which of the terms' columns those are, if not all
+    # Rows (columns of the terms) that are zero for every row whose prediction is estimable.
+    estimable: Array | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -147,6 +169,19 @@ class Encoder:
             for label, names in self.all_columns().items()
         }
 
+    @cached_property
+    def smooths(self) -> list[Smooth]:
+        found, place = [], {name: k for k, name in enumerate(self.names)}
+        for variable in self.variables:
+            if state := variable.expression.smooth:
+                levels = state["curves"] or [None]
+                names = np.reshape(variable.names(False), (len(levels), -1))
+                for level, own in zip(levels, names, strict=True):
+                    label = variable.label + f"[{level}]" * (level is not None)
+                    columns, penalised = ([place[n] for n in own[k:] if n in place] for k in (0, 1))
+                    found += [Smooth(label, variable, level, columns, penalised)] * bool(penalised)
+        return found
+
     def only(self, names: Sequence[str]) -> Encoder:
         """Return the encoder of some of the columns."""
         every = [name for own in self.all_columns().values() for name in own]
@@ -168,8 +203,14 @@ class Encoder:
         return out
 
     def encode(self, data: Mapping[str, Column], rows: int) -> Array:
-        values = [variable.expression.evaluate(data) for variable in self.variables]
-        return self.assemble(values, rows)[slice(None) if self.kept is None else self.kept]
+        """Return the matrix of new rows, with NaN for those that fall in an empty cell."""
+        matrix = self.assemble([own.expression.evaluate(data) for own in self.variables], rows)
+        kept = matrix if self.kept is None else matrix[self.kept]
+        require_finite(self.names, kept, None)
+        if self.estimable is not None:
+            gaps, sizes = self.estimable @ matrix, np.abs(self.estimable) @ np.abs(matrix)
+            kept[:, (np.abs(gaps) > 1e-7 * sizes).any(axis=0)] = np.nan
+        return kept
 
 
 def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: int) -> None:

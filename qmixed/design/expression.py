@@ -58,6 +58,14 @@ class Expression:
     functions: dict[str, UserFunction] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)  # by position in the source
 
+    @property
+    def smooth(self) -> dict[str, Any] | None:
+        """Return what ``s()`` learnt, if this is a call of it."""
+        tree = syntax_tree(self.source)
+        if self.builtins.get(getattr(getattr(tree, "func", None), "id", "")) != "s":
+            return None
+        return self.state.get(position(tree), {}).get("state", {})
+
     def train(self, data: Mapping[str, Column], constants: Mapping[str, Any]) -> Column:
         """Evaluate on the rows of the fit, and remember every quantity that is not per row."""
         return _Evaluation(self, data, constants).run()
@@ -69,6 +77,10 @@ class Expression:
 @lru_cache(maxsize=1024)
 def syntax_tree(source: str) -> ast.expr:
     return ast.parse(source, mode="eval").body
+
+
+def position(node: ast.expr) -> str:
+    return f"{node.col_offset}:{node.end_col_offset}"
 
 
 class _Evaluation:
@@ -107,7 +119,7 @@ class _Evaluation:
     def visit(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Constant):
             return node.value
-        key = f"{node.col_offset}:{node.end_col_offset}"
+        key = position(node)
         if not self.training and "value" in self.state.get(key, ()):
             return self.state[key]["value"]
         rule = getattr(self, f"on_{type(node).__name__}", None)
@@ -224,7 +236,8 @@ class _Evaluation:
         name = self.expression.builtins.get(placeholder)
         read = self.numbers if name and name not in TAKE_LABELS else self.visit
         if name in STATEFUL and not self.training:
-            return STATEFUL[name](self.state[key]["state"], read(node.args[0]))
+            by = {str(own.arg): self.visit(own.value) for own in node.keywords if own.arg == "by"}
+            return STATEFUL[name](self.state[key]["state"], read(node.args[0]), **by)
         arguments = [read(argument) for argument in node.args]
         options = {str(option.arg): self.visit(option.value) for option in node.keywords}
         if name in STATEFUL:

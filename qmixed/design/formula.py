@@ -105,6 +105,15 @@ def read_bar(text: str) -> Bar | None:
     return Bar(pieces[0], pieces[2], pieces[1] == "||")
 
 
+def argument_of(call: str, name: str) -> str | None:
+    """Return the text of a named argument."""
+    inside = call[call.index("(") + 1 : call.rindex(")")]
+    found = (
+        re.match(rf"{name}\s*=(?!=)\s*(.*)", piece, re.DOTALL) for piece in _split(inside, ",")
+    )
+    return next((match[1] for match in found if match), None)
+
+
 def right_side(argument: str, text: str) -> str:
     """Read a one-sided formula, whose tilde may be left out."""
     pieces = _split(text, "~")

@@ -15,6 +15,7 @@ from scipy import special
 from qmixed.arrays import Array
 from qmixed.design.columns import Column, Labels, as_labels, as_series
 from qmixed.design.contrasts import NAMED
+from qmixed.design.smooths import smooth
 from qmixed.design.splines import State, bs, check_width, ns
 from qmixed.design.text_checks import as_numbers, parses
 from qmixed.exceptions import DataWarning, listed, suggest, warn
@@ -170,6 +171,7 @@ STATEFUL: dict[str, Callable[..., Any]] = {
     "poly": _poly,
     "bs": bs,
     "ns": ns,
+    "s": smooth,
     "cr": partial(_formulaic, transforms.natural_cubic_spline),
     "cc": partial(_formulaic, transforms.cyclic_cubic_spline),
     "cut": _cut,

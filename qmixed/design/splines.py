@@ -35,17 +35,21 @@ def _place_knots(x: Array, df: Any, fewest: int, knots: Any, ends: Any, degree: 
     return np.r_[[float(low)] * (degree + 1), knots, [float(high)] * (degree + 1)]
 
 
+def warn_outside(x: Array, low: float, high: float) -> None:
+    outside = int(np.sum((x < low) | (x > high)))
+    if outside:
+        warn(
+            f"{outside} value(s) lie outside a spline's range, {low:g} to {high:g}. The "
+            "spline is extrapolated there, which may be far from the truth.",
+            DataWarning,
+        )
+
+
 def _basis(x: Array, state: State) -> Any:
     from scipy.interpolate import BSpline
 
     knots, degree = state["knots"], state["degree"]
-    outside = int(np.sum((x < knots[0]) | (x > knots[-1])))
-    if outside:
-        warn(
-            f"{outside} value(s) lie outside a spline's range, {knots[0]:g} to {knots[-1]:g}. The "
-            "spline is extrapolated there, which may be far from the truth.",
-            DataWarning,
-        )
+    warn_outside(x, knots[0], knots[-1])
     return BSpline(
         knots, np.eye(len(knots) - degree - 1)[:, 0 if state["intercept"] else 1 :], degree
     )

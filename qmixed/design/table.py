@@ -58,7 +58,7 @@ class Table:
             data = _from_mapping(data, argument)
         elif isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
-        elif isinstance(data, pd.Series) and argument == "newdata":
+        elif isinstance(data, pd.Series) and argument != "data":
             data = data.to_frame().T
         if isinstance(data, pd.DataFrame):
             keys, self.index = data.columns.tolist(), data.index

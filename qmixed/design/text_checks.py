@@ -9,6 +9,7 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.columns import Column, Labels
@@ -131,4 +132,19 @@ def warn_of_twins(name: str, levels: list[Any]) -> None:
         f"count as different levels: {listed(twins)}. If they are the same, clean them, as with "
         ".str.strip().str.lower().",
         DataWarning,
+    )
+
+
+def require_finite(names: list[str], columns: Array, index: pd.Index | None) -> None:
+    """Refuse infinite or undefined values, naming the column and the first rows."""
+    if np.isfinite(columns).all():
+        return
+    bad = ~np.isfinite(columns)
+    k = int(np.argmax(bad.any(axis=1)))
+    kind = "infinite" if np.isinf(columns[k]).any() else "undefined (NaN)"
+    where = "" if index is None else f" (index {listed(index[bad[k]], 4)})"
+    raise DataError(
+        f"{names[k]!r} is {kind} in {bad[k].sum()} row(s){where}. log(0), the root or log of a "
+        "negative number and division by zero do this. Change the transform, correct the values, "
+        "or leave the rows out."
     )

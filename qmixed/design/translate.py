@@ -110,7 +110,9 @@ class _Translator:
         own = self.scope.find(name)
         # An imported `scale` or `bs` must not displace ours, which keep their training state.
         written_here = getattr(own, "__globals__", None) is self.scope.globals
-        if (known in STATEFUL or known in STATELESS) and not written_here:
+        if (known in STATEFUL or known in STATELESS) and not (
+            written_here or (known == "s" and callable(own))
+        ):
             return self.hold(self.builtins, known)
         if method := self.method_of_column(name):
             return method

@@ -7,7 +7,6 @@ from typing import Any
 from qmixed.arrays import Array
 from qmixed.design import checks
 from qmixed.design.columns import Column, Labels, as_labels, select
-from qmixed.design.design import require_finite
 from qmixed.design.encoder import Encoder, Variable, learn_variable, make_encoder
 from qmixed.design.formula import (
     Terms,
@@ -17,9 +16,9 @@ from qmixed.design.grouping import Grouping, combine, learn_grouping
 from qmixed.design.request import Request
 from qmixed.design.selection import read_weights, subset_mask, usable_rows
 from qmixed.design.table import Table, normal_form
-from qmixed.design.text_checks import as_numbers
+from qmixed.design.text_checks import as_numbers, require_finite
 from qmixed.design.translate import Scope, Translation, column_expression, translate
-from qmixed.exceptions import ArgumentError, FormulaError, suggest
+from qmixed.exceptions import ArgumentError, FormulaError, ModelWarning, suggest, warn
 
 
 class Workspace:
@@ -29,6 +28,7 @@ class Workspace:
         self.translations: dict[str, Translation] = {}
         self.columns: dict[str, Column] = {}
         self.values: dict[str, Column] = {}
+        self.notes: list[str] = []
         self.variables: dict[str, Variable] = {}
 
     def text(self, argument: str, formula: Any) -> str:
@@ -137,7 +137,10 @@ class Workspace:
         encoder, values = self.encoder(terms)
         matrix = encoder.assemble(values, self.n)
         require_finite(encoder.names, matrix, self.index)
-        checks.require_full_rank(role, encoder.names, matrix, encoder, values)
+        encoder, matrix, note = checks.without_aliases(role, encoder, matrix, values)
+        if note:
+            self.notes.append(note)
+            warn(note, ModelWarning)
         return encoder, matrix
 
     def grouping(self, texts: tuple[str, ...]) -> Grouping:

@@ -53,6 +53,7 @@ class Problem:
     offset: Array | None = None  # (n,) only where it cannot be taken from y: for counts
     groups: Array | None = None  # (n,) for rows fitted as independent: what their errors share
     crossed: bool = False
+    smooths: tuple[list[int], ...] = ()  # the penalised columns of X, for each smooth term
 
     @property
     def n_rows(self) -> int:
@@ -114,7 +115,9 @@ class Problem:
         )
         optional = {name: cut(getattr(self, name)) for name in ("W", "known_sd", "time", "offset")}
         starts = np.concatenate([[0], np.cumsum(sizes)])
-        return Problem(cut(self.y), cut(self.X), factors, starts, weights, **optional)
+        return Problem(
+            cut(self.y), cut(self.X), factors, starts, weights, smooths=self.smooths, **optional
+        )
 
     def part(self, first: int, last: int) -> Problem:
         """Return a view of a run of clusters."""
@@ -122,6 +125,10 @@ class Problem:
             return self
         rows = slice(self.starts[first], self.starts[last])
         return self._select(rows, self.sizes[first:last], self.weights[first:last])
+
+    def with_columns(self, kept: list[int]) -> Problem:
+        smooths = tuple([kept.index(k) for k in own if k in kept] for own in self.smooths)
+        return replace(self, X=self.X[kept], smooths=tuple(filter(None, smooths)))
 
     def reweighted(self, weights: Array) -> Problem:
         """Return the problem under other weights, without the clusters of weight zero."""
@@ -189,6 +196,15 @@ class Start:
 
 
 @dataclass(frozen=True)
+class Smoothing:
+    """How smooth the smooth terms are. Each array has an entry for every column of X."""
+
+    ridge: Array  # the penalty is ½ Σ ridge·β²
+    prior: Array  # what it adds to the variance of the score, so that intervals allow for its bias
+    edf: Array  # effective degrees of freedom
+
+
+@dataclass(frozen=True)
 class Settings:
     """The laws of the model and the choice of estimator."""
 
@@ -200,6 +216,7 @@ class Settings:
     correlation: str | None = None
     reml: bool = False
     closed_form: bool = True  # integrate one effect exactly, not by EP
+    smoothing: tuple[Smoothing, ...] = ()  # for each step; chosen from the data if empty
     nK: int = 7
     rule: int = 1
     start: Start = field(default_factory=Start)
@@ -219,3 +236,4 @@ class Estimate:
     singular: bool = False
     trouble: str = ""  # why it did not converge, and what to change
     caution: str = ""  # why a converged fit may still mislead
+    smoothing: tuple[Smoothing, ...] = ()

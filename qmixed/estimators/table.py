@@ -13,7 +13,7 @@ from qmixed.estimators import controls
 from qmixed.estimators.convolution.mcem import fit_convolution_mcem
 from qmixed.estimators.independent import fit as rows
 from qmixed.estimators.joint.fit import fit_joint
-from qmixed.estimators.joint.objective import joint_loglike
+from qmixed.estimators.joint.true_value import joint_loglike
 from qmixed.estimators.likelihood.maximum import maximise
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -38,6 +38,7 @@ class Estimator:
     slopes: bool = True  # random slopes
     effect_laws: tuple[str, ...] = ("normal", "robust")
     scale_model: bool = False
+    smooths: bool = False  # penalised s() terms
     closed_form: bool = True  # integrates one effect exactly, not by EP
     grid: bool = False  # takes nK and rule, and reports the rule's likelihood
     stochastic: bool = False
@@ -65,16 +66,17 @@ _rows = partial(
 ESTIMATORS = {
     "exact": _smooth(
         "exact", "maximum likelihood, closed-form integral", standard_errors=_SANDWICH,
-        most_effects=1,
+        most_effects=1, smooths=True,
     ),
     "ep": _smooth(
         "ep", "maximum likelihood by expectation propagation", standard_errors=_SANDWICH,
-        most_factors=np.inf, closed_form=False,
+        most_factors=np.inf, closed_form=False, smooths=True,
     ),
     "joint": Estimator(
         "joint", "one error law for all tau, then a quantile regression for each", fit_joint,
         controls.LikelihoodControl, ("sandwich", "bootstrap"), joint_loglike, most_factors=np.inf,
         effect_laws=("normal",), scale_model=True, closed_form=False, errors="fitted", joint=True,
+        smooths=True,
     ),
     "gs": _quadrature("gs", "quadrature with gradient search", fit_quadrature),
     "df": _quadrature("df", "quadrature with Nelder-Mead", partial(fit_quadrature, simplex=True)),
@@ -88,7 +90,9 @@ ESTIMATORS = {
         fit_convolution_mcem, controls.MCEMControl, _INFORMATION, front_end="nlmm",
         scale_model=True,
     ),
-    "lqm-lp": _rows("lp", "linear program", rows.fit_linear_program, controls.NoControl),
+    "lqm-lp": _rows(
+        "lp", "linear program", rows.fit_linear_program, controls.NoControl, smooths=True
+    ),
     "lqm-gs": _rows("gs", "gradient search", rows.fit_gradient_search, controls.SearchControl),
     "counts": _rows(
         "jitter", "average of jittered fits", rows.fit_counts, controls.JitterControl,

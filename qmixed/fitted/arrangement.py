@@ -30,13 +30,17 @@ class Arrangement:
         return out
 
 
+def _smooths(design: Design) -> tuple[list[int], ...]:
+    return tuple(smooth.penalised for smooth in design.fixed.smooths)
+
+
 def _independent(design: Design, counts: bool) -> Arrangement:
     n = design.n_rows
     problem = Problem(
         design.y if counts else design.y - design.offset, design.X, (), np.arange(n + 1),
         np.ones(n) if design.weights is None else design.weights,
         offset=design.offset if counts else None,
-        groups=design.clusters.codes if design.clusters else None,
+        groups=design.clusters.codes if design.clusters else None, smooths=_smooths(design),
     )  # fmt: skip
     return Arrangement(problem, slice(None), [])
 
@@ -127,5 +131,6 @@ def arrange(design: Design, settings: Settings) -> Arrangement:
     problem = Problem(
         sort(design.y - design.offset), X, tuple(factors), starts, weights,
         X if design.W is design.X else sort(design.W), known_sd, time, crossed=crossed,
+        smooths=_smooths(design),
     )  # fmt: skip
     return Arrangement(problem, order, levels, step)

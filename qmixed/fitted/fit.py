@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,10 +37,14 @@ class Fit:
     cache: dict[str, Any] = field(default_factory=dict)
     findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
 
-    def remember(self, name: str, compute: Callable[[], T]) -> T:
+    def remember(self, name: str, compute: Callable[[], T], shared: bool = False) -> T:
+        """Compute once; if ``shared``, once for all the quantiles of a joint fit."""
         if name not in self.cache:
-            with serial_blas:
-                self.cache[name] = compute()
+            common = self.model.cache if shared and self.estimator.joint else self.cache
+            if name not in common:
+                with serial_blas:
+                    common[name] = compute()
+            self.cache[name] = common[name]
         return self.cache[name]
 
     @property
@@ -50,9 +55,9 @@ class Fit:
     def problem(self) -> Problem:
         return self.model.problem
 
-    @property
+    @cached_property
     def settings(self) -> Settings:
-        return self.model.settings
+        return replace(self.model.settings, smoothing=self.estimate.smoothing)
 
     @property
     def estimator(self) -> Estimator:
@@ -95,7 +100,7 @@ class Fit:
             pairs = zip(found, self.model.arrangement.levels, strict=True)
             return [(mean[levels], cov[levels]) for (mean, cov), levels in pairs]
 
-        return self.remember(kind, predict)
+        return self.remember(kind, predict, shared=True)
 
     @property
     def maximum(self) -> Estimate:
@@ -113,17 +118,26 @@ class Fit:
         if self.estimate.llf is not None and not self.estimator.grid:
             return float(self.estimate.llf)
         loglike = true_loglike if self.estimator.grid else self.estimator.loglike
-        return self.remember("llf", lambda: loglike(self.problem, self.settings, self.point))
+        return self.remember(
+            "llf", lambda: loglike(self.problem, self.settings, self.point), shared=True
+        )
 
     @property
-    def n_params(self) -> int:
-        point = self.point
+    def edf(self) -> Array:
+        """Each fixed effect's degrees of freedom: what no step's penalty has taken."""
+        taken = [1 - step.edf for step in self.estimate.smoothing]
+        return 1 - np.prod(taken, axis=0) if taken else np.ones(len(self.point.beta))
+
+    @property
+    def n_params(self) -> Any:
+        point, smoothing = self.point, self.estimate.smoothing
+        fixed = round(float(smoothing[0].edf.sum()), 2) if smoothing else len(point.beta)
         spread = sum(
             len(part.pattern.basis()) * len(covs)
             for part, covs in zip(self.design.random, point.cov, strict=True)
         )
         return (
-            len(point.beta)
+            fixed
             + spread
             + int(np.isfinite(point.gamma).sum())
             + len(point.correlation)
@@ -166,6 +180,11 @@ def fit_model(model: ModelRecord) -> list[Fit]:
                 own for (own,) in map_tasks(estimate, model.problem, each, settings.n_jobs, step)
             ]
     return [Fit(*pair) for pair in zip(models, found, strict=True)]
+
+
+def whole_model(fits: Sequence[Fit]) -> ModelRecord:
+    """Return the model of several quantiles."""
+    return replace(fits[0].model, tau=tuple(fit.tau for fit in fits), findings={})
 
 
 def with_errors(

@@ -134,6 +134,13 @@ def finish(
     design: Design, settings: Settings, tau: float | tuple[float, ...], start: Any, fit: bool
 ) -> Any:
     """Make the model, and fit it if asked."""
+    entry = ESTIMATORS[settings.estimator]
+    if design.fixed.smooths and not entry.smooths:
+        raise ArgumentError(
+            f"Method {entry.method!r} of {entry.front_end}() has no penalised terms, so it cannot "
+            f"fit {design.fixed.smooths[0].variable.label}. Use a spline of fixed size, such as "
+            "ns(x, df=4), or lqm() or lqmm() with the default or joint method."
+        )
     record = make_model(design, settings, tau, _start_values(start, design))
     warn_of_model(record)
     model = Model(record, present)

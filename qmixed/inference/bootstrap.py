@@ -49,7 +49,7 @@ def _replicate(problem: Problem, task: tuple[Sequence[Settings], int, int]) -> l
     return [own.parameters.flat() if own.converged else "not converged" for own in found]
 
 
-def _quiet(settings: Settings, n_jobs: int | None) -> Settings:
+def quietly(settings: Settings, n_jobs: int | None) -> Settings:
     control = settings.control
     if getattr(control, "verbose", False):
         control = replace(control, verbose=False)
@@ -81,9 +81,9 @@ def run_bootstrap(
             "Crossed factors leave no independent clusters for a block bootstrap. Use the default "
             "standard errors, which combine the information with a multiway sandwich."
         )
-    quiet = [_quiet(settings, n_jobs) for settings in each]
+    quiet = [quietly(settings, n_jobs) for settings in each]
     tasks = [(quiet, seed, number) for number in range(R)]
-    with progress_bar("Bootstrap", len(tasks), progress) as step:
+    with progress_bar("Bootstrap", len(tasks) * len(each), progress, len(each)) as step:
         by_tau = list(zip(*map_tasks(_replicate, problem, tasks, n_jobs, step), strict=True))
     outcomes = [outcome for own in by_tau for outcome in own]
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.covariance import symmetric_root
 from qmixed.exceptions import DataError
 from qmixed.inference.uncertainty import (
     Uncertainty,
@@ -89,3 +90,15 @@ def adjust(t: Array, df: float, levels: int, alpha: float, method: str) -> tuple
         order = np.argsort(p)
         adjusted[order] = np.maximum.accumulate(p[order] * np.arange(count, 0, -1))
     return np.minimum(adjusted, 1), critical_value(alpha / count, df)
+
+
+def smooth_test(beta: Array, cov: Array, gram: Array, edf: float, df: float) -> FTest:
+    """Test that a curve is zero, in the directions that its penalty has left free (Wood, 2013).
+
+    ``gram`` holds the cross-products of its columns. The rank is one more than the edf rounded,
+    because the smoothness was chosen from the same data.
+    """
+    root = symmetric_root(gram)
+    values, vectors = np.linalg.eigh(root @ cov @ root)
+    rank = min(round(edf) + (edf > 1.2), len(beta))
+    return wald(vectors[:, -rank:].T @ root @ beta, np.diag(values[-rank:]), df)

@@ -7,7 +7,7 @@ step-1 score carried through ∂U/∂θ.
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
@@ -15,15 +15,14 @@ from qmixed.covariance import symmetric_root
 from qmixed.estimators.joint.fit import FirstStep
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.joint.objective import JointChunk, JointObjective
-from qmixed.estimators.joint.smoothed import LEAST_WIDTH, normal_density
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.inference.crossed import CrossedScores, multiway
 from qmixed.inference.hessian import differences
-from qmixed.inference.row_errors import kernel_width
 from qmixed.inference.sandwich import (
     cluster_count,
     floor_share,
     residual_df,
+    smoothing_covariance,
     tail_factor,
     to_user_units,
 )
@@ -60,26 +59,25 @@ class JointErrors:
             spread = (spread - coupling @ self.bread @ self.scores) * problem.weight_roots
         self.spread_scores = np.linalg.solve(self.units.X_map.T, spread).T
 
-    def _second_step(self, tau: float, beta: Array) -> tuple[Array, Array]:
-        """Return each row's unweighted move of β, and β's derivative with respect to θ."""
-        first, X = self.first, self.units.X
-        gap = beta @ X - first.response
-        pull = ndtr(gap / np.maximum(np.sqrt(first.variance), LEAST_WIDTH * first.spread)) - tau
-        # The density needs a wider floor than the solver: enough rows must lie within it.
-        floor = kernel_width(self.problem.effective_rows, tau) * first.spread
-        h = np.sqrt(np.maximum(first.variance, floor**2))
-        density = first.weights * normal_density(gap / h) / h
-        inverse, rank = stable_inverse((X * density) @ X.T)
+    def _second_step(self, settings: Settings, beta: Array) -> tuple[Array, Array, Array]:
+        """Return each row's move of β, β's derivative by θ, and the penalties' variance."""
+        first, units, X = self.first, self.units, self.units.X
+        pull, density, tilt = first.local(settings.tau, beta)
+        dense, (ridge, prior) = X * (first.weights * density), np.zeros((2, len(X), len(X)))
+        for smoothing in settings.smoothing[1:]:
+            ridge, prior = map(units.standard_matrix, (smoothing.ridge, smoothing.prior))
+        inverse, rank = stable_inverse(dense @ X.T + ridge)
         if rank < len(X):
             raise np.linalg.LinAlgError("no density at the quantile")
-        by_mean, by_variance = (
-            (X * density).astype(np.float32),
-            (X * (density * gap / h**2)).astype(np.float32),
-        )
-        slope = (by_mean @ self.moves[:, 0].T - by_variance @ self.moves[:, 1].T / 2).astype(float)
-        if self.units.W is not None:
-            slope[:, self.units.scale] -= (X * (first.weights * pull)) @ self.units.W.T
-        return -inverse @ (X * (pull / first.scale)), -inverse @ slope
+        slope = (dense.astype(np.float32) @ self.moves[:, 0].T).astype(float)
+        slope += (dense * (tilt / 2)).astype(np.float32) @ self.moves[:, 1].T
+        slope[:, units.fixed] -= ridge
+        if units.W is not None:
+            slope[:, units.scale] -= (X * (first.weights * pull)) @ units.W.T
+        carried, bias = -inverse @ slope, inverse @ prior @ inverse
+        if settings.smoothing:
+            bias += carried @ smoothing_covariance(first.objective, self.bread) @ carried.T
+        return -inverse @ (X * (pull / first.scale)), carried, bias
 
     def _least_covariance(self, tau: float) -> Array:
         """Return the covariance of step 1's own quantile, were its law true.
@@ -122,7 +120,9 @@ class JointErrors:
         units, p = self.units, len(parameters.beta)
         beta = (np.linalg.solve(units.X_map, parameters.beta) - units.centre) / units.spread
         combine = self._by_level if self.problem.crossed else self._by_cluster
-        cov, influence = combine(*self._second_step(settings.tau, beta))
+        own, carried, bias = self._second_step(settings, beta)
+        cov, influence = combine(own, carried)
+        cov[:p, :p] += bias
         cov[:p, :p] *= tail_factor(self.problem, settings.tau, p)
         cov[:p, :p] += excess(self._least_covariance(settings.tau), cov[:p, :p])
         # Rows are β(τ), Ψ and γ, step 1's β, and the shape; columns are β(τ) and then θ.

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtri
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.codes import level_sums
 from qmixed.covariance import whiten
+from qmixed.estimators.bandwidth import hall_sheather, kernel_width
 from qmixed.estimators.independent.fit import jitters
 from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
@@ -18,30 +18,19 @@ from qmixed.inference.crossed import multiway, spread_scores
 from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
 
 
-def _bandwidth(n: float, tau: float) -> float:
-    """Return Hall and Sheather's bandwidth on the scale of τ, halved until it fits."""
-    z = ndtri(tau)
-    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-    h = n ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * (1.5 * density**2 / (2 * z * z + 1)) ** (1 / 3)
-    while h >= min(tau, 1 - tau):
-        h /= 2
-    return float(h)
-
-
-def kernel_width(n: float, tau: float) -> float:
-    """Return the deviation, in spreads, of a normal kernel as wide as the bandwidth's box."""
-    h = _bandwidth(n, tau)
-    return float(ndtri(tau + h) - ndtri(tau - h)) / np.sqrt(12)
-
-
 class _Rows:
     """Whitened columns, and sums over the units that are taken as independent."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.weights = problem, problem.row_weights
         self.X_map = whiten(problem.X)
         self.X = self.X_map.T @ problem.X
         self.roots = problem.weight_roots
+        self.ridge = self.prior = np.zeros((len(self.X), len(self.X)))
+        for smoothing in settings.smoothing:
+            self.ridge, self.prior = (
+                (self.X_map.T * own) @ self.X_map for own in (smoothing.ridge, smoothing.prior)
+            )
 
     def gram(self, factors: Array | float) -> Array:
         return (self.X * (self.weights * factors)) @ self.X.T
@@ -57,7 +46,7 @@ class _Rows:
         return level_sums(groups, scores * self.weights).T
 
     def bread(self, density: Array) -> Array:
-        inverse, rank = stable_inverse(self.gram(density))
+        inverse, rank = stable_inverse(self.gram(density) + self.ridge)
         if rank < len(self.X):
             raise np.linalg.LinAlgError("no density at the quantile")
         return self.X_map @ inverse
@@ -91,8 +80,10 @@ def kernel_errors(
     problem: Problem, settings: Settings, parameters: Parameters, df: float
 ) -> Uncertainty:
     """Return Powell's sandwich, with a normal kernel for the density and clustered scores."""
-    rows, tau = _Rows(problem), settings.tau
+    rows, tau = _Rows(problem, settings), settings.tau
     sigma = problem.scales(parameters.gamma) / loss_units(settings)
+    if not problem.factors:  # The penalty was added to the check loss, not the log-likelihood.
+        rows.ridge, rows.prior = rows.ridge / sigma, rows.prior / sigma**2
     r = (problem.y - parameters.beta @ problem.X) / sigma
     quartiles = np.quantile(r, [0.25, 0.75])
     spread = min(r.std(), np.ptp(quartiles) / 1.349)
@@ -121,7 +112,7 @@ def kernel_errors(
         meat = pieces @ pieces.T
         centred = problem.X - np.average(problem.X, axis=1, weights=rows.weights)[:, None]
         spread_rows = rows.units(centred * (loss - 1))
-    meat = meat + excess(rows.meat(tau * (1 - tau) / sigma**2), meat)
+    meat = meat + excess(rows.meat(tau * (1 - tau) / sigma**2), meat) + rows.prior
     cov = _with_scale(problem, parameters, bread @ meat @ bread.T, rows, loss)
     clustered = bool(problem.factors) or problem.groups is not None
     description = f"{'cluster ' * clustered}sandwich with a kernel density"
@@ -136,10 +127,12 @@ def rows_df(problem: Problem) -> float:
 
 def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> Uncertainty:
     """Return Hendricks and Koenker's sandwich, with densities from the fits at τ ± h."""
-    rows, tau = _Rows(problem), settings.tau
-    h = _bandwidth(problem.effective_rows, tau)
+    rows, tau = _Rows(problem, settings), settings.tau
+    h = hall_sheather(problem.effective_rows, tau)
+    penalty = np.diag(settings.smoothing[0].ridge) if settings.smoothing else None
     upper, lower = (
-        solve_quantile(problem.X, problem.y, tau + k * h, rows.weights)[0] for k in (1, -1)
+        solve_quantile(problem.X, problem.y, tau + k * h, rows.weights, penalty=penalty)[0]
+        for k in (1, -1)
     )
     gap, r = (upper - lower) @ problem.X, problem.y - parameters.beta @ problem.X
     open_gap = gap > 1e-7 * np.abs(r).mean()
@@ -148,7 +141,9 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
         return kernel_errors(problem, settings, parameters, rows_df(problem))
     bread = rows.bread(density)
     loss = check_loss(r, tau) / problem.scales(parameters.gamma)
-    cov = _with_scale(problem, parameters, bread @ rows.meat(tau * (1 - tau)) @ bread.T, rows, loss)
+    cov = _with_scale(
+        problem, parameters, bread @ (rows.meat(tau * (1 - tau)) + rows.prior) @ bread.T, rows, loss
+    )
     influence = bread @ rows.units(rows.X * _signs(r, tau))
     df = max(problem.effective_rows - len(problem.X), 1.0)
     return Uncertainty("nid", "sandwich for independent rows (nid)", df, cov, influence.T)
@@ -164,7 +159,7 @@ def _smooth_floor(x: Array, half_width: float) -> Array:
 def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> Uncertainty:
     """Return Machado and Santos Silva's (2005) covariance, averaged over the jitters."""
     assert problem.offset is not None
-    rows, tau, y, M = _Rows(problem), settings.tau, problem.y, settings.control.M
+    rows, tau, y, M = _Rows(problem, settings), settings.tau, problem.y, settings.control.M
     n = max(problem.effective_rows, 16)
     half_width = 0.5 * np.log(np.log(n)) / np.sqrt(n)
     covs, influences = [], []

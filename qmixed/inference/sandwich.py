@@ -79,6 +79,14 @@ def floor_share(problem: Problem, df: float) -> float:
     return share * float(roots @ roots / problem.weights.sum())
 
 
+def smoothing_covariance(objective: Objective, bread: Array) -> Array | float:
+    """Return what the penalties' bias adds to the covariance of θ, on average over their prior."""
+    if objective.ridge is None:
+        return 0.0
+    fixed = bread[objective.units.fixed]
+    return fixed.T @ objective.units.standard_matrix(objective.smoothing.prior) @ fixed
+
+
 def _steadied(hessian: Array, outer: Array, random: slice) -> Array:
     """Invert with the variances' curvature at least that of their scores."""
     raised = hessian.copy()
@@ -138,6 +146,7 @@ def likelihood_errors(
         scores = problem.centred(scores) * roots
         cov, influence = _cluster_sandwich(objective, hessian, scores, df)
         description = "cluster sandwich, corrected for small samples"
+    cov = cov + smoothing_covariance(objective, bread)
     if kind == "information" and ESTIMATORS[settings.estimator].empirical_information:
         cov, description = _empirical_information(scores), "from the empirical information"
     elif kind == "information":

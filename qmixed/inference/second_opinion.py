@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +20,6 @@ from qmixed.randomness import stream
 
 # Beyond these sizes a sample of the clusters is checked: it can still see a bias that matters.
 MOST_ROWS, FEWEST_CLUSTERS = 12_000, 30
-
-
-class Gap(NamedTuple):
-    """The asymmetric Laplace fixed effects less the joint ones."""
-
-    difference: Array
-    cov: Array
-    own_cov: Array  # of the asymmetric Laplace fit
 
 
 def _innermost(problem: Problem, effects: Effects) -> Problem:
@@ -66,8 +57,7 @@ class SecondOpinion:
             self.columns = independent_columns(joint.X)
             self.own, joint = (
                 replace(
-                    one,
-                    X=one.X[self.columns],
+                    one.with_columns(self.columns),
                     W=None if one.W is None else one.W[independent_columns(one.W)],
                 )
                 for one in (self.own, joint)
@@ -89,12 +79,14 @@ class SecondOpinion:
     def errors(self) -> JointErrors:
         return JointErrors(self.first)
 
-    def joint_point(self, tau: float) -> Parameters:
-        return second_step(self.first, self.found, tau).parameters
-
-    def gap(self, joint: Parameters, beta: Array, errors: Uncertainty, tau: float) -> Gap:
-        """Compare a fit of ``own``. Both move with the same clusters, so much noise cancels."""
-        influence = self.errors.at(replace(self.settings, tau=tau), joint).influence
+    def gap(self, beta: Array, errors: Uncertainty, tau: float) -> tuple[Array, Array]:
+        """Return a fit of ``own`` less the joint one, and the covariance of that difference."""
+        found = second_step(self.first, self.found, tau)
+        joint, settings = (
+            found.parameters,
+            replace(self.settings, tau=tau, smoothing=found.smoothing),
+        )
+        influence = self.errors.at(settings, joint).influence
         assert errors.influence is not None and influence is not None
-        apart, p = errors.influence - influence, len(beta)
-        return Gap(beta - joint.beta, apart.T @ apart, errors.cov[:p, :p])
+        apart = errors.influence - influence  # Both move with the clusters, so much cancels.
+        return beta - joint.beta, apart.T @ apart

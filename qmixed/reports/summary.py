@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qmixed.analysis.findings.table import notes_of
-from qmixed.analysis.tables import coefficient_table, intraclass
+from qmixed.analysis.tables import coefficient_table, intraclass, plain_columns
+from qmixed.analysis.testing import smooth_terms
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit, with_default_errors
@@ -114,6 +115,20 @@ def _coefficients(heading: str, table: Any, df: float, alpha: float) -> Block:
     return Block(heading, rows, headers)
 
 
+def _smooths(heading: str, fit: Fit) -> Block:
+    rows = [
+        [
+            str(label),
+            f"{row.edf:.1f}",
+            f"{row.statistic:.2f}",
+            f"{row.df_num:g}, {row.df_denom:g}",
+            p_value(row.pvalue),
+        ]
+        for label, row in smooth_terms(fit).iterrows()
+    ]
+    return Block(heading, rows, ["", "Effective df", "F", "df", "P>F"])
+
+
 def _spread_rows(fit: Fit) -> dict[str, str]:
     design, rows = fit.design, dict[str, str]()
     for part, covs in zip(design.random, fit.point.cov, strict=False):
@@ -145,7 +160,7 @@ def _fit_rows(fit: Fit) -> dict[str, str]:
     rows, settings = {}, fit.settings
     if not fit.estimator.counts:
         label = " (EP approximation)" if len(fit.problem.factors) > 1 else " (REML)" * settings.reml
-        label = " (step 1, by EP)" if fit.estimator.joint else label
+        label = " of step 1" * fit.estimator.joint + label
         rows[f"Log-likelihood{label}"] = f"{fit.llf:.2f}"
         if fit.estimator.grid:
             rows["True log-likelihood"] = f"{fit.true_llf:.2f}"
@@ -189,13 +204,19 @@ def summarise(fits: Sequence[Fit], alpha: float) -> Summary:
     blocks = [Block("", header)]
     for fit in fits:
         at, df = f", {_tau_label(fit)}".rstrip(", "), fit.errors.df
-        blocks.append(
-            _coefficients(f"Fixed effects{at}", coefficient_table(fit, "fixed", alpha), df, alpha)
-        )
+        fixed = coefficient_table(fit, "fixed", alpha).iloc[plain_columns(fit.design.fixed)]
+        blocks += [_coefficients(f"Fixed effects{at}", fixed, df, alpha)] * bool(len(fixed))
+        if fit.design.fixed.smooths:
+            blocks.append(_smooths(f"Smooth terms{at}", fit))
         if fit.design.scale and (not fit.estimator.joint or fit is fits[-1]):
             at = "" if fit.estimator.joint else at
             blocks.append(
-                _coefficients(f"Log scale{at}", coefficient_table(fit, "scale", alpha), df, alpha)
+                _coefficients(
+                    f"Log scale{at}",
+                    coefficient_table(fit, "scale", alpha).iloc[plain_columns(fit.design.scale)],
+                    df,
+                    alpha,
+                )
             )
     heading = "Random effects and fit" if fits[0].problem.factors else "Fit"
     if fits[0].estimator.joint:

@@ -8,8 +8,9 @@ from typing import Any, Self
 
 import pandas as pd
 
-from qmixed.analysis import prediction, tables, testing
+from qmixed.analysis import forecasts, prediction, tables, testing
 from qmixed.analysis.contrasts import contrasts
+from qmixed.analysis.findings.table import warn_of_level
 from qmixed.analysis.simulation import simulate
 from qmixed.fitted.fit import with_errors
 from qmixed.reports import plots
@@ -124,7 +125,13 @@ class Results(Estimates):
         return tables.glance(self._fit)
 
     def predict(
-        self, newdata: Any = None, level: int | str = 0, *, factors: Any = None, kind: str = "blp"
+        self,
+        newdata: Any = None,
+        level: int | str = 0,
+        *,
+        factors: Any = None,
+        kind: str = "blp",
+        back_transform: bool = False,
     ) -> pd.Series:
         """Predict the quantile.
 
@@ -139,6 +146,8 @@ class Results(Estimates):
             At level 1, the grouping factors whose effects count; by default all.
         kind : {"blp", "posterior"}
             At level 1, how the effects are predicted.
+        back_transform : bool
+            Undo a transform of the response, such as ``log(y)``. Quantiles pass through exactly.
 
         Returns
         -------
@@ -152,11 +161,12 @@ class Results(Estimates):
         >>> fit.predict({"income": [1000, None]}).round(1).tolist()
         [641.7, nan]
         """
-        return prediction.predict(self._fit, newdata, level, factors, kind)
+        warn_of_level([self._fit], level)
+        return prediction.predict(self._fit, newdata, level, factors, kind, back_transform)
 
     def predict_interval(
         self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, *,
-        factors: Any = None, kind: str = "t",
+        factors: Any = None, kind: str = "t", back_transform: bool = False,
     ) -> pd.DataFrame:  # fmt: skip
         """Return confidence intervals for the predicted quantile, not for a new response.
 
@@ -168,6 +178,8 @@ class Results(Estimates):
             One minus the coverage.
         kind : {"t", "percentile"}
             The delta method on the standard errors in use, or the quantiles of their bootstrap.
+        back_transform : bool
+            As in `predict`. The limits pass through exactly, and ``se`` by the delta method.
 
         Returns
         -------
@@ -181,7 +193,95 @@ class Results(Estimates):
         >>> fit.predict_interval({"income": [1000]}).round().to_numpy().tolist()
         [[642.0, 11.0, 620.0, 664.0]]
         """
-        return prediction.interval(self._fit, newdata, level, alpha, factors, kind)
+        warn_of_level([self._fit], level)
+        return prediction.interval(self._fit, newdata, level, alpha, factors, kind, back_transform)
+
+    def forecast(
+        self, newdata: Any = None, *, history: Any = None, back_transform: bool = False
+    ) -> pd.Series:
+        """Return the quantile of a *new response*, for a fit with ``method="joint"``.
+
+        Unlike ``predict(level=1)`` it allows for what is not known about the cluster, and it is
+        calibrated on the fit's own rows, each left out in turn. Forecasts never cross.
+
+        Parameters
+        ----------
+        newdata : DataFrame, Polars frame, Arrow table or dict, optional
+            By default the rows of the fit. A cluster's rows in the fit inform its forecast. With
+            no group column, or a new label and no history, the forecast is the population's.
+        history : DataFrame, Polars frame, Arrow table or dict, optional
+            Earlier rows, with the response, of clusters that need not have been in the fit. Nothing
+            is refitted. Without a group column they are one person's.
+        back_transform : bool
+            As in `predict`.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + (1 | Subject)", data=datasets.load_orthodont(),
+        ...            method="joint")
+        >>> earlier = {"age": [8, 10], "distance": [27.0, 28.5]}
+        >>> fit.forecast({"age": [12]}).round().item()
+        25.0
+        >>> fit.forecast({"age": [12]}, history=earlier).round().item()
+        29.0
+        """
+        table = forecasts.forecast([self._fit], newdata, history, back_transform)
+        return table.iloc[:, 0].rename("forecast")
+
+    def centile(self, newdata: Any = None, *, history: Any = None) -> pd.DataFrame:
+        """Say where observed responses lie for their own cluster, for ``method="joint"``.
+
+        Parameters
+        ----------
+        newdata, history
+            As in `forecast`, but ``newdata`` holds the response too. A row that is also in the fit
+            or in ``history`` is judged by the other rows only.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``centile``, from 0 to 100, and ``z``, its normal score.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> growth = datasets.load_orthodont()
+        >>> fit = lqmm("distance ~ age + (1 | Subject)", data=growth, method="joint")
+        >>> growth.loc[fit.centile()["z"].idxmax(), "Subject"]
+        'M09'
+        """
+        return forecasts.centile([self._fit], newdata, history)
+
+    def plot_forecast(
+        self, group: Any = None, x: str | None = None, *, history: Any = None, until: Any = None,
+        back_transform: bool = False, ax: Any = None,
+    ) -> Any:  # fmt: skip
+        """Draw one cluster's rows, and the band in which its next ones should lie.
+
+        Parameters
+        ----------
+        group : label, optional
+            A cluster of the fit, or of ``history``.
+        x : str, optional
+            The variable on the horizontal axis; by default the first numeric one that varies
+            within the cluster. Others are held at the cluster's last values.
+        history : optional
+            As in `forecast`.
+        until : optional
+            Where the band ends; by default at the end of the data, or a little past the cluster's.
+        back_transform, ax : optional
+            As in `plot_fit`.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("distance ~ age + (1 | Subject)", data=datasets.load_orthodont(),
+        ...            method="joint")
+        >>> fit.plot_forecast("F03", until=16).axes[0].get_xlabel()
+        'age'
+        """
+        return plots.load().forecast_band([self._fit], group, x, history, until, back_transform, ax)
 
     def residuals(self, level: int | str = 0, *, kind: str = "blp") -> pd.Series:
         """Return the response less `predict`, with the same ``level`` and ``kind``.
@@ -251,6 +351,17 @@ class Results(Estimates):
         """
         return shown(testing.wald_test_terms(self._fit))
 
+    def smooth_terms(self) -> pd.DataFrame:
+        """Return each ``s()`` term's effective degrees of freedom, and a test that it is flat.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> lqm("foodexp ~ s(income)", datasets.load_engel()).smooth_terms().index.tolist()
+        ['s(income)']
+        """
+        return shown(testing.smooth_terms(self._fit))
+
     def contrasts(
         self, factor: str, by: Any = None, *, at: Mapping[str, Any] | None = None,
         adjust: str = "holm", alpha: float = 0.05,
@@ -281,11 +392,25 @@ class Results(Estimates):
         """
         return Contrasts(*map(shown, contrasts(self._fit, factor, by, at, adjust, alpha)))
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(
+        self, terms: Any = None, *, alpha: float = 0.05, mean: Any = False, ax: Any = None
+    ) -> Any:
         """Draw the coefficients, or those in ``terms``, with their intervals.
 
         Every plot returns its figure, or ``ax`` if that was given. A plot of several panels takes
         a list of axes, or divides the space of a single one.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Coefficients, terms or smooth terms; ``"scale"``; ``"variances"``; or any term of
+            ``tidy("all")``.
+        alpha : float
+            One minus the intervals' coverage.
+        mean : bool, fit or Series
+            Draw the mean model's estimates as reference lines: with True those of least squares
+            or the normal mixed model; otherwise the ones given.
+        ax : matplotlib axes, optional
 
         Examples
         --------
@@ -294,13 +419,16 @@ class Results(Estimates):
         >>> len(fit.plot().axes)
         2
         """
-        return plots.load().coefficients([self._fit], terms, alpha, ax)
+        return plots.load().coefficients([self._fit], terms, alpha, mean, ax)
 
     def plot_fit(
         self, x: str | None = None, by: str | None = None, *, level: int | str | None = None,
-        groups: Any = None, ax: Any = None,
+        groups: Any = None, back_transform: bool = False, ax: Any = None,
     ) -> Any:  # fmt: skip
         """Draw the fitted quantile over the data.
+
+        The points are moved to where they would lie at the curve's values of the other covariates,
+        and at level 0 without their clusters' predicted effects. The title says so.
 
         Parameters
         ----------
@@ -313,6 +441,8 @@ class Results(Estimates):
             As in `predict`; 1 draws clusters.
         groups : list or int, optional
             Which clusters to draw, or how many; by default the first 12.
+        back_transform : bool
+            Draw on the response's own scale.
         ax : matplotlib axes, optional
 
         Examples
@@ -322,7 +452,7 @@ class Results(Estimates):
         >>> len(fit.plot_fit("age", by="Subject", groups=4).axes)
         4
         """
-        return plots.load().curves([self._fit], x, by, level, groups, ax)
+        return plots.load().curves([self._fit], x, by, level, groups, back_transform, ax)
 
     def plot_diagnostics(self, x: str | None = None, *, ax: Any = None) -> Any:
         """Draw calibration along ``x``, residuals, and a Q–Q plot of each random effect.

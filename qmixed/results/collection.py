@@ -11,7 +11,8 @@ from typing import Any, Generic, Self, TypeVar
 
 import pandas as pd
 
-from qmixed.analysis import prediction, tables, testing
+from qmixed.analysis import forecasts, prediction, tables, testing
+from qmixed.analysis.findings.table import warn_of_level
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit, with_default_errors, with_errors
 from qmixed.fitted.model import ModelRecord
@@ -269,6 +270,10 @@ class ResultsCollection(Generic[One]):
         """Return `Results.wald_test_terms` for each quantile."""
         return self._stack_errors(lambda fit: fit.wald_test_terms())
 
+    def smooth_terms(self) -> pd.DataFrame:
+        """Return `Results.smooth_terms` for each quantile."""
+        return self._stack_errors(lambda fit: fit.smooth_terms())
+
     def t_test(self, hypothesis: Any) -> dict[float, TTest]:
         """Return `Results.t_test` for each quantile."""
         return self._keyed(lambda fit: fit.t_test(hypothesis))
@@ -325,7 +330,7 @@ class ResultsCollection(Generic[One]):
 
     def predict(
         self, newdata: Any = None, level: int | str = 0, *, factors: Any = None, kind: str = "blp",
-        rearrange: bool = False,
+        rearrange: bool = False, back_transform: bool = False,
     ) -> pd.DataFrame:  # fmt: skip
         """Predict a column for each quantile; see `Results.predict`.
 
@@ -338,7 +343,39 @@ class ResultsCollection(Generic[One]):
         >>> fits.predict({"income": [0, 1000]}, rearrange=True).round().to_numpy().tolist()
         [[62.0, 95.0], [570.0, 706.0]]
         """
-        return prediction.predict_each(self._fits, newdata, level, factors, kind, rearrange)
+        warn_of_level(self._fits, level)
+        return prediction.predict_each(
+            self._fits, newdata, level, factors, kind, rearrange, back_transform
+        )
+
+    def forecast(
+        self, newdata: Any = None, *, history: Any = None, back_transform: bool = False
+    ) -> pd.DataFrame:
+        """Forecast a column for each quantile; see `Results.forecast`."""
+        return forecasts.forecast(self._fits, newdata, history, back_transform)
+
+    def centile(self, newdata: Any = None, *, history: Any = None) -> pd.DataFrame:
+        """Say where observed responses lie; see `Results.centile`.
+
+        For `lqm` they are placed on the population's chart, by interpolating normal scores between
+        the fitted quantiles. Beyond the outermost the value is an extrapolation.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> chart = lqm("height ~ age", datasets.load_oxboys(), group="Subject",
+        ...             tau=[0.1, 0.5, 0.9])
+        >>> chart.centile({"age": [0], "height": [155]})["centile"].round(-1).item()
+        80.0
+        """
+        return forecasts.centile(self._fits, newdata, history)
+
+    def plot_forecast(
+        self, group: Any = None, x: str | None = None, *, history: Any = None, until: Any = None,
+        back_transform: bool = False, ax: Any = None,
+    ) -> Any:  # fmt: skip
+        """Draw one cluster's forecast at these quantiles; see `Results.plot_forecast`."""
+        return plots.load().forecast_band(self._fits, group, x, history, until, back_transform, ax)
 
     def crossing(self, newdata: Any = None, level: int | str = 0) -> pd.DataFrame:
         """Count the rows where a quantile is predicted above the next, and give the largest gap.
@@ -378,16 +415,22 @@ class ResultsCollection(Generic[One]):
         """
         return WaldTest(*testing.test_equal(self._fits, terms))
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(
+        self, terms: Any = None, *, alpha: float = 0.05, mean: Any = False, ax: Any = None
+    ) -> Any:
         """Draw each coefficient against tau, with a pointwise band; see `Results.plot`."""
-        return plots.load().coefficients(self._fits, terms, alpha, ax)
+        return plots.load().coefficients(self._fits, terms, alpha, mean, ax)
 
     def plot_fit(
         self, x: str | None = None, by: str | None = None, *, level: int | str | None = None,
-        groups: Any = None, ax: Any = None,
+        groups: Any = None, back_transform: bool = False, ax: Any = None,
     ) -> Any:  # fmt: skip
-        """Draw all quantile curves over the data; see `Results.plot_fit`."""
-        return plots.load().curves(self._fits, x, by, level, groups, ax)
+        """Draw all quantile curves over the data; see `Results.plot_fit`.
+
+        For `lqm` this is a centile chart: the curves are sorted so that they cannot cross, and
+        labelled at their ends.
+        """
+        return plots.load().curves(self._fits, x, by, level, groups, back_transform, ax)
 
     def plot_diagnostics(self, x: str | None = None, *, ax: Any = None) -> Any:
         """Draw the diagnostics of all quantiles together; see `Results.plot_diagnostics`."""

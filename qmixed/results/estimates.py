@@ -103,7 +103,7 @@ class Estimates:
 
     @property
     def n_params(self) -> int:
-        """The number of parameters that the information criteria count."""
+        """The parameters that the information criteria count; for a smooth term, its edf."""
         return self._fit.n_params
 
     @property

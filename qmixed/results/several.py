@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from qmixed.analysis import compare as comparison
-from qmixed.exceptions import ArgumentTypeError
+from qmixed.analysis import validation
+from qmixed.exceptions import ArgumentError, ArgumentTypeError
+from qmixed.fitted.fit import Fit
 from qmixed.reports.document import shown
 from qmixed.results.base import Results
+from qmixed.results.collection import ResultsCollection
 from qmixed.results.estimates import record_of
 
 
@@ -47,3 +50,72 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
             "compare() takes two or more fits at one tau; from a collection pick fits[tau]."
         )
     return shown(comparison.compare([record_of(fit) for fit in fits], names))
+
+
+def _named(function: str, fits: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:
+    """Read fits given one by one, as a list, or as a dict by name."""
+    if len(fits) == 1 and isinstance(fits[0], Mapping):
+        names, fits = names or list(fits[0]), list(fits[0].values())
+    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = fits[0]
+    if not fits or not all(isinstance(fit, Results | ResultsCollection) for fit in fits):
+        raise ArgumentTypeError(
+            f"{function}() takes fits, or collections of them; name its options."
+        )
+    names = [f"fit {k + 1}" for k in range(len(fits))] if names is None else list(map(str, names))
+    if len(set(names)) != len(fits):
+        raise ArgumentError(f"`names` must hold {len(fits)} different names, one for each fit.")
+    return dict(zip(names, fits, strict=True))
+
+
+def _records(fit: Any) -> list[Fit]:
+    return [record_of(fit)] if isinstance(fit, Results) else [record_of(own) for own in fit]
+
+
+def cross_validate(
+    *fits: Any, holdout: str = "rows", folds: int = 5, seed: int = 0,
+    names: Sequence[str] | None = None, n_jobs: int | None = None, progress: bool | None = None,
+) -> pd.DataFrame:  # fmt: skip
+    """Measure how well fits predict the quantiles of rows that they have not seen.
+
+    This is the way to choose between models, since AIC rests on a working likelihood. Each model
+    is refitted without each fold. A joint fit is scored on `forecast`; another mixed model on
+    level 1 for held-out rows, and on "marginal" for held-out clusters.
+
+    Parameters
+    ----------
+    *fits : Results or ResultsCollection
+        Fits of the same rows, which get the same folds; or a list or dict of them. If their
+        responses are different transforms of one column, they are scored on that column's scale.
+    holdout : {"rows", "clusters"}
+        Whether the question is about new rows of known clusters, or about new clusters.
+    folds : int
+    seed : int
+        It alone fixes the folds.
+    names : list of str, optional
+        Labels for the fits.
+    n_jobs, progress : optional
+        As in `lqmm`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit and quantile: the mean check ``loss`` and the share ``below``, each with
+        its standard error. With several fits, ``excess`` is the loss above the best one's.
+
+    Examples
+    --------
+    >>> from qmixed import cross_validate, datasets, lqm, lqmm
+    >>> sleep = datasets.load_sleepstudy()
+    >>> pooled = lqm("Reaction ~ Days", sleep, tau=0.9)
+    >>> own = lqmm("Reaction ~ Days + (Days | Subject)", data=sleep, tau=0.9, method="joint")
+    >>> cross_validate({"pooled": pooled, "own": own}).sort_values("loss")["model"].tolist()
+    ['own', 'pooled']
+    """
+    if fits and isinstance(fits[-1], str):
+        fits, holdout = fits[:-1], fits[-1]
+    named = _named("cross_validate", fits, names)
+    each = [_records(fit) for fit in named.values()]
+    return shown(
+        validation.cross_validate(each, list(named), holdout, folds, seed, n_jobs, progress)
+    )

@@ -15,7 +15,8 @@ from qmixed.design.encoder import Encoder, Variable
 from qmixed.design.expression import Expression
 from qmixed.design.grouping import Grouping
 from qmixed.estimators import controls
-from qmixed.estimators.problem import Estimate, Parameters, Settings, Start
+from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
+from qmixed.inference.forecaster import Curve, Scale
 from qmixed.inference.uncertainty import Uncertainty
 
 _RECORDS: dict[str, tuple[type, str]] = {
@@ -25,7 +26,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         index data dropped notes clusters""",
     ),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
-    "Encoder": (Encoder, "variables terms names kept"),
+    "Encoder": (Encoder, "variables terms names kept estimable"),
     "Variable": (Variable, "expression suffixes levels coding"),
     "Expression": (Expression, "label source columns builtins functions state"),
     "Grouping": (Grouping, "parts levels combinations codes"),
@@ -33,11 +34,14 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Pattern": (Pattern, "blocks"),
     "Settings": (
         Settings,
-        """estimator control tau effects errors correlation reml closed_form nK rule start seed
-        n_jobs progress""",
+        """estimator control tau effects errors smoothing correlation reml closed_form nK rule
+        start seed n_jobs progress""",
     ),
+    "Smoothing": (Smoothing, "ridge prior edf"),
+    "Scale": (Scale, "transform point calibrations shares"),
+    "Curve": (Curve, "x y"),
     "Start": (Start, "beta cov gamma theta_z"),
-    "Estimate": (Estimate, "parameters converged record llf singular trouble caution"),
+    "Estimate": (Estimate, "parameters converged record llf singular trouble caution smoothing"),
     "Parameters": (Parameters, "beta cov gamma correlation location shape"),
     "Uncertainty": (Uncertainty, "kind description df cov influence spread_scores replicates"),
     "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol"),

@@ -39,8 +39,8 @@ def test_the_note_is_rare_when_the_fit_is_right():
 
 def test_several_factors_are_checked_too():
     data = multilevel(schools=60)
-    data["y"] += 2 * np.random.default_rng(0).chisquare(1, len(data))
-    assert "joint fit" in notes("y ~ x + (1 | school/seat)", data=data, tau=0.5)
+    data["y"] += 3 * np.exp(data.x / 2) * np.random.default_rng(0).normal(size=len(data))
+    assert "joint fit" in notes("y ~ x + (1 | school/seat)", data=data, tau=0.9)
 
 
 @pytest.mark.parametrize("method", ["auto", "joint"])

@@ -57,7 +57,7 @@ def test_likelihood_against_brute_force():
     ]
     prior = stats.norm.pdf(u, 0, fit.cov_re.iloc[0, 0] ** 0.5)
     exact = np.log(np.trapezoid(np.reshape(rows, (30, 4, -1)).prod(axis=1) * prior, u)).sum()
-    assert fit.llf == pytest.approx(exact, abs=0.15)  # 0.005 a cluster
+    assert fit.llf == pytest.approx(exact, abs=0.01)
     assert fit.model.loglike(
         beta, fit.cov_re, fit.scale_params, error_law=fit.error_law
     ) == pytest.approx(fit.llf)

@@ -1,5 +1,7 @@
 """The default estimators find the maximum, on real and on awkward data."""
 
+from contextlib import nullcontext
+
 import formulaic
 import numpy as np
 import oracle
@@ -112,7 +114,8 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_data(name, random):
     data, tau = AWKWARD[name]
-    fit = lqmm(f"y ~ x + b + {random}", data=data, tau=tau)
+    with pytest.warns(ModelWarning, match="too few") if "tau" in name else nullcontext():
+        fit = lqmm(f"y ~ x + b + {random}", data=data, tau=tau)
     assert fit.converged
     assert 0 < fit.bse["x"] < 0.3
     assert abs(fit.params["x"] - 1) < 3 * fit.bse["x"]
@@ -140,9 +143,11 @@ def test_zero_variance_is_ordinary_quantile_regression(kind, random):
 def test_a_higher_peak_that_absorbs_an_outlier_is_reported():
     data = clustered(clusters=40, rows=3)
     data.loc[7, "y"] = 1e4
-    with pytest.warns(ModelWarning, match="second peak"):
+    with pytest.warns(ModelWarning, match="second peak|too few") as caught:
         fit = lqmm("y ~ x + (1 | g)", data=data, tau=0.95)
-    other = lqmm("y ~ x + (1 | g)", data=data, tau=0.95, start={"cov_re": 1e7, "scale": 5})
+    assert "second peak" in str(caught[0].message)
+    with ignoring_warnings():
+        other = lqmm("y ~ x + (1 | g)", data=data, tau=0.95, start={"cov_re": 1e7, "scale": 5})
     assert abs(fit.params["x"] - 1) < 1
     assert other.llf > fit.llf
 
@@ -213,7 +218,7 @@ def test_scale_formula_removes_the_bias_of_one_scale():
     assert plain.params["x"] > -1.2816 + 0.4
     assert scaled.params["x"] == pytest.approx(-1.2816, abs=0.15)
     assert scaled.scale_params["x"] == pytest.approx(np.log(2), abs=0.1)
-    assert 'scale_formula="~ x"' in str(plain.summary())
+    assert 'method="joint"' in plain.summary().notes[0]
     assert "Log scale" in str(scaled.summary())
 
 

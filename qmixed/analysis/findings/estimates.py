@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmixed.analysis.prediction import crossing_counts
+from qmixed.design.columns import as_labels
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit
@@ -87,8 +88,21 @@ def crossed_quantiles(fits: Sequence[Fit]) -> str:
     fitted = np.array([fit.point.beta @ design.X for fit in ordered]).T
     if not (crossed := int(crossing_counts(fitted).any(axis=1).sum())):
         return ""
+    level = " at level 0 (other levels were not checked)" * bool(design.random)
     return (
-        f"The fitted quantiles{' at level 0' * bool(design.random)} cross in {crossed} of "
-        f"{design.n_rows} rows. See crossing(), "
+        f"The fitted quantiles cross in {crossed} of {design.n_rows} rows{level}. See crossing(), "
         "and predict(rearrange=True)."
     )
+
+
+def tight_basis(fit: Fit) -> str:
+    for smooth in fit.design.fixed.smooths:
+        expression, size = smooth.variable.expression, len(smooth.columns)
+        if size >= 4 and fit.edf[smooth.columns].sum() > size - 0.5:
+            values = fit.design.data[next(iter(expression.columns.values()))]
+            if (most := len(as_labels(values).levels)) > size + 1:
+                return (
+                    f"{smooth.label} uses nearly all of its {size} degrees of freedom, so the "
+                    f"curve may be too stiff. Give it more, with k={min(2 * (size + 1), most)}."
+                )
+    return ""

@@ -6,22 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmixed.analysis.findings.support import thin_tails
 from qmixed.analysis.prediction import linear_predictor
+from qmixed.arrays import Array
 from qmixed.design.derived import with_fixed_scale
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.units import middle
 from qmixed.fitted.fit import Fit
 from qmixed.inference.level_spread import spread_by_level
 from qmixed.inference.sandwich import likelihood_errors, residual_df
-from qmixed.inference.second_opinion import Gap, SecondOpinion
+from qmixed.inference.second_opinion import SecondOpinion
 from qmixed.inference.uncertainty import critical_value
 
 # With fewer rows than this expected beyond the quantile in a cluster, the asymmetric Laplace fit
 # is biased by over 0.15 error SDs for normal errors (benchmarks/joint.py threshold).
 FEWEST_BEYOND = 1 / 3
 # Gaps under this many error SDs are within the joint fit's own bias.
-LEAST_GAP = 0.1
-GAP_LEVEL = 0.03  # the chance of the note where the two fits agree in truth
+LEAST_GAP = 0.08
+GAP_LEVEL = 0.08  # of the test; with the demands on size, the note is wrong far more rarely
 # A spread that changes by 40% from one deviation below the mean level to one above.
 LEAST_SPREAD_SLOPE = 0.17
 
@@ -32,6 +34,8 @@ def _is_tilted(fit: Fit) -> bool:
 
 def small_clusters(fit: Fit) -> str:
     if not _is_tilted(fit) or fit.point.at_boundary:
+        return ""
+    if thin_tails(fit.model):  # No estimator can help then.
         return ""
     # A factor whose variance is zero cannot follow its levels' extreme rows.
     factors = zip(fit.design.random, fit.point.cov, strict=True)
@@ -90,15 +94,14 @@ def spread_follows_level(fit: Fit) -> str:
     return cache["spread"]
 
 
-def _gap(fit: Fit, opinion: SecondOpinion) -> Gap:
-    joint = opinion.joint_point(fit.tau)
+def _gap(fit: Fit, opinion: SecondOpinion) -> tuple[Array, Array]:
     if opinion.is_whole and fit.se_kind == "sandwich" and not fit.estimator.grid:
-        return opinion.gap(joint, fit.point.beta, fit.errors, fit.tau)
-    settings = replace(fit.settings, closed_form=True)
-    point = (fit.maximum if opinion.is_whole else smooth_maximum(opinion.own, settings)).parameters
-    return opinion.gap(
-        joint, point.beta, likelihood_errors(opinion.own, settings, point, "sandwich"), fit.tau
-    )
+        return opinion.gap(fit.point.beta, fit.errors, fit.tau)
+    settings = replace(fit.settings, closed_form=True, smoothing=())
+    found = fit.maximum if opinion.is_whole else smooth_maximum(opinion.own, settings)
+    settings = replace(settings, smoothing=found.smoothing)
+    errors = likelihood_errors(opinion.own, settings, found.parameters, "sandwich")
+    return opinion.gap(found.parameters.beta, errors, fit.tau)
 
 
 def joint_differs(fit: Fit) -> str:
@@ -108,14 +111,18 @@ def joint_differs(fit: Fit) -> str:
     opinion = _second_opinion(fit)
     if not opinion.found.converged:
         return ""
-    gap, X = _gap(fit, opinion), opinion.own.X
+    (gap, gap_cov), X = _gap(fit, opinion), opinion.own.X
+    own_cov = fit.cov_beta[np.ix_(opinion.columns, opinion.columns)]
     directions = np.vstack([X.mean(axis=1), np.eye(len(X))])
     reach = np.r_[1, np.where(np.ptp(X, axis=1) > 0, np.ptp(X, axis=1), 1)]
-    difference = directions @ gap.difference
-    noise, error = (np.sqrt(np.sum(directions @ cov * directions, axis=1)) for cov in gap[1:])
+    difference = directions @ gap
+    noise, error = (
+        np.sqrt(np.sum(directions @ cov * directions, axis=1)) for cov in (gap_cov, own_cov)
+    )
     limit = critical_value(GAP_LEVEL / len(directions), residual_df(opinion.own))
     size = np.abs(difference)
     clear = (size > limit * noise) & (size > error) & (size * reach > LEAST_GAP * opinion.error_sd)
+    clear[[1 + k for own in opinion.own.smooths for k in own]] = False  # smoothed differently
     if not clear.any():
         return ""
     k = int(np.argmax(clear * size / error))
@@ -151,4 +158,30 @@ def blp_is_off(fit: Fit) -> str:
         f"{linear:.0%} of the rows lie below their level-1 prediction, because the default ranef() "
         "and predict(level=1) follow each cluster's mean, not its quantile. With "
         f'kind="posterior" it is {posterior:.0%}; use that in ranef(), predict() and residuals().'
+    )
+
+
+def marginal_is_off(fit: Fit) -> str:
+    design, tau = fit.design, fit.tau
+    if not design.random or not design.n_rows:
+        return ""
+    fitted, y = linear_predictor(fit, design.rows(), "marginal", []), design.y
+    below = float(np.average((y < fitted) + 0.5 * (y == fitted), weights=design.weights))
+    outside = float(np.mean((fitted < y.min()) | (fitted > y.max())))
+    # Whether two rows lie below is correlated no more than the rows are.
+    levels = np.array([part.grouping.n_levels for part in design.random])
+    noise = np.sqrt(tau * (1 - tau) * (fit.icc @ (1 / levels) + (1 - fit.icc.sum()) / len(y)))
+    tail = min(tau, 1 - tau)
+    beyond = below if tau < 0.5 else 1 - below
+    miscalibrated = abs(below - tau) > 2.5 * noise and (
+        not 0.5 < beyond / tail < 2 or abs(below - tau) > 0.1
+    )
+    if not (miscalibrated or (outside > 0.25 and tail * len(y) >= 10)):
+        return ""
+    return (
+        f"{below:.1%} of the fitted rows lie below their marginal prediction"
+        + f", and {outside:.0%} of the predictions lie outside the range of the data"
+        * (outside > 0.01)
+        + ". The fitted laws do not describe this population. For its quantiles use "
+        f'lqm(..., group="{design.groupings[0].name}"), which needs no law.'
     )

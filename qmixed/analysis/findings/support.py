@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from qmixed.analysis.tables import plain_columns
 from qmixed.exceptions import listed
 from qmixed.fitted.model import ModelRecord
 
@@ -20,7 +21,9 @@ def few_clusters(model: ModelRecord) -> str:
 
 
 def thin_tails(model: ModelRecord) -> str:
-    rows, needed = model.design.n_rows, max(len(model.design.X), 3)
+    fixed = model.design.fixed
+    # A smooth term adapts to the rows that there are, so it counts as little more than a line.
+    rows, needed = model.design.n_rows, max(len(plain_columns(fixed)) + 2 * len(fixed.smooths), 3)
     thin = [tau for tau in model.taus if rows * min(tau, 1 - tau) < needed]
     if not thin or model.estimator.front_end == "nlmm":
         return ""

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmixed.analysis.findings import estimates, quantiles, support
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
-from qmixed.fitted.fit import Fit
+from qmixed.fitted.fit import Fit, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.parallel import serial_blas
 
@@ -44,9 +44,12 @@ class Finding:
         """Return each distinct wording, with the quantiles that it applies to."""
         if self.about == "fits":
             return {words: []} if len(fits) > 1 and (words := self.check(fits)) else {}
+        if self.about == "model":
+            model = fits[0].model if len(fits) == 1 else whole_model(fits)
+            return {words: []} if (words := self.words(model)) else {}
         found: dict[str, list[float]] = {}
         for fit in fits:
-            if words := self.words(fit if self.about == "fit" else fit.model):
+            if words := self.words(fit):
                 found.setdefault(words, []).append(fit.tau)
         return found
 
@@ -59,6 +62,7 @@ FINDINGS = (
     Finding(estimates.estimators_caution, warning=ModelWarning, brief=True),
     Finding(estimates.singularity, brief=True),
     Finding(estimates.dominant_rows),
+    Finding(estimates.tight_basis),
     Finding(estimates.rule_error),
     Finding(estimates.shortfall),
     Finding(quantiles.small_clusters, warning=ModelWarning),
@@ -70,6 +74,7 @@ FINDINGS = (
     Finding(support.single_rows, "model", ModelWarning),
     Finding(estimates.crossed_quantiles, "fits"),
 )  # fmt: skip
+MARGINAL = Finding(quantiles.marginal_is_off, warning=ModelWarning)
 
 
 def warn_of_model(model: ModelRecord) -> None:
@@ -78,9 +83,9 @@ def warn_of_model(model: ModelRecord) -> None:
             warn(words, finding.warning)
 
 
-def warn_of_fits(fits: Sequence[Fit]) -> None:
+def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) -> None:
     """Warn once of each finding, however many quantiles it applies to."""
-    for finding in FINDINGS:
+    for finding in findings:
         if finding.about == "fit" and finding.warning and (found := finding.by_words(fits)):
             taus = listed(tau for own in found.values() for tau in own)
             warn(finding.announcement.format(taus=taus, words=next(iter(found))), finding.warning)
@@ -98,3 +103,9 @@ def notes_of(fits: Sequence[Fit], brief: bool = False) -> list[str]:
         for words, taus in finding.by_words(fits).items()
     ]
     return notes if brief else notes + fits[0].design.notes
+
+
+def warn_of_level(fits: Sequence[Fit], level: Any) -> None:
+    """Warn of what is wrong with predictions at a level, when they are asked for."""
+    if isinstance(level, str) and level == "marginal":
+        warn_of_fits(fits, [MARGINAL])

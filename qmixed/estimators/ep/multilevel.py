@@ -7,7 +7,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.estimators.ep.single import moment_sites
 from qmixed.estimators.ep.sites import match_moments, site_evidence
-from qmixed.estimators.gaussian import make_solver
+from qmixed.estimators.gaussian import Solver, make_solver, row_means
 from qmixed.estimators.kernels.jit import kernel
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.problem import Problem
@@ -36,6 +36,31 @@ def _relax(
     return mismatch / len(d)
 
 
+def settle(
+    solver: Solver, r: Array, A: Array, T: Array, eta: Array, tau: float, noise: float,
+    tolerance: float, observed: int | None = None,
+) -> tuple[Array, Array, float]:  # fmt: skip
+    """Refine the sites of the first ``observed`` rows, by default all, in place.
+
+    Return the errors' posterior means and variances, and the last mismatch.
+    """
+    new_T, new_eta = np.empty((2, len(r)))
+    damping, mismatch, settled = DAMPING, np.inf, (tolerance / 10) ** 2
+    for sweep in range(MAX_SWEEPS + 1):
+        fitted, w = solver.solve(A, T, T * r + eta)
+        d = r - fitted
+        if not mismatch > settled or sweep == MAX_SWEEPS or observed == 0:
+            break
+        match_moments(d[:observed], w, T, eta, tau, noise, new_T, new_eta)
+        before, mismatch = (
+            mismatch,
+            _relax(d[:observed], w, T, eta, new_T, new_eta, damping, settled),
+        )
+        # Sites that share an effect can overshoot together.
+        damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
+    return d, w, mismatch
+
+
 class MultilevelEP:
     def __init__(self, problem: Problem, tau: float) -> None:
         self.problem, self.tau, self.noise = problem, tau, 0.0
@@ -45,24 +70,13 @@ class MultilevelEP:
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
         T, eta = self.T, self.eta
-        new_T, new_eta = np.empty((2, len(r)))
-        damping, mismatch, settled = DAMPING, np.inf, (tolerance / 10) ** 2
-        for sweep in range(MAX_SWEEPS + 1):
-            fitted, w = self.solver.solve(A, T, T * r + eta)
-            d = r - fitted
-            if not mismatch > settled or sweep == MAX_SWEEPS:
-                break
-            match_moments(d, w, T, eta, self.tau, self.noise, new_T, new_eta)
-            before, mismatch = mismatch, _relax(d, w, T, eta, new_T, new_eta, damping, settled)
-            # Sites that share an effect can overshoot together.
-            damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
+        d, w, mismatch = settle(self.solver, r, A, T, eta, self.tau, self.noise, tolerance)
+        evidence = np.empty(len(r))
         d_r = -(T * d + eta)
-        posterior = zip(self.solver.posterior(), self.codes, strict=True)
-        means = np.concatenate([mean.T.take(codes, axis=1) for (mean, _), codes in posterior])
-        d_A = -d_r * means - T * self.solver.spread(A)
+        d_A = -d_r * row_means(self.solver, self.codes) - T * self.solver.spread(A)
         self.moments = d, w
-        site_evidence(d, w.copy(), T, eta, self.tau, self.noise, new_T)
-        loglike = self.problem.cluster_sums(new_T + np.log(self.tau * (1 - self.tau)))
+        site_evidence(d, w.copy(), T, eta, self.tau, self.noise, evidence)
+        loglike = self.problem.cluster_sums(evidence + np.log(self.tau * (1 - self.tau)))
         loglike += self.solver.log_normaliser()
         if mismatch > max(tolerance**2, UNSETTLED):
             loglike[0] = np.nan  # away from a fixed point the value means nothing

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
+
 from qmixed.arrays import Array
 from qmixed.codes import is_nested
 from qmixed.estimators.gaussian.single import SingleSolver
@@ -39,3 +41,9 @@ def make_solver(codes: Sequence[Array], sizes: Sequence[int]) -> Solver:
     from qmixed.estimators.gaussian.crossed import CrossedSolver
 
     return CrossedSolver(codes, sizes)
+
+
+def row_means(solver: Solver, codes: Sequence[Array]) -> Array:
+    """Return the posterior means of each row's own effects, shape (q, n)."""
+    pairs = zip(solver.posterior(), codes, strict=True)
+    return np.concatenate([mean.T.take(own, axis=1) for (mean, _), own in pairs])

@@ -11,7 +11,9 @@ from qmixed.check_loss import check_loss
 from qmixed.covariance import upper_factor
 from qmixed.estimators.independent.gradient_search import Steps, gradient_search
 from qmixed.estimators.independent.linear_program import mean_loss, solve_quantile
-from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.estimators.likelihood.units import standard_units
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings, Smoothing
+from qmixed.estimators.smoothing import choose_smoothing, plain_quadratic
 from qmixed.randomness import stream
 
 UNSOLVED = "The linear program did not reach its optimum. Check the design for extreme values."
@@ -29,11 +31,27 @@ def _point(problem: Problem, beta: Array, tau: float) -> Parameters:
 
 
 def fit_linear_program(problem: Problem, settings: Settings) -> Estimate:
-    beta, solved = solve_quantile(problem.X, problem.y, settings.tau, problem.row_weights)
+    def solve(smoothing: Smoothing | None = None) -> tuple[Array, bool]:
+        penalty = np.diag(smoothing.ridge) if smoothing else None
+        return solve_quantile(
+            problem.X, problem.y, settings.tau, problem.row_weights, penalty=penalty
+        )
+
+    smoothing = settings.smoothing
+    if problem.smooths and not smoothing:
+        unit = 0.3 / standard_units(problem).spread
+        (beta, solved), chosen = choose_smoothing(
+            problem, unit, solve, lambda found, _: plain_quadratic(problem, found[0], settings.tau)
+        )
+        smoothing = (chosen,)
+    else:
+        beta, solved = solve(*smoothing)
     point, trouble = _point(problem, beta, settings.tau), "" if solved else UNSOLVED
     exact = np.exp(point.gamma[0]) <= 1e-14 * np.abs(problem.y).mean()
     record = {"optimizer": "linear program"}
-    return Estimate(point, solved, record, trouble=trouble, caution=EXACT * bool(exact))
+    return Estimate(
+        point, solved, record, trouble=trouble, caution=EXACT * bool(exact), smoothing=smoothing
+    )
 
 
 def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:

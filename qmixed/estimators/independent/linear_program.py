@@ -30,10 +30,15 @@ def _inverse(gram: Array) -> Array:
     return (vectors / np.maximum(values, 1e-15 * values[-1] + 1e-300)) @ vectors.T
 
 
-def _interior_point(X: Array, y: Array, tau: float) -> tuple[Array, bool]:
-    """Maximise y'a subject to Xa = (1 − τ)X1 and 0 ≤ a ≤ 1; the multipliers are β."""
-    n = len(y)
-    beta = _inverse(X @ X.T) @ (X @ y)
+def _interior_point(
+    X: Array, y: Array, tau: float, penalty: Array | None = None
+) -> tuple[Array, bool]:
+    """Maximise y'a subject to Xa = (1 − τ)X1 and 0 ≤ a ≤ 1; the multipliers are β.
+
+    A penalty ½β'Pβ adds Pβ to the right side, and makes the program quadratic.
+    """
+    n, P = len(y), np.zeros((len(X), len(X))) if penalty is None else penalty
+    beta = _inverse(X @ X.T + P * np.abs(y).mean()) @ (X @ y)
     r = y - beta @ X
     size = np.abs(r).sum()
     if size <= 1e-14 * np.abs(y).sum():
@@ -47,8 +52,8 @@ def _interior_point(X: Array, y: Array, tau: float) -> tuple[Array, bool]:
         below_ratio, above_ratio = below / a, above / s
         weight = 1 / (below_ratio + above_ratio)
         weighted = X * weight
-        inverse = _inverse(weighted @ X.T)
-        drift = X @ (a - (1 - tau))
+        inverse = _inverse(weighted @ X.T + P)
+        drift = X @ (a - (1 - tau)) - P @ beta
         aim_below, aim_above = -below, -above
         for corrected in (False, True):
             pull = aim_below - aim_above
@@ -57,6 +62,8 @@ def _interior_point(X: Array, y: Array, tau: float) -> tuple[Array, bool]:
             d_below, d_above = aim_below - below_ratio * d_a, aim_above + above_ratio * d_a
             primal = _step_length(d_a / a, -d_a / s)
             dual = _step_length(d_below / below, d_above / above)
+            if penalty is not None:
+                primal = dual = min(primal, dual)
             if not corrected:
                 reached = (a + primal * d_a) @ (below + dual * d_below)
                 reached += (s - primal * d_a) @ (above + dual * d_above)
@@ -104,9 +111,14 @@ def _solve(X: Array, y: Array, tau: float, guess: Array | None) -> tuple[Array, 
 
 
 def solve_quantile(
-    X: Array, y: Array, tau: float, weights: Array | None = None, guess: Array | None = None
+    X: Array,
+    y: Array,
+    tau: float,
+    weights: Array | None = None,
+    guess: Array | None = None,
+    penalty: Array | None = None,
 ) -> tuple[Array, bool]:
-    """Minimise Σ w ρ(y − X'β) for X of shape (p, n); return β and whether it is optimal."""
+    """Minimise Σ w ρ(y − X'β) + ½β'Pβ for X (p, n); return β and whether it is optimal."""
     if len(X) == 0:
         return np.zeros(0), True
     if weights is not None:
@@ -117,6 +129,10 @@ def solve_quantile(
     else:
         to_user = vectors / np.sqrt(values)
     X = to_user.T @ X
+    if penalty is not None:
+        unit = 1.0 if weights is None else weights.mean()
+        beta, solved = _interior_point(X, y, tau, to_user.T @ penalty @ to_user / unit)
+        return to_user @ beta, solved
     beta, solved = _solve(X, y, tau, None if guess is None else np.linalg.lstsq(to_user, guess)[0])
     return to_user @ _vertex(X, y, tau, beta), solved
 

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from qmixed.arrays import Array
+from qmixed.estimators.bandwidth import kernel_width, normal_density
 from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.joint.objective import REACH, JointObjective
-from qmixed.estimators.joint.smoothed import SmoothedRegression
+from qmixed.estimators.joint.smoothed import LEAST_WIDTH, SmoothedRegression
 from qmixed.estimators.likelihood.degeneracy import has_collapsed
-from qmixed.estimators.likelihood.maximum import COLLAPSE, conclusion, search
+from qmixed.estimators.likelihood.maximum import COLLAPSE, climb, conclusion
 from qmixed.estimators.likelihood.start import starting_point
 from qmixed.estimators.likelihood.units import middle, robust_spread
-from qmixed.estimators.problem import Estimate, Problem, Settings
+from qmixed.estimators.problem import Estimate, Problem, Settings, Smoothing
+from qmixed.estimators.smoothing import Quadratic, choose_smoothing, row_quadratic
 from qmixed.parallel import progress_bar
 
 UNSOLVED = "The quantile regression of step 2 did not settle. Use fewer terms, or a tau nearer 0.5."
@@ -62,18 +64,40 @@ class FirstStep:
         shift = ErrorLaw.of(self.theta[-2:]).quantile(ndtri(tau))
         return self.theta[units.fixed] + shift * (units.X @ self.scale) / len(self.scale)
 
-    def quantile(self, tau: float) -> tuple[Array, bool]:
+    def quantile(self, tau: float, smoothing: Smoothing | None = None) -> tuple[Array, bool]:
+        """Solve step 2. A smooth term's penalty falls on its departure from step 1's curve."""
         units, guess = self.objective.units, self.own_quantile(tau)
+        if smoothing:
+            penalty = units.standard_matrix(smoothing.ridge), self.theta[units.fixed]
+            return self.regression.solve(tau, guess, penalty)
         if self.without_effects:
             return solve_quantile(units.X, self.response, tau, self.weights)
         return self.regression.solve(tau, guess)
 
+    def local(self, tau: float, beta: Array) -> tuple[Array, Array, Array]:
+        """Return each row's score, its density at the fit, and that density's log-derivative."""
+        gap = beta @ self.objective.units.X - self.response
+        pull = ndtr(gap / np.maximum(np.sqrt(self.variance), LEAST_WIDTH * self.spread)) - tau
+        # The density needs a wider floor than the solver: enough rows must lie within it.
+        floor = kernel_width(self.objective.problem.effective_rows, tau) * self.spread
+        h = np.sqrt(np.maximum(self.variance, floor**2))
+        return pull, normal_density(gap / h) / h, -gap / h**2
+
+    def quadratic(self, tau: float, beta: Array) -> Quadratic:
+        problem, units = self.objective.problem, self.objective.units
+        pull, density, _ = self.local(tau, beta)
+        scale, departure = self.scale * units.spread, beta - self.theta[units.fixed]
+        density = np.mean(density * self.scale) / scale**2
+        return row_quadratic(problem, units.spread * units.X_map @ departure, density, pull / scale)
+
 
 def fit_first_step(objective: JointObjective) -> Estimate:
-    settings = objective.settings
-    with np.errstate(all="ignore"), progress_bar("Fitting", None, settings.progress) as step:
+    with (
+        np.errstate(all="ignore"),
+        progress_bar("Fitting", None, objective.settings.progress) as step,
+    ):
         first = np.r_[starting_point(objective)[: objective.size - 2], 0, 0]
-        peak = search(objective, first, step, settings.control.max_iter)
+        peak = climb(objective, first, step)
         trouble = COLLAPSE * has_collapsed(objective, peak.theta)
     y, inside = objective.units.y, objective.y
     # A long tail reaches that far now and then; it is worth a word if it held most of the variance.
@@ -81,13 +105,25 @@ def fit_first_step(objective: JointObjective) -> Estimate:
     return conclusion(objective, peak, trouble, caution)
 
 
-def second_step(first: FirstStep, found: Estimate, tau: float) -> Estimate:
-    units = first.objective.units
-    beta, solved = first.quantile(tau)
-    point = replace(found.parameters, beta=units.X_map @ (units.centre + units.spread * beta))
+def second_step(
+    first: FirstStep, found: Estimate, tau: float, smoothing: tuple[Smoothing, ...] = ()
+) -> Estimate:
+    problem, units = first.objective.problem, first.objective.units
+    if problem.smooths and not smoothing:
+        (beta, solved), chosen = choose_smoothing(
+            problem, 0.3 / units.spread**2, partial(first.quantile, tau),
+            lambda fit, _: first.quadratic(tau, fit[0]),
+        )  # fmt: skip
+        smoothing = (chosen,)
+    else:
+        beta, solved = first.quantile(tau, *smoothing)
+    point = replace(found.parameters, beta=units.user_beta(beta))
     trouble = found.trouble or UNSOLVED * (not solved)
-    record = {**found.record, "mean_params": point.location}
-    return replace(found, parameters=point, converged=not trouble, record=record, trouble=trouble)
+    return replace(
+        found, parameters=point, converged=not trouble, trouble=trouble,
+        record={**found.record, "mean_params": point.location},
+        smoothing=found.smoothing + smoothing,
+    )  # fmt: skip
 
 
 def fit_joint(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
@@ -95,4 +131,4 @@ def fit_joint(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
     objective = JointObjective(problem, each[0])
     found = fit_first_step(objective)
     first = FirstStep(objective, objective.theta(found.parameters))
-    return [second_step(first, found, settings.tau) for settings in each]
+    return [second_step(first, found, settings.tau, settings.smoothing[1:]) for settings in each]

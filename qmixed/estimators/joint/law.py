@@ -68,18 +68,26 @@ class ErrorLaw(NamedTuple):
         low, high = self.below(x, variance)[0], self.mirrored().below(-x, variance)[0]
         return np.where(low < high, 1, -1) * ndtri(np.minimum(low, high))
 
-    def quantile(self, score: float, variance: Array | float = 0.0) -> Array:
-        """Return the quantile at Φ(score). Newton's steps on a concave log CDF cannot fail."""
-        if score > 0:
-            return -self.mirrored().quantile(-score, variance)
-        x, target = np.zeros(np.shape(variance)), log_ndtr(score)
-        for _ in range(100):
+    def lower_quantile(self, score: Array, variance: Array) -> Array:
+        """Solve below the median; Newton's steps on a concave log CDF cannot fail."""
+        x, target = np.zeros(len(score)), log_ndtr(score)
+        reach = 4 * np.sqrt(
+            self.normal**2 + self.lower**2 + variance
+        )  # a longer step can underflow
+        for _ in range(200 if len(x) else 0):
             cdf, density = self.below(x, variance)
             step = (np.log(cdf) - target) * cdf / np.maximum(density, 1e-300)
-            # A step far past the normal part's reach would underflow.
-            x = x - np.clip(step, -30, 4 * np.sqrt(self.normal**2 + self.lower**2 + variance))
-            if np.abs(step).max(initial=0) < 1e-10 * np.sqrt(1 + np.max(variance, initial=0)):
+            x -= np.clip(step, -30, reach)
+            if np.abs(step / reach).max() < 1e-7:
                 break
+        return x
+
+    def quantile(self, score: Array | float, variance: Array | float = 0.0) -> Array:
+        """Return the quantile at Φ(score), from the nearer tail."""
+        score, variance = np.broadcast_arrays(score, variance)
+        x, low = np.empty(score.shape), score <= 0
+        x[low] = self.lower_quantile(score[low], variance[low])
+        x[~low] = -self.mirrored().lower_quantile(-score[~low], variance[~low])
         return x
 
     def draw(self, random: np.random.Generator, n: int) -> Array:

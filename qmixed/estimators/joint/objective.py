@@ -26,7 +26,7 @@ PRIOR_ROWS = 2.0
 REACH = 15.0
 
 
-class _ShiftedEP:
+class ShiftedEP:
     """EP for errors that are AL(0, 1, κ) plus normal noise, less their mean."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -59,7 +59,7 @@ def _in_site_terms(first: float, second: float) -> tuple[Array, Array]:
 
 
 class JointChunk(Chunk):
-    integrator: _ShiftedEP
+    integrator: ShiftedEP
     prior_rows: Array | None = None
     mean_W: Array
 
@@ -128,8 +128,14 @@ class JointObjective(Objective):
 
     chunk_kind = JointChunk
 
-    def __init__(self, problem: Problem, settings: Settings, guarded: bool = True) -> None:
-        super().__init__(problem, settings, _ShiftedEP)
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        guarded: bool = True,
+        make: type[ShiftedEP] = ShiftedEP,
+    ) -> None:
+        super().__init__(problem, settings, make)
         self.size, self.guarded, W = self.size + 2, guarded, self.units.W
         self.y = pulled_in(problem) if guarded else self.units.y
         chunks: list[Any] = self.chunks
@@ -162,8 +168,3 @@ class JointObjective(Objective):
     def parameters(self, theta: Array) -> Parameters:
         point = self.units.parameters(theta[:-2])
         return replace(point, location=point.beta, shape=theta[-2:].copy())
-
-
-def joint_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
-    objective = JointObjective(problem, settings, guarded=False)
-    return objective(objective.theta(parameters), 1e-5)[0]

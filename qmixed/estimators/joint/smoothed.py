@@ -6,15 +6,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from qmixed.arrays import Array
+from qmixed.estimators.bandwidth import normal_density
 from qmixed.estimators.likelihood.units import middle
 
-ROOT_2PI = np.sqrt(2 * np.pi)
 # The least h, in robust spreads of the errors. It moves a quantile by about its square.
 LEAST_WIDTH = 0.01
 
 
-def normal_density(z: Array) -> Array:
-    return np.exp(-0.5 * np.minimum(z * z, 200)) / ROOT_2PI
+Penalty = tuple[Array, Array]  # P and c in ½(β − c)'P(β − c)
 
 
 class SmoothedRegression:
@@ -26,22 +25,26 @@ class SmoothedRegression:
         # Keeps Newton's matrix invertible where no row lies near the fit.
         self.damping = 1e-4 * (self.weighted / spread) @ X.T
 
-    def _newton(self, tau: float, beta: Array, h: Array, tolerance: float) -> tuple[Array, bool]:
+    def _newton(
+        self, tau: float, beta: Array, h: Array, penalty: Penalty, tolerance: float
+    ) -> tuple[Array, bool]:
         z = (beta @ self.X - self.y) / h
-        pull = ndtr(z) - tau
+        pull, (ridge, centre) = ndtr(z) - tau, penalty
         for _ in range(200):
-            gradient = self.weighted @ pull
-            curvature = (self.weighted * (normal_density(z) / h)) @ self.X.T + self.damping
+            held = ridge @ (beta - centre)
+            gradient = self.weighted @ pull + held
+            curvature = (self.weighted * (normal_density(z) / h)) @ self.X.T + self.damping + ridge
             direction = -np.linalg.solve(curvature, gradient)
             slope = float(gradient @ direction)
             if -slope < tolerance:
                 return beta + direction, True
             moved = direction @ self.X
             along, move, step = self.weights * moved, moved / h, 1.0
+            rise, bend = held @ direction, direction @ ridge @ direction
             low, high = (0.0, slope), (np.inf, 0.0)
             for _ in range(60):  # The slope rises along the line, so its root can be bracketed.
                 pull = ndtr(z + step * move) - tau
-                if abs(now := float(along @ pull)) <= -0.5 * slope:
+                if abs(now := float(along @ pull + rise + step * bend)) <= -0.5 * slope:
                     break
                 low, high = ((step, now), high) if now < 0 else (low, (step, now))
                 share = np.clip(low[1] / (low[1] - high[1]), 0.1, 0.5)
@@ -49,10 +52,13 @@ class SmoothedRegression:
             beta, z = beta + step * direction, z + step * move
         return beta, False
 
-    def solve(self, tau: float, beta: Array) -> tuple[Array, bool]:
+    def solve(self, tau: float, beta: Array, penalty: Penalty | None = None) -> tuple[Array, bool]:
         """Narrow the floor on h in stages, since Newton's steps need rows near the fit."""
+        penalty = penalty or (np.zeros_like(self.damping), beta)
         typical = middle(self.h / self.spread)
         for width in (0.3, 0.05):
             if typical < width / 2:
-                beta = self._newton(tau, beta, np.maximum(self.h, width * self.spread), 1e-2)[0]
-        return self._newton(tau, beta, np.maximum(self.h, LEAST_WIDTH * self.spread), 1e-8)
+                beta = self._newton(
+                    tau, beta, np.maximum(self.h, width * self.spread), penalty, 1e-2
+                )[0]
+        return self._newton(tau, beta, np.maximum(self.h, LEAST_WIDTH * self.spread), penalty, 1e-8)

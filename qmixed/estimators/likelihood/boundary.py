@@ -68,7 +68,13 @@ def fit_boundary(objective: Objective, size: int) -> tuple[Array, float, bool]:
     weights, unit = objective.problem.row_weights, loss_units(objective.settings)
     theta, value, inverse = np.zeros(size), -np.inf, np.ones(len(weights))
     for _ in range(50):
-        beta, solved = solve_quantile(units.X, units.y, tau, weights * inverse)
+        if objective.ridge is None:
+            beta, solved = solve_quantile(units.X, units.y, tau, weights * inverse)
+        else:  # The penalty is measured from the user's zero.
+            zero = -units.centre / units.spread
+            y, penalty = units.y - zero @ units.X, objective.ridge
+            beta, solved = solve_quantile(units.X, y, tau, weights * inverse, penalty=penalty)
+            beta += zero
         loss = np.maximum(unit * check_loss(units.y - beta @ units.X, tau), 1e-30)
         gamma = units.scale_coefficients(weights @ loss / weights.sum())
         if units.W is not None:
@@ -76,7 +82,7 @@ def fit_boundary(objective: Objective, size: int) -> tuple[Array, float, bool]:
         theta[units.fixed], theta[units.scale] = beta, gamma
         inverse = units.inverse_scale(theta) * np.ones(len(weights))
         density = np.log(unit * tau * (1 - tau) * inverse / units.spread) - loss * inverse
-        before, value = value, float(weights @ density)
-        if units.W is None or value - before < 1e-9:
+        before, value = value, float(weights @ density) - objective.penalty(theta)[0]
+        if (units.W is None and objective.ridge is None) or value - before < 1e-9:
             return theta, value, solved
     return theta, value, False

@@ -9,6 +9,12 @@ from qmixed.estimators.likelihood.bfgs import Function
 from qmixed.estimators.likelihood.objective import Objective
 
 
+def _penalised(objective: Objective, information: Array) -> Array:
+    if objective.ridge is not None:
+        information[objective.units.fixed, objective.units.fixed] += objective.ridge
+    return information
+
+
 def score_information(objective: Objective) -> Array:
     """Return the outer product of the scores at the last point, made safely invertible."""
     problem, units = objective.problem, objective.units
@@ -18,13 +24,13 @@ def score_information(objective: Objective) -> Array:
         rows = np.mean((chunk.d_r * chunk.inverse) ** 2)
         diagonal = np.full(objective.size, rows * problem.n_rows)
         diagonal[units.scale.start :] = problem.n_rows
-        return np.diag(diagonal)
+        return _penalised(objective, np.diag(diagonal))
     scores = problem.centred(objective.scores())
     outer = (scores * problem.weights) @ scores.T
     share = len(outer) / (len(outer) + 4 * problem.n_clusters)
     diagonal = outer.diagonal()
     floor = 1e-2 * problem.weights.mean()
-    return (1 - share) * outer + np.diag(share * diagonal + floor)
+    return _penalised(objective, (1 - share) * outer + np.diag(share * diagonal + floor))
 
 
 def difference_information(function: Function, theta: Array, guess: Array) -> Array:

@@ -12,6 +12,7 @@ from qmixed.estimators.convolution.mixing import LaplaceEffects
 from qmixed.estimators.convolution.normal import NormalMixture
 from qmixed.estimators.ep.single import SingleFactorEP
 from qmixed.estimators.exact.integrator import ExactIntegrator
+from qmixed.estimators.gaussian.normal_errors import NormalLevels
 from qmixed.estimators.likelihood.integrator import Integral, Integrator
 from qmixed.estimators.likelihood.laplace_prior import ROOT_8
 from qmixed.estimators.problem import Problem, Settings
@@ -57,6 +58,8 @@ def make_integrator(
     problem: Problem, settings: Settings, several: Callable[..., Integrator] = SingleFactorEP
 ) -> Integrator:
     """Build the integrator; ``several`` makes the one for several effects of one factor."""
+    if len(problem.factors) > 1 and settings.errors == "normal":
+        return NormalLevels(problem)
     if len(problem.factors) > 1:
         from qmixed.estimators.ep.multilevel import MultilevelEP
 

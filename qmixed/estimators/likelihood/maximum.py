@@ -23,7 +23,8 @@ from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.restricted import restricted
 from qmixed.estimators.likelihood.start import has_gross_outliers, starting_point
-from qmixed.estimators.problem import Estimate, Problem, Settings, Start
+from qmixed.estimators.problem import Estimate, Problem, Settings, Smoothing, Start
+from qmixed.estimators.smoothing import Quadratic, choose_smoothing, plain_quadratic, row_quadratic
 from qmixed.parallel import progress_bar, serial_blas
 
 # The largest gradient that passes, in standard deviations of the score.
@@ -122,12 +123,53 @@ def _or_second_peak(objective: Objective, peak: Peak, step: Callable[[], None]) 
     return other if other.converged else peak, ""
 
 
+def _quadratic(objective: Objective, peak: Peak) -> Quadratic:
+    """Describe the likelihood around a peak, as a function of β alone."""
+    problem, units, theta = objective.problem, objective.units, peak.theta
+    beta, fixed = units.user_beta(theta[units.fixed]), units.fixed
+    if has_vanished(objective, theta):
+        scale = units.spread / units.inverse_scale(theta)
+        return plain_quadratic(problem, beta, objective.settings.tau, scale)
+    objective(theta, 1e-4)
+    pulls = np.concatenate([chunk.d_r * chunk.inverse for chunk in objective.chunks])
+    variance = row_quadratic(problem, beta, 0.0, pulls / units.spread).variance
+
+    def slope(move: Array) -> Array:
+        at = theta + np.pad(move, (0, len(theta) - len(move)))
+        return (objective(at, 1e-4)[1] + objective.penalty(at)[1])[fixed]
+
+    # Steps of about a standard error pass over the kinks of single rows.
+    step = 1 / np.sqrt(problem.row_weights @ pulls**2)
+    H = np.array([slope(-move) - slope(move) for move in step * np.eye(len(beta))]) / (2 * step)
+    values, vectors = np.linalg.eigh(H + H.T)
+    root = np.linalg.solve(units.X_map.T, vectors) / units.spread
+    return Quadratic(beta, (root * np.maximum(values, 1e-6 * values[-1]) / 2) @ root.T, variance)
+
+
+def climb(objective: Objective, first: Array, step: Callable[[], None]) -> Peak:
+    """Find a peak, choosing the smoothness of any smooth terms on the way."""
+    problem, max_iter = objective.problem, objective.settings.control.max_iter
+
+    def fit(smoothing: Smoothing | None = None) -> Peak:
+        nonlocal first
+        if smoothing:
+            objective.smooth(smoothing)
+        peak = _or_boundary(objective, search(objective, first, step, max_iter))
+        if peak.converged and np.abs(peak.theta[objective.units.random]).min() > 0.01:
+            first = peak.theta  # but never a zero variance, which a search could not leave
+        return peak
+
+    if not problem.smooths or objective.ridge is not None:
+        return fit()
+    unit = objective.units.spread**-2
+    return choose_smoothing(problem, unit, fit, lambda peak, _: _quadratic(objective, peak))[0]
+
+
 def maximise(problem: Problem, settings: Settings) -> Estimate:
     """Maximise the marginal likelihood over its possible peaks."""
     objective, caution, trouble = Objective(problem, settings), "", ""
     with np.errstate(all="ignore"), progress_bar("Fitting", None, settings.progress) as step:
-        peak = search(objective, starting_point(objective), step, settings.control.max_iter)
-        peak = _or_boundary(objective, peak)
+        peak = climb(objective, starting_point(objective), step)
         if has_gross_outliers(objective.units) and not settings.start:
             peak, caution = _or_second_peak(objective, peak, step)
         if scale_is_lost(objective, peak.theta):
@@ -156,7 +198,8 @@ def conclusion(objective: Objective, peak: Peak, trouble: str = "", caution: str
         "objective": peak.value,
     }
     point = objective.parameters(theta)
-    return Estimate(point, not trouble, record, None, singular, trouble, caution)
+    smoothing = () if objective.ridge is None else (objective.smoothing,)
+    return Estimate(point, not trouble, record, None, singular, trouble, caution, smoothing)
 
 
 def smooth_maximum(problem: Problem, settings: Settings) -> Estimate:

@@ -14,7 +14,7 @@ from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.likelihood.integrator import Integrator
 from qmixed.estimators.likelihood.laws import make_integrator
 from qmixed.estimators.likelihood.units import Units, standard_units
-from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.problem import Parameters, Problem, Settings, Smoothing
 from qmixed.parallel import map_threads, thread_count
 
 T = TypeVar("T")
@@ -138,6 +138,9 @@ class Objective:
     ) -> None:
         self.problem, self.settings = problem, settings
         self.units = standard_units(problem)
+        self.ridge: Array | None = None
+        if settings.smoothing:
+            self.smooth(settings.smoothing[0])
         self.lowest = -1.0
         if settings.correlation:
             self.lowest = CORRELATIONS[settings.correlation](problem).lowest
@@ -173,7 +176,15 @@ class Objective:
 
     def penalty(self, theta: Array) -> tuple[float, Array | float]:
         """Return what the search takes off the log-likelihood, and its gradient."""
-        return 0.0, 0.0
+        if self.ridge is None:
+            return 0.0, 0.0
+        fixed, gradient = self.units.fixed, np.zeros(len(theta))
+        from_zero = theta[fixed] + self.units.centre / self.units.spread
+        gradient[fixed] = self.ridge @ from_zero
+        return float(from_zero @ gradient[fixed]) / 2, gradient
+
+    def smooth(self, smoothing: Smoothing) -> None:
+        self.smoothing, self.ridge = smoothing, self.units.standard_matrix(smoothing.ridge)
 
     def scores(self) -> Array:
         """Return the clusters' gradients at the last point, shape (parameters, M)."""

@@ -48,7 +48,7 @@ def _line_nodes(mean: Array, sd: Array, robust: bool) -> Nodes:
 
 
 @cache
-def _sobol_rule(dimension: int, power: int) -> tuple[Array, Array]:
+def sobol_rule(dimension: int, power: int) -> tuple[Array, Array]:
     """Return antithetic t-distributed points, with weights that integrate a normal law exactly."""
     from scipy.stats import qmc
 
@@ -63,9 +63,7 @@ def _sobol_rule(dimension: int, power: int) -> tuple[Array, Array]:
 def _cloud_nodes(mean: Array, cov: Array, rows: int) -> Nodes:
     root = np.linalg.cholesky(cov)
     log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    for point, log_weight in zip(
-        *_sobol_rule(mean.shape[1], 10 if rows < 5000 else 8), strict=True
-    ):
+    for point, log_weight in zip(*sobol_rule(mean.shape[1], 10 if rows < 5000 else 8), strict=True):
         yield (mean + root @ point).T, log_weight + log_volume
 
 
@@ -108,7 +106,7 @@ class _Refined(SingleFactorEP):
 
 def true_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
     """Return the marginal log-likelihood; with several grouping factors, EP's value of it."""
-    settings = replace(settings, closed_form=True)
+    settings = replace(settings, closed_form=True, smoothing=())
     objective = Objective(problem, settings, partial(make_integrator, several=_Refined))
     theta = objective.theta(parameters)
     return (restricted(objective, theta) if settings.reml else objective(theta))[0]

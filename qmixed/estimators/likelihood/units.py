@@ -62,7 +62,9 @@ class Units:
             self.W_map = self.X_map if problem.W is problem.X else whiten(problem.W)
             self.W = self.X if problem.W is problem.X else self.W_map.T @ problem.W
         self.known_sd = problem.known_sd
-        self._standardise_effects(problem)
+        self.basis = np.zeros((0, 0, 0))
+        if problem.factors:
+            self._standardise_effects(problem)
         p, k = len(self.X), len(self.basis)
         self.fixed, self.random = slice(0, p), slice(p, p + k)
         self.scale = slice(p + k, p + k + problem.n_scale)
@@ -102,6 +104,13 @@ class Units:
         self.Z = columns[0] if len(columns) == 1 else np.concatenate(columns)
         self.basis = bases[0] if len(bases) == 1 else _side_by_side(bases)
         self.flat_basis = self.basis.reshape(first, self.basis.shape[1] * self.basis.shape[2])
+
+    def standard_matrix(self, diagonal: Array) -> Array:
+        """Return a quadratic form in β, given by its diagonal, as one in θ's fixed effects."""
+        return self.spread**2 * (self.X_map.T * diagonal) @ self.X_map
+
+    def user_beta(self, fixed: Array) -> Array:
+        return self.X_map @ (self.centre + self.spread * fixed)
 
     def root(self, theta: Array) -> Array:
         """Return the stacked L."""
@@ -144,7 +153,7 @@ class Units:
     def parameters(self, theta: Array, lowest: float = -1.0) -> Parameters:
         """Return the point in the user's units; ``lowest`` bounds the error correlation."""
         return Parameters(
-            self.X_map @ (self.centre + self.spread * theta[self.fixed]),
+            self.user_beta(theta[self.fixed]),
             tuple(root @ root.mT for root in self.user_roots(theta)),
             self.W_map @ theta[self.scale],
             lowest + (1 - lowest) * expit(theta[self.extra]),

@@ -16,9 +16,14 @@ def load() -> SimpleNamespace:
     if find_spec("matplotlib") is None:
         raise MissingExtra("Plots need matplotlib. Install it, or qmixed's `plot` extra.")
     from qmixed.reports.plots.checks import diagnostics, traces
+    from qmixed.reports.plots.coefficients import coefficients
     from qmixed.reports.plots.curves import curves
-    from qmixed.reports.plots.intervals import caterpillar, coefficients, forest
+    from qmixed.reports.plots.forecasts import forecast_band
+    from qmixed.reports.plots.intervals import caterpillar, forest
 
     return SimpleNamespace(
-        **{f.__name__: f for f in (coefficients, curves, caterpillar, diagnostics, traces, forest)}
+        **{
+            f.__name__: f
+            for f in (coefficients, curves, caterpillar, diagnostics, traces, forest, forecast_band)
+        }
     )

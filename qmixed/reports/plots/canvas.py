@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from qmixed.arrays import Array
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
 from qmixed.randomness import stream
@@ -21,9 +24,58 @@ GREY = "#777777"
 MOST_POINTS = 5000
 
 
-def literal(label: Any) -> str:
-    """Keep Matplotlib from reading dollar signs as mathematics."""
-    return str(label).replace("$", r"\$")
+def literal(label: Any, width: int = 0) -> str:
+    """Keep Matplotlib from reading dollar signs as mathematics, and fold a label to a width."""
+    text = str(label)
+    if width and len(text) > width:
+        parts = re.findall(r"[^:\s]+[:\s]*|[:\s]+", text)  # Interactions break at their colons.
+        lines = [""]
+        for part in parts:
+            if lines[-1] and len(lines[-1] + part) > width:
+                lines.append("")
+            lines[-1] += part
+        text = "\n".join(piece for line in lines for piece in textwrap.wrap(line, width))
+    return text.replace("$", r"\$")
+
+
+def ordinal(tau: float) -> str:
+    number = f"{100 * tau:g}"
+    ending = (
+        "th"
+        if "." in number or number[-2:-1] == "1"
+        else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
+    )
+    return number + ending
+
+
+def level_ticks(panel: Any, levels: Sequence[Any]) -> None:
+    """Label a categorical axis, turning labels that would overprint."""
+    labels = [literal(level, 24) for level in levels]
+    crowded = max(map(len, labels)) * len(labels) > 36
+    step = -(-len(labels) // 20)
+    turned = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
+    panel.set_xticks(range(0, len(labels), step), labels[::step], **turned if crowded else {})
+
+
+def label_ends(panel: Any, x: Any, ends: Array, labels: Sequence[str]) -> None:
+    """Write each label beside its curve's end, from the outside in, unless its place is taken."""
+    low, high = panel.get_ylim()
+    taken: list[float] = []
+    middle, count = len(ends) // 2, len(ends)
+    for k in dict.fromkeys(
+        [middle, 0, count - 1, *sorted(range(count), key=lambda k: -abs(k - middle))]
+    ):
+        if all(abs(ends[k] - other) > 0.035 * (high - low) for other in taken):
+            taken.append(ends[k])
+            panel.annotate(
+                labels[k],
+                (x, ends[k]),
+                (3, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize=8,
+                annotation_clip=False,
+            )
 
 
 def tau_styles(fits: Sequence[Fit]) -> list[dict[str, Any]]:
@@ -86,6 +138,8 @@ class Canvas:
         self.share, self.columns = share and ax is None, columns
         for k, panel in enumerate(self.panels):
             panel.spines[["top", "right"]].set_visible(False)
+            if self.share:  # Inner panels need no tick labels.
+                panel.tick_params(labelleft=k % columns == 0, labelbottom=k + columns >= count)
             if self.share and k:
                 panel.sharex(self.panels[0])
                 panel.sharey(self.panels[0])
@@ -94,21 +148,41 @@ class Canvas:
         """Label the axes, on the outer panels only where they are shared."""
         for k, panel in enumerate(self.panels):
             if not self.share or k + self.columns >= len(self.panels):
-                panel.set_xlabel(literal(x))
+                panel.set_xlabel(literal(x, 36))
             if not self.share or k % self.columns == 0:
-                panel.set_ylabel(literal(y))
+                panel.set_ylabel(literal(y, 30))
 
-    def finish(self, title: str = "", legend: bool = False) -> Any:
+    def finish(self, title: str = "", legend: bool = False, remark: str = "") -> Any:
+        """Add the title and the legend. A ``remark`` is shown on the user's own axes too."""
+        title = f"{title}\n{remark}".strip()
         first = self.panels[0]
         if legend and self.given is None:
+            handles, labels = first.get_legend_handles_labels()
+            # An entry takes about 0.7 inches, and a twelfth for each letter.
+            fitting = int(
+                first.figure.get_figwidth() / (0.7 + max(map(len, labels), default=0) / 12)
+            )
+            lines = -(-len(labels) // max(fitting, 1)) or 1
             first.figure.legend(
-                *first.get_legend_handles_labels(),
+                handles,
+                labels,
                 loc="outside lower center",
-                ncols=7,
+                ncols=-(-len(labels) // lines) or 1,
                 frameon=False,
             )
         elif legend:
             first.legend(frameon=False, fontsize="small")
         if title and self.given is None:
-            first.figure.suptitle(literal(title), fontsize="medium", wrap=True)
+            width = int(first.figure.get_figwidth() * 12)
+            first.figure.suptitle(
+                "\n".join(literal(line, width) for line in title.splitlines()), fontsize="medium"
+            )
+        elif remark:
+            first.annotate(
+                literal(remark, 60),
+                (0.01, 0.99),
+                xycoords="axes fraction",
+                va="top",
+                fontsize="x-small",
+            )
         return first.figure if self.given is None else self.given

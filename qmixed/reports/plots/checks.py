@@ -15,7 +15,7 @@ from qmixed.design.columns import as_labels, as_series
 from qmixed.design.grids import is_categorical
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
-from qmixed.reports.plots.canvas import GREY, Canvas, literal, some_rows, tau_styles
+from qmixed.reports.plots.canvas import GREY, Canvas, level_ticks, literal, some_rows, tau_styles
 from qmixed.reports.plots.curves import default_x
 
 
@@ -25,7 +25,7 @@ def _calibration(panel: Any, fits: Sequence[Fit], x: str | None) -> None:
     if x is None or is_categorical(design, x):
         labels = as_labels(np.zeros(design.n_rows) if x is None else design.data[x]).in_use()
         bins, centres = labels.codes, np.arange(len(labels.levels))
-        panel.set_xticks(centres, [literal(level) if x else "all rows" for level in labels.levels])
+        level_ticks(panel, labels.levels if x else ["all rows"])
     else:
         values, count = as_series(design.data[x]), int(np.clip(design.n_rows // 25, 3, 10))
         bins = pd.factorize(
@@ -43,7 +43,7 @@ def _calibration(panel: Any, fits: Sequence[Fit], x: str | None) -> None:
         panel.errorbar(centres, share, half, **style, markersize=4, elinewidth=0.8, linewidth=1)
         panel.axhline(fit.tau, color=style["color"], linewidth=0.7, linestyle=":")
     panel.set(
-        ylim=(-0.02, 1.02), xlabel=literal(x or ""), ylabel="Share of rows below the quantile"
+        ylim=(-0.02, 1.02), xlabel=literal(x or "", 36), ylabel="Share of rows below the quantile"
     )
     panel.set_title("Calibration (dotted: τ)", fontsize="medium")
 
@@ -72,7 +72,7 @@ def _quantile_quantile(panel: Any, fits: Sequence[Fit], k: int, j: int) -> None:
             expected, effects.mean() + effects.std() * expected, color=style["color"], linewidth=0.7
         )
     panel.set(xlabel=f"{'Normal' if normal else 'Laplace'} quantile", ylabel="Posterior mean")
-    panel.set_title(literal(f"Q–Q: {part.names[j]} | {part.grouping.name}"), fontsize="medium")
+    panel.set_title(literal(f"Q–Q: {part.names[j]} | {part.grouping.name}", 34), fontsize="medium")
 
 
 def diagnostics(fits: Sequence[Fit], x: str | None, ax: Any) -> Any:

@@ -8,15 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.prediction import predict
+from qmixed.analysis.prediction import (
+    chosen_factors,
+    encode_rows,
+    interval,
+    linear_predictor,
+    predict_each,
+)
 from qmixed.arrays import Array
 from qmixed.design.columns import as_labels, as_series
 from qmixed.design.design import Design
 from qmixed.design.grids import column_named, is_categorical, levels_of, typical_value
+from qmixed.design.response import way_back
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.randomness import stream
-from qmixed.reports.plots.canvas import GREY, Canvas, literal, some_rows, tau_styles
+from qmixed.reports.plots.canvas import (
+    COLOURS,
+    GREY,
+    Canvas,
+    label_ends,
+    level_ticks,
+    literal,
+    ordinal,
+    some_rows,
+    tau_styles,
+)
 
 Panel = tuple[str, Array, dict[str, Any]]  # its title, its rows, and the values that it fixes
 
@@ -61,40 +78,106 @@ def _level_panels(design: Design, by: str | None) -> list[Panel]:
     ]
 
 
+def _points(
+    fits: Sequence[Fit], rows: Array, held: dict[str, Any], level: Any, used: list[int]
+) -> Array:
+    """Move rows to where they would lie at the panel's values, with only the panel's effects."""
+    design, ordered = fits[0].design, sorted(fits, key=lambda fit: fit.tau)
+    central, y = min(fits, key=lambda fit: abs(fit.tau - 0.5)), design.y[rows]
+    own = {name: as_series(column[rows]) for name, column in design.data.items()}
+    moved = own | {name: pd.Series([value] * len(rows)) for name, value in held.items()}
+    every = list(range(len(design.random))) if level != "marginal" else []
+
+    def quantile(fit: Fit, data: Any, level: Any = 0, factors: Sequence[int] = ()) -> Array:
+        return linear_predictor(
+            fit, encode_rows(fit, data, level, list(factors)), level, list(factors)
+        )
+
+    before = quantile(central, own, level, [])
+    if every:  # The posterior mean is the effect that the quantile itself implies.
+        before = linear_predictor(
+            central, encode_rows(central, own, 1, every), 1, every, "posterior"
+        )
+    after = quantile(central, moved, level, used)
+    if used:
+        after += linear_predictor(central, encode_rows(central, own, 1, used), 1, used, "posterior")
+        after -= quantile(central, own, 1, used)
+    if central.estimator.counts:
+        return y * np.exp(after - before)
+    widths = [quantile(ordered[-1], data) - quantile(ordered[0], data) for data in (moved, own)]
+    # Where the spread depends on the other covariates, a point keeps its place between the curves.
+    stretch = np.where(np.minimum(*widths) > 0, widths[0] / np.maximum(widths[1], 1e-300), 1)
+    return after + (y - before) * stretch.clip(0.2, 5)
+
+
+def _choose_panels(
+    fit: Fit, x: str, by: str | None, level: Any, groups: Any, ax: Any
+) -> tuple[list[Panel], str | None, Any, list[int]]:
+    """Return the panels, the variable that divides them, the level, and the factors drawn."""
+    design = fit.design
+    factors = [part.grouping.name for part in design.random]
+    if factors and (by in factors or level == 1 or groups is not None):
+        k, level = (
+            factors.index(by) if by in factors else len(factors) - 1,
+            1 if level is None else level,
+        )
+        used = [] if level != 1 else [k] if fit.problem.crossed else list(range(k + 1))
+        return _cluster_panels(design, k, groups, x), factors[k], level, used
+    if by is not None:
+        by = column_named(design, "by", by)
+    elif ax is None:
+        few = (
+            name
+            for name in design.fixed.columns
+            if name != x
+            and is_categorical(design, name)
+            and len(as_labels(design.data[name]).levels) <= 4
+        )
+        by = next(few, None)
+    return _level_panels(design, by), by, level or 0, []
+
+
+def _draw_chart(panel: Any, across: Any, values: Array, taus: Sequence[float]) -> None:
+    taus, values = sorted(taus), np.sort(values, axis=0)
+    for k in range(len(taus) // 2):
+        panel.fill_between(
+            across, values[k], values[-1 - k], color=COLOURS[0], alpha=0.3 / len(taus), linewidth=0
+        )
+    for tau, own in zip(taus, values, strict=True):
+        panel.plot(
+            across, own, color=COLOURS[0], linewidth=2 if tau == 0.5 else 0.9, label=f"τ = {tau:g}"
+        )
+
+
 def curves(
-    fits: Sequence[Fit], x: str | None, by: str | None, level: Any, groups: Any, ax: Any
+    fits: Sequence[Fit],
+    x: str | None,
+    by: str | None,
+    level: Any,
+    groups: Any,
+    back_transform: bool,
+    ax: Any,
 ) -> Any:
-    design = fits[0].design
+    design, back = fits[0].design, way_back(fits[0].design.response, back_transform)
     if (x := default_x(design, x)) is None:
         raise ArgumentError(
             "The model has no covariate to draw against. Use plot_ranef() or plot()."
         )
-    factors = [part.grouping.name for part in fits[0].design.random]
-    options, others = dict[str, Any](), [name for name in design.fixed.columns if name != x]
-    if clusters := bool(factors) and (by in factors or level == 1 or groups is not None):
-        k = factors.index(by) if by in factors else len(factors) - 1
-        panels, level = _cluster_panels(design, k, groups, x), 1 if level is None else level
-        if level == 1:
-            options["factors"] = factors[k : k + 1] if fits[0].problem.crossed else factors[: k + 1]
-    else:
-        few = (
-            name
-            for name in others
-            if is_categorical(design, name) and len(as_labels(design.data[name]).levels) <= 4
-        )
-        by = (
-            column_named(design, "by", by)
-            if by is not None
-            else next(few, None)
-            if ax is None
-            else None
-        )
-        panels, level = _level_panels(design, by), level or 0
+    panels, by, level, used = _choose_panels(fits[0], x, by, level, groups, ax)
+    chosen_factors(fits[0], level, None)
+    clusters = by in [part.grouping.name for part in design.random]
+    names = [design.random[k].grouping.name for k in used] or None
     typical = {name: typical_value(design, name) for name in design.data if name != x}
+    offsets = [name for term in design.offsets for name in term.columns.values()]
+    others = [
+        name for name in dict.fromkeys([*design.fixed.columns, *offsets]) if name not in (x, by)
+    ]
     values, categorical = as_series(design.data[x]), is_categorical(design, x)
-    canvas = Canvas(len(panels), ax, (2.5, 2.1) if clusters else (4.2, 3.4), share=True)
+    chart = len(fits) > 1 and fits[0].estimator.front_end == "lqm" and not categorical
+    canvas = Canvas(len(panels), ax, (2.5, 2.1) if clusters else (4.4, 3.6), share=True)
+    ends, moved = [], False
     for panel, (title, rows, fixed) in zip(canvas.panels, panels, strict=True):
-        shown = some_rows(rows)
+        shown, held = some_rows(rows), typical | fixed
         if categorical:
             grid: Any = levels_of(design, x)
             across, jitter = (
@@ -102,36 +185,59 @@ def curves(
                 stream(0, "jitter").uniform(-0.15, 0.15, len(shown)),
             )
             points = as_labels(design.data[x]).in_use().codes[shown] + jitter
-            panel.set_xticks(across, [literal(item) for item in grid])
+            level_ticks(panel, grid)
         else:
             low, high = values.iloc[rows].min(), values.iloc[rows].max()
             grid = across = pd.Series(low + (high - low) * np.linspace(0, 1, 100)).clip(low, high)
             points = values.iloc[shown]
+        y = _points(fits, shown, {name: held[name] for name in others}, level, used)
+        moved |= not np.allclose(y, design.y[shown], rtol=0, atol=1e-8 * design.y.std())
         dots = {"s": 22, "color": "black"} if clusters else {"s": 16, "color": GREY, "alpha": 0.5}
-        panel.scatter(
-            points, design.y[shown], linewidth=0, **dots | ({"s": 5} if len(shown) > 500 else {})
-        )
-        new = pd.DataFrame(
-            {x: grid, **{name: [value] * len(grid) for name, value in (typical | fixed).items()}}
-        )
-        for fit, style in zip(fits, tau_styles(fits), strict=True):
-            unused = {"linestyle": "none"} if categorical else {"marker": "none"}
-            panel.plot(across, predict(fit, new, level, **options), **style | unused)
-        panel.set_title(literal(title), fontsize="medium")
-    canvas.label(x, design.response.label)
+        panel.scatter(points, back(y), linewidth=0, **dots | ({"s": 5} if len(shown) > 500 else {}))
+        new = pd.DataFrame({x: grid, **{name: [value] * len(grid) for name, value in held.items()}})
+        fitted = back(predict_each(fits, new, level, names).to_numpy().T)
+        if chart:
+            _draw_chart(panel, across, fitted, [fit.tau for fit in fits])
+            ends.append((high, np.sort(fitted[:, -1])))
+        for own, style in zip(fitted, tau_styles(fits), strict=True) if not chart else ():
+            panel.plot(
+                across,
+                own,
+                **style | ({"linestyle": "none"} if categorical else {"marker": "none"}),
+            )
+        if len(fits) == 1 and design.fixed.smooths and not categorical:
+            band = interval(fits[0], new, level, 0.05, names, "t", back_transform)
+            panel.fill_between(
+                across,
+                band["lower"],
+                band["upper"],
+                color=COLOURS[0],
+                alpha=0.2,
+                linewidth=0,
+                label="95% band",
+            )
+        panel.set_title(literal(title, 24 if clusters else 40), fontsize="medium")
+    for panel, (end, heights) in zip(canvas.panels, ends, strict=False):
+        panel.margins(x=0.09)
+        label_ends(panel, end, heights, [ordinal(tau) for tau in sorted(fit.tau for fit in fits)])
+    canvas.label(x, back.label or design.response.label)
     kinds = {
-        0: "at zero random effects" if factors else "",
+        0: "at zero random effects" * bool(design.random),
         1: "of each cluster",
         "marginal": "of the population",
     }
-    held = [
-        f"{name} = {typical[name]:.4g}"
-        if isinstance(typical[name], float)
-        else f"{name} = {typical[name]}"
-        for name in others
-        if name != by and not clusters
-    ]
-    return canvas.finish(
-        f"Fitted quantiles {kinds[level]}".strip() + (f"; {', '.join(held)}" if held else ""),
-        legend=True,
+    title = "Centiles" if chart else f"Fitted quantiles {kinds[level]}".strip()
+    if others and not clusters:
+        shown_values = (
+            f"{v:.4g}" if isinstance(v := typical[name], float) else v for name in others
+        )
+        title += "; " + ", ".join(
+            f"{name} = {v}" for name, v in zip(others, shown_values, strict=True)
+        )
+    removed = ["the other covariates"] * bool(others)
+    if level != "marginal" and len(used) < len(design.random):
+        removed.insert(0, f"the {'other ' * bool(used)}predicted cluster effects")
+    remark = f"Points are adjusted: {' and '.join(removed)} are taken out" * (
+        moved and bool(removed)
     )
+    return canvas.finish(title, not chart, remark)

@@ -1,4 +1,4 @@
-"""Plots of estimates with their intervals."""
+"""Random effects and studies, with their intervals."""
 
 from __future__ import annotations
 
@@ -8,41 +8,12 @@ from typing import Any
 import numpy as np
 
 from qmixed.analysis.prediction import interval
-from qmixed.analysis.tables import coefficient_table
 from qmixed.exceptions import ArgumentError, check_option
-from qmixed.fitted.fit import Fit, with_default_errors
+from qmixed.fitted.fit import Fit
 from qmixed.inference.uncertainty import critical_value
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, literal, tau_styles
 
 MOST_LABELS, MOST_BARS = 60, 400
-
-
-def coefficients(fits: Sequence[Fit], terms: Any, alpha: float, ax: Any) -> Any:
-    fits, names = sorted(fits, key=lambda fit: fit.tau), fits[0].design.fixed.names
-    terms = names if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    for term in terms:
-        check_option("terms", term, names)
-    taus, limits = (
-        [fit.tau for fit in fits],
-        [coefficient_table(fit, "fixed", alpha) for fit in with_default_errors(fits)],
-    )
-    canvas = Canvas(len(terms), ax)
-    for panel, term in zip(canvas.panels, terms, strict=True):
-        values, low, high = np.array(
-            [own.loc[term, ["estimate", "conf_low", "conf_high"]] for own in limits]
-        ).T
-        if len(fits) > 1:
-            panel.fill_between(taus, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
-        else:
-            panel.vlines(taus, low, high, color=COLOURS[0])
-        panel.plot(taus, values, color=COLOURS[0], marker="o", markersize=4)
-        if len(fits) <= 5:
-            panel.set_xticks(taus)
-        if low.min() < 0 < high.max():
-            panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
-        panel.set_title(literal(term), fontsize="medium")
-    canvas.label("Quantile level τ", "Coefficient")
-    return canvas.finish(f"Fixed effects with pointwise {100 * (1 - alpha):g}% intervals")
 
 
 def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> Any:
@@ -84,7 +55,7 @@ def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> 
             )
             panel.set_ylim(-0.8, len(order) - 0.2)
         panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
-        panel.set_xlabel(literal(f"Random effect: {part.names[j]}"))
+        panel.set_xlabel(literal(f"Random effect: {part.names[j]}", 36))
         panel.set_ylabel(literal(part.grouping.name + ("" if labelled else " (rank)")))
     name = "Posterior means" if kind == "posterior" else "Best linear predictors"
     return canvas.finish(f"{name} with 95% intervals", legend=len(fits) > 1)

@@ -1,0 +1,109 @@
+"""Choose the smoothness of smooth terms, by one rule for every estimator.
+
+Near a fit, the objective is quadratic in β with curvature H, and its gradient has variance J. The
+penalty acts as a normal prior, whose size is set to maximise that quadratic model's marginal
+likelihood (Wood and Fasiolo, 2017). The model is a working one, so J is not H; their ratio on
+each term's coefficients scales the prior. The fit is then repeated until the smoothness settles.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.codes import level_sums
+from qmixed.estimators.bandwidth import kernel_width, normal_density
+from qmixed.estimators.likelihood.units import middle, robust_spread
+from qmixed.estimators.problem import Problem, Smoothing
+
+T = TypeVar("T")
+SETTLED, MOST_FITS = 0.1, 8  # in effective degrees of freedom
+STIFFEST = 1e5  # times a term's largest curvature: a straight line, as far as matters
+
+
+class Quadratic(NamedTuple):
+    """A penalised fit in the user's units."""
+
+    beta: Array
+    curvature: Array  # H, without the penalty
+    variance: Array  # J
+
+
+def _solve(curvature: Array, ridge: Array) -> Array:
+    size = np.sqrt(curvature.diagonal() + ridge)
+    return np.linalg.inv((curvature + np.diag(ridge)) / size / size[:, None]) / size / size[:, None]
+
+
+def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic) -> Smoothing:
+    """Take Fellner–Schall steps on the quadratic model."""
+    H, inverse = local.curvature, _solve(local.curvature, ridge)
+    pseudo_data, ridge, dispersion = (
+        H @ local.beta + ridge * local.beta,
+        ridge.copy(),
+        np.zeros(len(ridge)),
+    )
+    actual, nominal = (np.sum(inverse @ own * inverse, axis=1) for own in (local.variance, H))
+    for own in smooths:
+        dispersion[own] = actual[own].sum() / nominal[own].sum()
+    edf = np.zeros(len(ridge))
+    for _ in range(100):
+        beta, before, edf = inverse @ pseudo_data, edf, 1 - ridge * inverse.diagonal()
+        if np.abs(edf - before).max() < 5e-4:
+            break
+        for own in smooths:
+            wanted = dispersion[own[0]] * edf[own].sum() / max(beta[own] @ beta[own], 1e-300)
+            largest = H.diagonal()[own].max()
+            ridge[own] = np.clip(wanted, 1e-9 * largest, STIFFEST * largest)
+        inverse = _solve(H, ridge)
+    return Smoothing(ridge, dispersion * ridge, 1 - ridge * inverse.diagonal())
+
+
+def choose_smoothing(
+    problem: Problem,
+    unit: float,
+    fit: Callable[[Smoothing], T],
+    describe: Callable[[T, Smoothing], Quadratic],
+) -> tuple[T, Smoothing]:
+    """Return the fit at the chosen smoothness. ``unit`` is roughly one row's curvature."""
+    ridge, squares = np.zeros(len(problem.X)), problem.X**2 @ problem.row_weights
+    for own in problem.smooths:  # At first, only the wiggliest third of each basis is held back.
+        ridge[own] = unit * squares[own[2 * len(own) // 3]]
+    smoothing = Smoothing(ridge, ridge, np.full(len(ridge), np.inf))
+    found = fit(smoothing)
+    for _ in range(MOST_FITS):
+        before, smoothing = (
+            smoothing,
+            _next(problem.smooths, smoothing.ridge, describe(found, smoothing)),
+        )
+        found = fit(smoothing)
+        if np.abs(smoothing.edf - before.edf).sum() < SETTLED * len(problem.smooths):
+            break
+    return found, smoothing
+
+
+def row_quadratic(
+    problem: Problem, beta: Array, density: Array | float, scores: Array
+) -> Quadratic:
+    """Describe a regression whose rows have the given curvature and scores, summed by cluster."""
+    weights = problem.row_weights
+    pieces = problem.X * scores
+    if problem.crossed or problem.groups is not None or len(problem.factors) > 1:
+        codes = problem.factors[-1].codes if problem.groups is None else problem.groups
+        pieces = level_sums(codes, pieces * weights).T
+    else:
+        pieces = problem.cluster_sums(pieces) * problem.weight_roots
+    pieces = pieces - pieces.mean(axis=1, keepdims=True)
+    return Quadratic(beta, (problem.X * (weights * density)) @ problem.X.T, pieces @ pieces.T)
+
+
+def plain_quadratic(
+    problem: Problem, beta: Array, tau: float, scale: Array | float = 1.0
+) -> Quadratic:
+    """Describe a quantile regression of Σ ρ(r)/scale, with one kernel density for all rows."""
+    r = (problem.y - beta @ problem.X) / scale
+    width = 2 * kernel_width(problem.effective_rows, tau) * robust_spread(r - middle(r))
+    density = np.average(normal_density(r / width), weights=problem.row_weights) / width
+    return row_quadratic(problem, beta, density / scale**2, (tau - (r < 0)) / scale)

@@ -1,0 +1,120 @@
+"""One cluster's rows, and the band ahead."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.analysis.forecasts import forecast, require_joint
+from qmixed.design.columns import as_series
+from qmixed.design.design import Design
+from qmixed.design.grids import column_named, is_categorical
+from qmixed.design.response import way_back
+from qmixed.design.table import Table
+from qmixed.exceptions import ArgumentError, listed
+from qmixed.fitted.fit import Fit
+from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal
+
+
+def _own_rows(design: Design, group: Any, history: Any) -> tuple[pd.DataFrame, str]:
+    """Return the cluster's rows in the fit and in the history, and its name."""
+    grouping, frames = design.random[-1].grouping, []
+    if group is not None and group in (labels := grouping.labels()):
+        rows = np.flatnonzero(grouping.codes == labels.get_loc(group))
+        frames.append(
+            pd.DataFrame({name: as_series(own[rows]) for name, own in design.data.items()})
+        )
+    if history is not None:
+        table = Table(history, "history")
+        past = pd.DataFrame(
+            {name: as_series(table[name]) for name in design.data if name in table}
+        ).dropna()
+        if all(name in past for name in grouping.columns):
+            names = past[grouping.columns].astype(str).agg(":".join, axis=1)
+            if group is None and names.nunique() > 1:
+                raise ArgumentError(
+                    "`history` holds several clusters. Choose one with `group`: "
+                    f"{listed(names.unique())}."
+                )
+            group = names.iloc[0] if group is None else group
+            past = past[names == str(group)]
+        elif frames:
+            past = past.assign(**frames[0].iloc[0][grouping.columns])
+        frames.append(past)
+    if not sum(map(len, frames)):
+        raise ArgumentError(
+            f"`group` must be a {grouping.name} of the fit, such as "
+            f"{listed(grouping.labels(), 3)}, or "
+            f"one whose rows are in `history`; it is {group!r}."
+        )
+    return pd.concat(
+        frames, ignore_index=True
+    ), "" if group is None else f" for {grouping.name} {group}"
+
+
+def forecast_band(
+    fits: Sequence[Fit],
+    group: Any,
+    x: str | None,
+    history: Any,
+    until: Any,
+    back_transform: bool,
+    ax: Any,
+) -> Any:
+    require_joint(fits[0], "plot_forecast")
+    design, back = fits[0].design, way_back(fits[0].design.response, back_transform)
+    own, name = _own_rows(design, group, history)
+    numeric = [c for c in design.fixed.columns if not is_categorical(design, c)]
+    x = (
+        min(numeric, key=lambda c: own[c].nunique() < 2, default=None)
+        if x is None
+        else column_named(design, "x", x)
+    )
+    if x not in numeric or x is None:
+        raise ArgumentError(
+            "plot_forecast() needs a numeric variable, such as time, for `x`. Use forecast()."
+        )
+    own, everyone = own.sort_values(x), as_series(design.data[x] if design.n_rows else own[x])
+    first, last = own[x].iloc[0], own[x].iloc[-1]
+    if until is None:
+        until = max(everyone.max(), last + (everyone.max() - everyone.min()) / 8)
+    grid = pd.Series(first + (until - first) * np.linspace(0, 1, 80))
+    new = own.iloc[[-1] * len(grid)].reset_index(drop=True).assign(**{x: grid})
+    taus = sorted({fit.tau for fit in fits} | ({0.05, 0.5, 0.95} if len(fits) == 1 else set()))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*outside a spline's range")  # The figure shows it.
+        values = forecast(fits, new, own, back_transform, taus).to_numpy().T
+    canvas, ahead = Canvas(1, ax, (6.4, 3.8)), (grid >= last - (grid[1] - grid[0])).to_numpy()
+    (panel,) = canvas.panels
+    for k in range(len(taus) // 2):
+        panel.fill_between(
+            grid[ahead],
+            values[k, ahead],
+            values[-1 - k, ahead],
+            color=COLOURS[0],
+            alpha=0.5 / len(taus),
+            linewidth=0,
+        )
+    for tau, curve in zip(taus, values, strict=True):
+        panel.plot(grid[ahead], curve[ahead], color=COLOURS[0], linewidth=2 if tau == 0.5 else 0.9)
+        panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
+    seen = design.rows(own, response=True).y
+    panel.scatter(own[x], back(seen), s=28, color="black", zorder=3)
+    if design.n_rows and until > everyone.max():
+        panel.axvline(everyone.max(), color=GREY, linewidth=0.8, linestyle="--")
+        panel.annotate(
+            "end of the fitted data ",
+            (everyone.max(), 0.02),
+            xycoords=("data", "axes fraction"),
+            ha="right",
+            fontsize=8,
+            color=GREY,
+        )
+    panel.margins(x=0.07)
+    label_ends(panel, until, values[:, -1], [ordinal(tau) for tau in taus])
+    canvas.label(x, back.label or design.response.label)
+    return canvas.finish(f"Centiles of the next response{name}")
