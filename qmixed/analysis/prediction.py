@@ -109,6 +109,11 @@ def predict(
     )
 
 
+def fixed_part(fit: Fit, newdata: Any) -> pd.Series:
+    rows = fit.design.rows(newdata)
+    return _as_series(rows, linear_predictor(fit, rows, 0, []), "linear predictor")
+
+
 def residuals(fit: Fit, level: Any = 0, kind: str = "blp") -> pd.Series:
     return (fit.design.y - predict(fit, level=level, kind=kind)).rename("residual")
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.tables import check_alpha, is_positive, other_parameters
+from qmixed.analysis.tables import check_alpha, is_positive, noted, other_parameters
 from qmixed.exceptions import check_option
 from qmixed.fitted.fit import Fit
-from qmixed.inference.uncertainty import critical_value
+from qmixed.inference.uncertainty import critical_value, two_sided
 
 
 def replicate_table(fit: Fit, which: str, values: Any = None) -> pd.DataFrame:
@@ -43,3 +43,16 @@ def replicate_intervals(fit: Fit, alpha: float, kind: str, which: str) -> pd.Dat
     floor = np.where(positive, 0, -np.inf)
     floor[: len(fit.design.X) * (which in ("fixed", "all"))] = -np.inf
     return pd.DataFrame({"lower": np.maximum(centre - half, floor), "upper": centre + half})
+
+
+def replicate_summary(fit: Fit, alpha: float) -> pd.DataFrame:
+    draws, p = replicate_table(fit, "all"), len(fit.point.beta)
+    centre = replicate_table(fit, "all", fit.point.flat()[None]).to_numpy()[0]
+    error, limits = draws.std().to_numpy(), replicate_intervals(fit, alpha, "t", "all").to_numpy()
+    p_value = np.r_[
+        two_sided(centre[:p] / error[:p], fit.errors.df), np.full(len(centre) - p, np.nan)
+    ]
+    columns = ["estimate", "bias", "std_error", "conf_low", "conf_high", "p_value"]
+    values = np.column_stack([centre, draws.mean().to_numpy() - centre, error, limits, p_value])
+    note = f"{fit.errors.description.capitalize()}; {100 * (1 - alpha):g}% t intervals."
+    return noted(pd.DataFrame(values, index=draws.columns, columns=columns), note)

@@ -136,9 +136,11 @@ def other_parameters(fit: Fit) -> dict[str, tuple[str, int]]:
             for name in scale_names(fit.design)
         ]
         found |= {name: ("scale", first + k) for k, name in enumerate(names)}
-    return found | (
-        {"correlation": ("scale", len(point.flat()) - 1)} if len(point.correlation) else {}
-    )
+    if len(point.skew):
+        found["skewness"] = ("random", len(point.flat()) - 1)
+    if len(point.correlation):
+        found["correlation"] = ("scale", len(point.flat()) - 1)
+    return found
 
 
 def is_positive(name: str) -> bool:

@@ -57,8 +57,11 @@ def _bars_of_random(effects: str, group: Any) -> tuple[Bar, ...]:
         others, _, bars = split_terms(effects)
         if bars and others != "1":
             raise FormulaError("Every term of `random` needs its group, as in '(x | a) + (1 | b)'.")
-    if group is not None and not all(
-        isinstance(group, str) and b.grouping.strip("`") == group for b in bars
+    named = {text.strip("`") for b in bars for term in expand_terms(b.grouping) for text in term}
+    if (
+        bars
+        and group is not None
+        and not (isinstance(group, str) and group in named | {b.grouping for b in bars})
     ):
         raise ArgumentError("`random` names its group after '|', so leave out `group`.")
     return bars

@@ -10,9 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qmixed.distributions.multivariate import multivariate_laplace
-    from qmixed.distributions.univariate import asymmetric_laplace, laplace_laplace, normal_laplace
+    from qmixed.distributions.univariate import (
+        asymmetric_laplace,
+        invvarAL,
+        laplace_laplace,
+        normal_laplace,
+    )
 
-__all__ = ["asymmetric_laplace", "laplace_laplace", "multivariate_laplace", "normal_laplace"]
+__all__ = [
+    "asymmetric_laplace",
+    "invvarAL",
+    "laplace_laplace",
+    "multivariate_laplace",
+    "normal_laplace",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -231,3 +231,24 @@ class _LaplaceLaplace(_Convolution):
 asymmetric_laplace = _AsymmetricLaplace(name="asymmetric_laplace")
 normal_laplace = _NormalLaplace(name="normal_laplace")
 laplace_laplace = _LaplaceLaplace(name="laplace_laplace")
+
+
+def invvarAL(variance: Any, tau: Any) -> Any:
+    """Return the scale at which the asymmetric Laplace law has a given variance.
+
+    Parameters
+    ----------
+    variance : float or array_like
+    tau : float or array_like
+        The skewness parameter, between 0 and 1.
+
+    Examples
+    --------
+    >>> from qmixed.distributions import asymmetric_laplace, invvarAL
+    >>> print(asymmetric_laplace(0.25, scale=invvarAL(4, 0.25)).var().round(9))
+    4.0
+    """
+    variance, tau = np.asarray(variance, dtype=float), np.asarray(tau, dtype=float)
+    if (variance < 0).any() or not ((tau > 0) & (tau < 1)).all():
+        raise ArgumentError("`variance` must not be negative, and `tau` must lie between 0 and 1.")
+    return np.sqrt(variance / al_variance(tau))

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
-
-C = TypeVar("C")
+from qmixed.exceptions import ArgumentError, check_option
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -55,7 +52,7 @@ def _check_step_factors(beta: float, gamma: float) -> None:
 
 @dataclass(frozen=True)
 class LikelihoodControl(_Control):
-    """Controls of the ``"exact"``, ``"ep"`` and ``"ml"`` estimators.
+    """Controls of the ``"exact"``, ``"ep"``, ``"joint"`` and ``"ml"`` estimators.
 
     Parameters
     ----------
@@ -63,6 +60,8 @@ class LikelihoodControl(_Control):
         The most quasi-Newton iterations.
     tol : float
         The search stops when it expects to gain less than half of this in log-likelihood.
+    verbose : bool
+        Print the progress of each iteration.
 
     Examples
     --------
@@ -73,6 +72,7 @@ class LikelihoodControl(_Control):
 
     max_iter: int = 500
     tol: float = 1e-10
+    verbose: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class QuadratureControl(_Control):
     method : {"gs", "df"}, optional
         Gradient search or Nelder–Mead.
     LP_tol_ll, LP_tol_theta : float
-        Tolerances of the lower loop, on the log-likelihood and on the parameters.
+        Tolerances of the gradient search, on the log-likelihood and on the parameters.
     check_theta : bool
         Whether the gradient search must meet ``LP_tol_theta`` too.
     LP_step : float, optional
@@ -94,16 +94,17 @@ class QuadratureControl(_Control):
     reset_step : bool
         Whether a good step restores ``LP_step``.
     LP_max_iter, UP_max_iter : int
-        The most iterations of the lower loop (β and θ) and of the upper loop (σ).
+        The most iterations of the lower loop (β and θ) and of the upper loop (σ). For Nelder–Mead
+        the first counts evaluations.
     UP_tol : float
         Tolerance on σ.
     startQR : bool
-        Start from quantile regression, not least squares.
+        Start from a rough quantile regression, not least squares; for several quantiles, from
+        that of the median.
     verbose : bool
         Print the log-likelihood as the loops proceed.
     restarts : int, optional
-        Further starts of Nelder–Mead, of which the best is kept. By default none with one random
-        effect, and with more a number that falls as the data and the grid grow.
+        Further starts of Nelder–Mead, drawn by ``seed``, of which the best is kept. R makes none.
 
     Examples
     --------
@@ -151,6 +152,8 @@ class SAEMControl(_Control):
         Which of the paper's two rules ends the run, once met three times in a row.
     tol_relative, tol_standard_error : float
         The largest change of a parameter, against its size and against its standard error.
+    verbose : bool
+        Print the progress of each iteration.
 
     Examples
     --------
@@ -166,6 +169,7 @@ class SAEMControl(_Control):
     stopping: str = "either"
     tol_relative: float = 1e-4
     tol_standard_error: float = 2e-4
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -192,6 +196,8 @@ class MCEMControl(_Control):
     tol : float
         The run stops when the mean log-likelihood of ten iterations exceeds that of the ten
         before by less than this.
+    verbose : bool
+        Print the progress of each iteration.
 
     Examples
     --------
@@ -205,6 +211,7 @@ class MCEMControl(_Control):
     max_draws: int = 100
     max_iter: int = 500
     tol: float = 0.01
+    verbose: bool = False
 
     def size(self, iteration: int) -> int:
         """Return the Monte Carlo size of an iteration, counted from 0."""
@@ -231,6 +238,10 @@ class SearchControl(_Control):
         The most iterations.
     verbose : bool
         Print the loss as the search proceeds.
+    smooth : bool
+        Round the loss's corner with a parabola, so that the search can follow a ridge.
+    omicron : float
+        The width of that parabola, in units of the response.
 
     Examples
     --------
@@ -248,6 +259,8 @@ class SearchControl(_Control):
     reset_step: bool = False
     loop_max_iter: int = 1000
     verbose: bool = False
+    smooth: bool = False
+    omicron: float = 1e-3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -258,32 +271,14 @@ class SearchControl(_Control):
 class NoControl(_Control):
     """For estimators that have nothing to tune."""
 
+    verbose: bool = False
+
 
 @dataclass(frozen=True)
 class JitterControl(_Control):
     M: int = 50
+    zeta: float = 1e-5
 
 
 def control_names(kind: type) -> list[str]:
     return [field.name for field in fields(kind)]
-
-
-def make_control(kind: type[C], given: Any, method: str) -> C:
-    """Turn None, a dict or a control object into the control of an estimator."""
-    if isinstance(given, kind):
-        return given
-    if given is not None and not isinstance(given, Mapping):
-        raise ArgumentTypeError(
-            f"`control` for method {method!r} must be a dict or a {kind.__name__}, not "
-            f"{type(given).__name__}."
-        )
-    for key in given or ():
-        if key not in (known := control_names(kind)):
-            # A quadrature key would have chosen its estimator, had it been spelt right.
-            near = known + control_names(QuadratureControl) * (kind is LikelihoodControl)
-            raise ArgumentError(
-                f"`control` has no key {key!r} for method {method!r}."
-                + suggest(key, near)
-                + (f" Its keys are {listed(known, 20)}." if known else " It has no controls.")
-            )
-    return kind(**(given or {}))

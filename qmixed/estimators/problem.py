@@ -149,6 +149,7 @@ class Parameters:
     # The joint estimator's first step: its fixed effects, and the coordinates of its error law.
     location: Array = field(default_factory=lambda: np.zeros(0))
     shape: Array = field(default_factory=lambda: np.zeros(0))
+    skew: Array = field(default_factory=lambda: np.zeros(0))  # κ of skewed effects, if they are
 
     @property
     def centre(self) -> Array:
@@ -161,7 +162,15 @@ class Parameters:
         return not any(cov.any() for cov in self.cov)
 
     def _parts(self) -> list[Array]:
-        return [self.beta, *self.cov, self.gamma, self.correlation, self.location, self.shape]
+        return [
+            self.beta,
+            *self.cov,
+            self.gamma,
+            self.correlation,
+            self.location,
+            self.shape,
+            self.skew,
+        ]
 
     def flat(self) -> Array:
         """Return all the parameters as one vector, in the order of the fields."""
@@ -171,11 +180,11 @@ class Parameters:
         """Undo ``flat`` for another point of the same model."""
         shapes = self._parts()
         ends = np.cumsum([part.size for part in shapes])[:-1]
-        beta, *cov, gamma, correlation, location, shape = (
+        beta, *cov, gamma, correlation, location, shape, skew = (
             piece.reshape(part.shape)
             for piece, part in zip(np.split(flat, ends), shapes, strict=True)
         )
-        return Parameters(beta, tuple(cov), gamma, correlation, location, shape)
+        return Parameters(beta, tuple(cov), gamma, correlation, location, shape, skew)
 
 
 @dataclass(frozen=True)
@@ -211,7 +220,7 @@ class Settings:
     estimator: str  # a key of the table in qmixed.estimators.table
     control: Any
     tau: float = 0.5
-    effects: str = "normal"  # "robust": independent Laplace; "laplace": multivariate Laplace
+    effects: str = "normal"  # Laplace: "robust" (independent), "laplace" (jointly) or "skewed"
     errors: str = "asymmetric"  # or "normal", "laplace" or "fitted", whose σ is an SD
     correlation: str | None = None
     reml: bool = False
@@ -220,6 +229,7 @@ class Settings:
     nK: int = 7
     rule: int = 1
     start: Start = field(default_factory=Start)
+    start_tau: float | None = None  # for R's startQR, which starts several quantiles at the median
     seed: int = 0
     n_jobs: int | None = None
     progress: bool | None = None

@@ -66,7 +66,7 @@ _rows = partial(
 ESTIMATORS = {
     "exact": _smooth(
         "exact", "maximum likelihood, closed-form integral", standard_errors=_SANDWICH,
-        most_effects=1, smooths=True,
+        most_effects=1, smooths=True, effect_laws=("normal", "robust", "skewed"),
     ),
     "ep": _smooth(
         "ep", "maximum likelihood by expectation propagation", standard_errors=_SANDWICH,
@@ -110,6 +110,13 @@ def estimate(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
     """Fit one model at several quantiles."""
     entry = ESTIMATORS[each[0].estimator]
     with serial_blas:
-        return (
+        found = (
             entry.fit(problem, each) if entry.joint else [entry.fit(problem, own) for own in each]
         )
+    for settings, own in zip(each, found, strict=True):
+        if getattr(settings.control, "verbose", False):
+            print(
+                f"tau = {settings.tau:g}: {entry.description} "
+                f"{'converged' if own.converged else 'did not converge'}"
+            )
+    return found

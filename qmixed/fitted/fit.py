@@ -142,6 +142,7 @@ class Fit:
             + int(np.isfinite(point.gamma).sum())
             + len(point.correlation)
             + len(point.shape)
+            + len(point.skew)
         )
 
     def criteria(self, llf: float) -> dict[str, float]:

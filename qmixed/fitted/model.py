@@ -46,7 +46,10 @@ class ModelRecord:
 def make_model(
     design: Design, settings: Settings, tau: float | tuple[float, ...], start: Any
 ) -> ModelRecord:
-    settings = replace(settings, start=read_start(start, design, settings))
+    several = isinstance(tau, tuple) and len(tau) > 1
+    settings = replace(
+        settings, start=read_start(start, design, settings), start_tau=0.5 if several else None
+    )
     model = ModelRecord(design, settings, tau, arrange(design, settings))
     problem = model.problem
     if problem.factors and problem.known_sd is None:
@@ -62,7 +65,7 @@ def make_model(
 
 def loglike_at(
     model: ModelRecord, beta: Any, cov_re: Any, scale: Any, tau: float | None,
-    correlation: float | None, error_law: Any,
+    correlation: float | None, error_law: Any, skewness: float | None,
 ) -> float:  # fmt: skip
     """Evaluate the likelihood at values that a user gave."""
     taus, design = model.taus, model.design
@@ -75,11 +78,14 @@ def loglike_at(
         raise ArgumentError(
             "Give `correlation`, between -1 and 1, if and only if the model has one."
         )
+    if (skewness is None) == (settings.effects == "skewed") or not 0 < (skewness or 0.5) < 1:
+        raise ArgumentError("Give `skewness`, between 0 and 1, if and only if type is 'skewed'.")
     point = Parameters(
         read_vector("beta", beta, design.fixed.names),
         read_cov(cov_re, design) if design.random else (),
         read_scale(scale, design),
         np.array([] if correlation is None else [correlation], dtype=float),
+        skew=np.array([] if skewness is None else [skewness], dtype=float),
         shape=read_shape(error_law, model.estimator.joint),
     )
     with serial_blas:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from inspect import signature
 from numbers import Integral, Real
@@ -12,11 +12,12 @@ import numpy as np
 
 from qmixed.analysis.findings.table import warn_of_model
 from qmixed.design.design import Design
-from qmixed.estimators.controls import check_count, make_control
+from qmixed.estimators.controls import check_count, control_names
 from qmixed.estimators.problem import Settings
-from qmixed.estimators.table import ESTIMATORS
-from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, suggest
+from qmixed.estimators.table import ESTIMATORS, Estimator
+from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
 from qmixed.fitted.model import make_model
+from qmixed.hints import control_key, refuse_unknown, remedy
 from qmixed.results.base import Results
 from qmixed.results.collection import present
 from qmixed.results.mixed import MixedResults
@@ -24,13 +25,6 @@ from qmixed.results.model import Model
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_R_NAMES = {
-    "na_action": "missing",
-    "formula": "fixed",
-    "fixed": "formula",
-    "groups": "group",
-    "p": "tau",
-}
 
 
 class _Default(str):
@@ -52,10 +46,7 @@ def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         name = function.__name__
-        for key in kwargs:
-            if key not in parameters:
-                hint = suggest(_R_NAMES.get(key, key), parameters)
-                raise ArgumentTypeError(f"{name}() has no argument {key!r}.{hint}")
+        refuse_unknown(name, kwargs, parameters)
         for slot, value in [*zip(positional, args, strict=False), *kwargs.items()]:
             if slot in ("fixed", "formula", "random", "group") and (
                 hasattr(type(value), "columns") or isinstance(value, dict)
@@ -96,6 +87,48 @@ def read_taus(tau: Any) -> float | tuple[float, ...]:
     return taus if many else taus[0]
 
 
+def _unknown_key(entry: Estimator, key: str) -> ArgumentError:
+    known = control_names(entry.control)
+    others = {
+        own.method: control_names(own.control)
+        for own in ESTIMATORS.values()
+        if own.front_end == entry.front_end and own.control is not entry.control
+    }
+    if ours := control_key(key, known):
+        hint = f" Did you mean {ours!r}?"
+    elif owners := [
+        method for method, names in others.items() if key in names or control_key(key, names)
+    ]:
+        ours = key if key in others[owners[0]] else control_key(key, others[owners[0]])
+        hint = f" As {ours!r} it belongs to method={owners[0]!r}; give that, or leave the key out."
+    else:
+        # A quadrature key would have chosen its estimator, had it been spelt right.
+        hint = remedy(key) or suggest(
+            key, [*known, *(name for names in others.values() for name in names)]
+        )
+    return ArgumentError(
+        f"`control` has no key {key!r} for method {entry.method!r}.{hint} Its keys are "
+        f"{listed(known, 20)}."
+    )
+
+
+def make_control(entry: Estimator, given: Any) -> Any:
+    """Turn None, a dict or a control object into the control of an estimator."""
+    if isinstance(given, entry.control):
+        return given
+    if given is not None and not isinstance(given, Mapping):
+        owners = [own.method for own in ESTIMATORS.values() if isinstance(given, own.control)]
+        raise ArgumentTypeError(
+            f"`control` for method {entry.method!r} must be a dict or a {entry.control.__name__}, "
+            f"not {type(given).__name__}."
+            + "".join(f" That is for method={own!r}." for own in owners[:1])
+        )
+    for key in given or ():
+        if key not in control_names(entry.control):
+            raise _unknown_key(entry, str(key))
+    return entry.control(**(given or {}))
+
+
 def make_settings(
     estimator: str, control: Any, seed: Any, n_jobs: Any, progress: Any, **laws: Any
 ) -> Settings:
@@ -105,7 +138,7 @@ def make_settings(
         )
     check_option("progress", progress, (True, False, None))
     entry = ESTIMATORS[estimator]
-    control, seed = make_control(entry.control, control, entry.method), check_count("seed", seed, 0)
+    control, seed = make_control(entry, control), check_count("seed", seed, 0)
     n_jobs = None if n_jobs is None else int(n_jobs)
     return Settings(
         estimator,

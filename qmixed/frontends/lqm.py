@@ -134,7 +134,9 @@ def lqm_counts(
     tau: Any = 0.5,
     offset: Any = None,
     M: int = 50,
+    zeta: float = 1e-5,
     seed: int = 0,
+    group: Any = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -159,8 +161,13 @@ def lqm_counts(
         data must hold its columns; for values, a column named ``offset``.
     M : int
         The number of jittered fits to average.
+    zeta : float
+        The least value whose logarithm is taken, where a jittered count is below τ.
     seed : int
         The seed of the noise.
+    group : str or array_like, optional
+        Clusters of dependent rows, as in `lqm`: the quantiles stay the population's, and the errors
+        and the bootstrap allow for the clusters.
 
     Returns
     -------
@@ -174,10 +181,10 @@ def lqm_counts(
     [6.0, 4.0]
     """
     taus = read_taus(tau)
-    settings = make_settings("counts", {"M": M}, seed, n_jobs, progress)
+    settings = make_settings("counts", {"M": M, "zeta": zeta}, seed, n_jobs, progress)
     request = Request(
-        formula, data, "formula", mixed=False, offset=offset, weights=weights, subset=subset,
-        missing=missing, contrasts=contrasts,
+        formula, data, "formula", mixed=False, group=group, offset=offset, weights=weights,
+        subset=subset, missing=missing, contrasts=contrasts,
     )  # fmt: skip
     design = build_design(request)
     if (bad := design.y[(design.y < 0) | (design.y != np.round(design.y))]).size:

@@ -17,7 +17,7 @@ from qmixed.estimators.controls import (
 )
 from qmixed.estimators.quadrature.rules import make_grid
 from qmixed.estimators.table import ESTIMATORS, methods_of
-from qmixed.exceptions import ArgumentError, check_option
+from qmixed.exceptions import ArgumentError, ModelWarning, check_option, warn
 from qmixed.frontends.arguments import (
     PD_DIAG,
     explains_calls,
@@ -32,6 +32,10 @@ from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
 
 METHODS = ("auto", *methods_of("lqmm"))
+SWITCHED = (
+    "The control asks for gradient search, but as in R, pdCompSymm is fitted by Nelder-Mead. To "
+    "insist on the gradient search, give method='gs'."
+)
 _QUADRATURE_KEYS = set(control_names(QuadratureControl)) - set(control_names(LikelihoodControl))
 
 
@@ -44,7 +48,9 @@ def _choose_method(
     check_option("control['method']", asked, ("gs", "df", None))
     if method == "auto" and (names_grid or _QUADRATURE_KEYS & keys.keys()):
         symmetric = any(name == "pdCompSymm" for name, _ in design.random[0].pattern.blocks)
-        return asked or ("df" if symmetric else "gs")
+        if symmetric and asked == "gs":
+            warn(SWITCHED, ModelWarning)
+        return "df" if symmetric else asked or "gs"
     if method == "auto":
         return "exact" if sum(len(part.Z) for part in design.random) == 1 and not robust else "ep"
     if asked not in (None, method):
@@ -59,7 +65,10 @@ def _choose_method(
     return method
 
 
-def _check_method(method: str, design: Design, robust: bool) -> None:
+def _check_method(method: str, design: Design, law: str) -> None:
+    robust = law == "robust"
+    if law == "skewed" and [part.names for part in design.random] != [["Intercept"]]:
+        raise ArgumentError("type='skewed' is for one random intercept. Use type='normal'.")
     entry, part, refusal = ESTIMATORS[method], design.random[0], ""
     if not all(len(part.Z) for part in design.random):
         raise ArgumentError("The model has no random effects. Keep the intercept, or use lqm().")
@@ -69,13 +78,14 @@ def _check_method(method: str, design: Design, robust: bool) -> None:
         refusal = f"takes one random effect, and the model has {len(part.Z)}"
     elif not entry.slopes and part.names != ["Intercept"]:
         refusal = "takes a random intercept only"
-    elif robust and "robust" not in entry.effect_laws:
-        refusal = "takes normal random effects only"
+    elif law not in entry.effect_laws:
+        refusal = f"takes {' or '.join(entry.effect_laws)} random effects only"
     elif design.scale is not None and not entry.scale_model:
         refusal = "does not take `scale_formula`"
     if refusal:
+        better = "exact" if law == "skewed" else "ep"
         hint = ", without `nK`, `rule` or quadrature controls" * entry.grid
-        raise ArgumentError(f"Method {method!r} {refusal}. Use method='ep'{hint}.")
+        raise ArgumentError(f"Method {method!r} {refusal}. Use method={better!r}{hint}.")
     if robust and len(design.random) > 1:
         raise ArgumentError("type='robust' takes one grouping factor only. Use type='normal'.")
     if robust and part.pattern.correlated:
@@ -162,8 +172,9 @@ def lqmm(
         fits one error law for all quantiles, and then a quantile regression for each. Use it for
         outer quantiles, small clusters or skewed errors, where that maximum is not the quantile,
         and for forecasts.
-    type : {"normal", "robust"}
-        Normal, or independent Laplace, random effects.
+    type : {"normal", "robust", "skewed"}
+        Normal, or independent Laplace, random effects; or one asymmetric Laplace intercept with
+        mean zero, whose skewness is estimated (Geraci and Bottai, 2007).
     nK : int, optional
         Quadrature nodes for each random effect; 7 by default.
     rule : {1, 2, 3, 4}, optional
@@ -213,7 +224,7 @@ def lqmm(
     """
     taus = read_taus(tau)
     check_option("method", method, METHODS)
-    check_option("type", type, ("normal", "robust"))
+    check_option("type", type, ("normal", "robust", "skewed"))
     check_option("rule", rule, (1, 2, 3, 4, None))
     request = Request(
         fixed, data, random=random, group=group, covariance=given_covariance(covariance),
@@ -222,7 +233,7 @@ def lqmm(
     )  # fmt: skip
     design, robust = build_design(request), type == "robust"
     method = _choose_method(method, design, robust, nK is not None or rule is not None, control)
-    _check_method(method, design, robust)
+    _check_method(method, design, type)
     if ESTIMATORS[method].joint and scale_formula is None:
         design = with_fixed_scale(design)
     settings = make_settings(

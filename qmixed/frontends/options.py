@@ -33,6 +33,8 @@ class LqmOptions(_Searched, total=False):
 class CountsOptions(_Shared, total=False):
     offset: Any
     M: int
+    zeta: float
+    group: Any
 
 
 class _Mixed(_Searched, total=False):

@@ -101,3 +101,11 @@ def run_bootstrap(
             ConvergenceWarning,
         )
     return [_summarise(problem, own, seed) for own in by_tau]
+
+
+def refuse_warm_start(startQR: bool) -> None:
+    if startQR:
+        raise ArgumentError(
+            "`startQR=True` starts each replicate from the fit, which understates the errors. "
+            "Leave it out."
+        )

@@ -29,14 +29,15 @@ def _exponential_variances(q: int) -> tuple[Array, Array]:
     return nodes[index], np.exp(log_weights[index].sum(axis=1))
 
 
-def _solve(sd: Array, weights: Array, tau: float) -> Array:
+def _solve(sd: Array, weights: Array, tau: float, means: Array | float = 0.0) -> Array:
     """Return the τ-quantile of AL(0, 1, τ) plus a mixture of normals with ``sd`` (rows, nodes)."""
-    reach = 2 * np.sqrt((sd**2 @ weights + al_variance(tau)) / min(tau, 1 - tau))
+    reach = 2 * np.sqrt(((sd**2 + means**2) @ weights + al_variance(tau)) / min(tau, 1 - tau))
     low, high, x = al_mean(tau) - reach, al_mean(tau) + reach, np.zeros(len(sd))
     for _ in range(100):
-        above = np.exp(log_smoothed_exponential(x[:, None], sd, tau)) @ weights
-        below = np.exp(log_smoothed_exponential(-x[:, None], sd, 1 - tau)) @ weights
-        miss = ndtr(x[:, None] / sd) @ weights - (1 - tau) * above + tau * below - tau
+        gap = x[:, None] - means
+        above = np.exp(log_smoothed_exponential(gap, sd, tau)) @ weights
+        below = np.exp(log_smoothed_exponential(-gap, sd, 1 - tau)) @ weights
+        miss = ndtr(gap / sd) @ weights - (1 - tau) * above + tau * below - tau
         if np.abs(miss).max() < 1e-13:
             break
         low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
@@ -59,13 +60,27 @@ def marginal_shift(
     settings: Settings, parameters: Parameters, Z: Sequence[Array], W: Array | None
 ) -> Array | float:
     """Return what turns the quantile at zero effects into the population's, for each row."""
-    if not Z or Z[0].size == 0 or (settings.tau == 0.5 and not len(parameters.shape)):
+    if (
+        not Z
+        or Z[0].size == 0
+        or (settings.tau == 0.5 and not len(parameters.shape) + len(parameters.skew))
+    ):
         return 0.0  # symmetric laws keep their median
     sigma = np.exp(parameters.gamma[0] if W is None else parameters.gamma @ W)
     if len(parameters.shape):
         law, score = ErrorLaw.of(parameters.shape), ndtri(settings.tau)
         between = np.sum(effect_variances(parameters, Z, None), axis=0) / sigma**2
         return sigma * (law.quantile(score, between) - law.quantile(score))
+    for kappa in parameters.skew:  # A normal law whose mean and variance follow one exponential.
+        nodes, weights = _exponential_variances(1)
+        size = np.sqrt(parameters.cov[0].item() / al_variance(kappa) + 1e-30) / np.reshape(
+            sigma, (-1, 1)
+        )
+        sd, means = (
+            size * np.sqrt(2 * nodes.T / (kappa * (1 - kappa))),
+            size * al_mean(kappa) * (nodes.T - 1),
+        )
+        return sigma * _solve(sd, weights / weights.sum(), settings.tau, means)
     if settings.effects == "robust":
         variances = parameters.cov[0][0].diagonal()[:, None] * Z[0] ** 2
         nodes, weights = _exponential_variances(len(variances))

@@ -10,6 +10,7 @@ from qmixed.arrays import Array
 from qmixed.estimators.likelihood.degeneracy import is_without_effects
 from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.skewed import to_kappa
 from qmixed.estimators.likelihood.units import cluster_level_directions
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS
@@ -51,6 +52,8 @@ def to_user_units(objective: Objective, theta: Array) -> Array:
     jacobian[last : last + len(point.gamma), units.scale] = units.W_map
     for rho in point.correlation:
         jacobian[-1, -1] = (rho - objective.lowest) * (1 - rho) / (1 - objective.lowest)
+    if objective.skewed:
+        jacobian[-1, -1] = (to_kappa(theta[-1] + 1e-6) - point.skew[0]) / 1e-6
     return jacobian
 
 

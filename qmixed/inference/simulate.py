@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.check_loss import al_mean, al_variance
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.problem import Parameters, Problem, Settings
@@ -17,7 +18,10 @@ def draw_effects(
     total = np.zeros(problem.n_rows)
     for factor, cov in zip(problem.factors, parameters.cov, strict=True):
         v = random.standard_normal((len(factor.Z), factor.n_levels))
-        if settings.effects != "normal":
+        if settings.effects == "skewed":
+            kappa, (up, down) = parameters.skew[0], random.exponential(size=(2, *v.shape))
+            v = (up / kappa - down / (1 - kappa) - al_mean(kappa)) / np.sqrt(al_variance(kappa))
+        elif settings.effects != "normal":
             v *= np.sqrt(
                 random.exponential(size=v.shape if settings.effects == "robust" else v.shape[1])
             )

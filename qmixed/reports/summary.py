@@ -19,6 +19,7 @@ _EFFECT_LAWS = {
     "normal": "normal",
     "robust": "independent Laplace",
     "laplace": "multivariate Laplace",
+    "skewed": "asymmetric Laplace",
 }
 
 
@@ -143,6 +144,8 @@ def _spread_rows(fit: Fit) -> dict[str, str]:
             for i, j in zip(*np.nonzero(np.triu(free, 1)), strict=True):
                 value = f"{cov[i, j] / (sd[i] * sd[j]):.3f}" if sd[i] * sd[j] else "undefined"
                 rows[f"{group}: Corr {part.names[i]}, {part.names[j]}"] = value
+    for kappa in fit.point.skew:
+        rows["Skewness (0.5 is symmetric)"] = f"{kappa:.3f}"
     if design.known_variance is None and not fit.estimator.counts:
         name = "Scale" if fit.settings.errors == "asymmetric" else "Scale (error SD)"
         rows[name + (", geometric mean" if design.scale else "")] = number(fit.scale)

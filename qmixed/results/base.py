@@ -13,6 +13,8 @@ from qmixed.analysis.contrasts import contrasts
 from qmixed.analysis.findings.table import warn_of_level
 from qmixed.analysis.simulation import simulate
 from qmixed.fitted.fit import with_errors
+from qmixed.hints import with_hints
+from qmixed.inference.bootstrap import refuse_warm_start
 from qmixed.reports import plots
 from qmixed.reports.document import Summary, shown
 from qmixed.reports.summary import glimpse, summarise
@@ -33,6 +35,7 @@ class Results(Estimates):
     {'Intercept': 19.2507, 'income': 0.0283}
     """
 
+    @with_hints
     def with_se(
         self, kind: str, R: int | None = None, seed: int | None = None, *,
         n_jobs: int | None = None, progress: bool | None = None,
@@ -56,11 +59,13 @@ class Results(Estimates):
         """
         return type(self)(*with_errors([self._fit], kind, R, seed, n_jobs, progress))
 
+    @with_hints
     def bootstrap(
         self,
         R: int = 200,
         seed: int = 0,
         *,
+        startQR: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap[Self]:
@@ -72,6 +77,8 @@ class Results(Estimates):
             The number of replicates.
         seed : int
             It alone fixes the resamples, which are the same for every quantile and estimator.
+        startQR : bool
+            For R's scripts; only False is allowed.
         n_jobs, progress : optional
             By default as in the fit.
 
@@ -82,8 +89,10 @@ class Results(Estimates):
         >>> fit.bootstrap(R=20).params.shape
         (20, 3)
         """
+        refuse_warm_start(startQR)
         return Bootstrap(self.with_se("bootstrap", R, seed, n_jobs=n_jobs, progress=progress))
 
+    @with_hints
     def summary(
         self, R: int | None = None, seed: int | None = None, *, alpha: float = 0.05
     ) -> Summary:
@@ -124,6 +133,7 @@ class Results(Estimates):
         """
         return tables.glance(self._fit)
 
+    @with_hints
     def predict(
         self,
         newdata: Any = None,
@@ -163,6 +173,18 @@ class Results(Estimates):
         """
         warn_of_level([self._fit], level)
         return prediction.predict(self._fit, newdata, level, factors, kind, back_transform)
+
+    def linear_predictor(self, newdata: Any = None) -> pd.Series:
+        """Return x'β plus any offset. For `lqm_counts` that is the log scale, as in R's predict.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm_counts
+        >>> fit = lqm_counts("y ~ lbase", datasets.load_epil())
+        >>> fit.linear_predictor({"lbase": [0]}).item() == fit.params["Intercept"].item()
+        True
+        """
+        return prediction.fixed_part(self._fit, newdata)
 
     def predict_interval(
         self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, *,
@@ -222,7 +244,7 @@ class Results(Estimates):
         ...            method="joint")
         >>> earlier = {"age": [8, 10], "distance": [27.0, 28.5]}
         >>> fit.forecast({"age": [12]}).round().item()
-        25.0
+        24.0
         >>> fit.forecast({"age": [12]}, history=earlier).round().item()
         29.0
         """

@@ -9,9 +9,10 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.replicates import replicate_intervals, replicate_table
-from qmixed.analysis.tables import along_tau
+from qmixed.analysis.replicates import replicate_intervals, replicate_summary, replicate_table
+from qmixed.analysis.tables import along_tau, noted
 from qmixed.fitted.fit import Fit
+from qmixed.reports.document import shown
 from qmixed.results.estimates import Estimates, record_of
 
 R = TypeVar("R", bound=Estimates)
@@ -82,6 +83,18 @@ class Bootstrap(Generic[R]):
         """
         return replicate_intervals(self._fit, alpha, kind, which)
 
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each parameter's estimate, its bootstrap bias and error, and its t interval.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqm
+        >>> boot = lqm("foodexp ~ income", datasets.load_engel()).bootstrap(R=20)
+        >>> boot.summary().columns.tolist()
+        ['estimate', 'bias', 'std_error', 'conf_low', 'conf_high', 'p_value']
+        """
+        return shown(replicate_summary(self._fit, alpha))
+
     def predict_interval(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """Return ``predict_interval`` of the fit, from these replicates."""
         return cast(Any, self.results).predict_interval(*args, **kwargs)
@@ -146,6 +159,12 @@ class BootstrapCollection:
     def conf_int(self, alpha: float = 0.05, kind: str = "t", which: str = "fixed") -> pd.DataFrame:
         """Return `Bootstrap.conf_int` for each quantile."""
         return self._stack(lambda own: own.conf_int(alpha, kind, which))
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `Bootstrap.summary`, with a row for each quantile and parameter."""
+        tables = [own.summary(alpha) for own in self]
+        joined = pd.concat(tables, keys=self.results.tau, names=["tau", "term"])
+        return shown(noted(joined, tables[0].attrs["note"]))
 
     def predict_interval(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """Return ``predict_interval`` of the fits, from these replicates."""

@@ -16,6 +16,8 @@ from qmixed.analysis.findings.table import warn_of_level
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit, with_default_errors, with_errors
 from qmixed.fitted.model import ModelRecord
+from qmixed.hints import with_hints
+from qmixed.inference.bootstrap import refuse_warm_start
 from qmixed.reports import plots
 from qmixed.reports.document import Summary, shown
 from qmixed.reports.summary import glimpse, summarise
@@ -150,6 +152,11 @@ class ResultsCollection(Generic[One]):
         return self._stack(lambda fit: fit.scale_params)
 
     @property
+    def skewness(self) -> pd.Series:
+        """The κ of a skewed random intercept."""
+        return self._stack(lambda fit: fit.skewness)
+
+    @property
     def error_law(self) -> pd.Series:
         """The error law of a joint fit, which all its quantiles share."""
         return tables.error_law(self._fits[0])
@@ -282,6 +289,7 @@ class ResultsCollection(Generic[One]):
         """Return `Results.wald_test` for each quantile."""
         return self._keyed(lambda fit: fit.wald_test(hypothesis))
 
+    @with_hints
     def with_se(
         self, kind: str, R: int | None = None, seed: int | None = None, *,
         n_jobs: int | None = None, progress: bool | None = None,
@@ -290,19 +298,23 @@ class ResultsCollection(Generic[One]):
         fits = with_errors(self._fits, kind, R, seed, n_jobs, progress)
         return collect(type(self._members[0]), self._model, fits)
 
+    @with_hints
     def bootstrap(
         self,
         R: int = 200,
         seed: int = 0,
         *,
+        startQR: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapCollection:
         """Bootstrap all quantiles on the same resamples; see `Results.bootstrap`."""
+        refuse_warm_start(startQR)
         return BootstrapCollection(
             self.with_se("bootstrap", R, seed, n_jobs=n_jobs, progress=progress)
         )
 
+    @with_hints
     def summary(
         self, R: int | None = None, seed: int | None = None, *, alpha: float = 0.05
     ) -> Summary:
@@ -328,6 +340,7 @@ class ResultsCollection(Generic[One]):
         parts = [own.estimates for own in each], [own.pairwise for own in each]
         return Contrasts(*(shown(tables.stack_rows(part, self.tau)) for part in parts))
 
+    @with_hints
     def predict(
         self, newdata: Any = None, level: int | str = 0, *, factors: Any = None, kind: str = "blp",
         rearrange: bool = False, back_transform: bool = False,
@@ -347,6 +360,10 @@ class ResultsCollection(Generic[One]):
         return prediction.predict_each(
             self._fits, newdata, level, factors, kind, rearrange, back_transform
         )
+
+    def linear_predictor(self, newdata: Any = None) -> pd.DataFrame:
+        """Return `Results.linear_predictor` for each quantile."""
+        return self._stack(lambda fit: fit.linear_predictor(newdata))
 
     def forecast(
         self, newdata: Any = None, *, history: Any = None, back_transform: bool = False

@@ -37,6 +37,11 @@ class MixedResults(Results):
         return next((float(rho) for rho in self._fit.point.correlation), None)
 
     @property
+    def skewness(self) -> float | None:
+        """The κ of ``type="skewed"``: ½ is symmetric, and less gives a long upper tail."""
+        return next((float(kappa) for kappa in self._fit.point.skew), None)
+
+    @property
     def error_law(self) -> pd.Series:
         """The error law of a joint fit, in units of `scale`.
 

@@ -82,7 +82,7 @@ class Model(Generic[T]):
 
     def loglike(
         self, beta: Any, cov_re: Any = None, scale: Any = None, *, tau: float | None = None,
-        correlation: float | None = None, error_law: Any = None,
+        correlation: float | None = None, error_law: Any = None, skewness: float | None = None,
     ) -> float:  # fmt: skip
         """Evaluate the log-likelihood at any point.
 
@@ -104,6 +104,8 @@ class Model(Generic[T]):
         error_law : Series, dict or array_like, optional
             For a joint fit, the parts ``normal``, ``upper`` and ``lower`` of its error law. The
             likelihood is step 1's, whose ``beta`` is ``fit.optimization["mean_params"]``.
+        skewness : float, optional
+            The κ of a skewed random intercept.
 
         Returns
         -------
@@ -117,7 +119,7 @@ class Model(Generic[T]):
         >>> round(model.loglike([17, 0.6], [[4]], 0.5), 2)
         -214.01
         """
-        return loglike_at(self._record, beta, cov_re, scale, tau, correlation, error_law)
+        return loglike_at(self._record, beta, cov_re, scale, tau, correlation, error_law, skewness)
 
     def __repr__(self) -> str:
         return f"<qmixed model {self.formula}; tau {self.tau}; method {self.method!r}; not fitted>"

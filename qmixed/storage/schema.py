@@ -35,16 +35,16 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Settings": (
         Settings,
         """estimator control tau effects errors smoothing correlation reml closed_form nK rule
-        start seed n_jobs progress""",
+        start start_tau seed n_jobs progress""",
     ),
     "Smoothing": (Smoothing, "ridge prior edf"),
     "Scale": (Scale, "transform point calibrations shares"),
     "Curve": (Curve, "x y"),
     "Start": (Start, "beta cov gamma theta_z"),
     "Estimate": (Estimate, "parameters converged record llf singular trouble caution smoothing"),
-    "Parameters": (Parameters, "beta cov gamma correlation location shape"),
+    "Parameters": (Parameters, "beta cov gamma correlation location shape skew"),
     "Uncertainty": (Uncertainty, "kind description df cov influence spread_scores replicates"),
-    "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol"),
+    "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol verbose"),
     "QuadratureControl": (
         controls.QuadratureControl,
         """method LP_tol_ll LP_tol_theta check_theta LP_step beta gamma reset_step LP_max_iter
@@ -52,16 +52,16 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "SAEMControl": (
         controls.SAEMControl,
-        "draws max_iter cut sampler stopping tol_relative tol_standard_error",
+        "draws max_iter cut sampler stopping tol_relative tol_standard_error verbose",
     ),
-    "MCEMControl": (controls.MCEMControl, "draws growth max_draws max_iter tol"),
+    "MCEMControl": (controls.MCEMControl, "draws growth max_draws max_iter tol verbose"),
     "SearchControl": (
         controls.SearchControl,
         """loop_tol_ll loop_tol_theta check_theta loop_step beta gamma reset_step loop_max_iter
-        verbose""",
+        verbose smooth omicron""",
     ),
-    "NoControl": (controls.NoControl, ""),
-    "JitterControl": (controls.JitterControl, "M"),
+    "NoControl": (controls.NoControl, "verbose"),
+    "JitterControl": (controls.JitterControl, "M zeta"),
 }
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import clustered, multilevel, skewed
+from support import clustered, skewed
 
 from qmixed import ModelWarning, lqmm
 
@@ -38,9 +38,9 @@ def test_the_note_is_rare_when_the_fit_is_right():
 
 
 def test_several_factors_are_checked_too():
-    data = multilevel(schools=60)
-    data["y"] += 3 * np.exp(data.x / 2) * np.random.default_rng(0).normal(size=len(data))
-    assert "joint fit" in notes("y ~ x + (1 | school/seat)", data=data, tau=0.9)
+    data = skewed(clusters=400, law=stats.norm(), spread=2).assign(school=lambda d: d.g // 10)
+    data["y"] += np.random.default_rng(1).normal(size=40)[data.school]
+    assert "joint fit" in notes("y ~ x + (1 | school/g)", data=data, tau=0.9)
 
 
 @pytest.mark.parametrize("method", ["auto", "joint"])

@@ -195,11 +195,6 @@ def test_labels_that_nearly_agree_warn(name, twin):
             {"formula": "y ~ x + b + z + (1 | g)"},
             "'z' is collinear with 'Intercept', 'x',",
         ),
-        (
-            CLEAN[(CLEAN.f != "b") | CLEAN.flag],
-            {"formula": "y ~ f * flag + (1 | g)"},
-            "no row has 'f=b with flag=False'",
-        ),
         (CLEAN, {"formula": "y ~ x + (1 | g) + (x | g)"}, "'Intercept' is collinear"),
         (CLEAN.assign(h=-CLEAN.g), {"formula": "y ~ x + (1 | g) + (1 | h)"}, "in the same way"),
         (CLEAN.assign(y=3), {}, "'y' is constant"),

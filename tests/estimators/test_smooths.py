@@ -49,11 +49,14 @@ def test_the_penalised_program_against_a_general_optimiser():
         return w @ check_loss(y - beta @ X, 0.3) + beta @ P @ beta / 2
 
     found = solve_quantile(X, y, 0.3, w, penalty=P)[0]
+
     def smooth_form(v):  # β, and the residuals' positive parts
         return w @ (v[3:] - 0.7 * (y - v[:3] @ X)) + v[:3] @ P @ v[:3] / 2
 
     above = {"type": "ineq", "fun": lambda v: np.r_[v[3:], v[3:] - y + v[:3] @ X]}
-    best = optimize.minimize(smooth_form, np.r_[0, 0, 0, np.abs(y)], method="SLSQP", constraints=above, tol=1e-12)
+    best = optimize.minimize(
+        smooth_form, np.r_[0, 0, 0, np.abs(y)], method="SLSQP", constraints=above, tol=1e-12
+    )
     assert loss(found) == pytest.approx(best.fun, abs=1e-7)
     np.testing.assert_allclose(found, best.x[:3], atol=1e-5)
 

@@ -17,7 +17,7 @@ MISLEADING = 2.0
 
 
 def not_converged(fit: Fit) -> str:
-    return fit.estimate.trouble
+    return f"{fit.estimate.trouble} {shortfall(fit)}".strip() if fit.estimate.trouble else ""
 
 
 def estimators_caution(fit: Fit) -> str:
@@ -74,12 +74,13 @@ def rule_error(fit: Fit) -> str:
 def shortfall(fit: Fit) -> str:
     if not fit.estimator.grid:
         return ""
-    top = fit.maximum.parameters
-    if true_loglike(fit.problem, fit.settings, top) - fit.true_llf < MISLEADING:
+    gap = true_loglike(fit.problem, fit.settings, fit.maximum.parameters) - fit.true_llf
+    if not gap > MISLEADING:
         return ""
     return (
-        f"These estimates are more than {MISLEADING:g} below the maximum of the true "
-        "log-likelihood, which the default method finds."
+        f"Quadrature ended {gap:.1f} below the maximum of the true log-likelihood, so these "
+        "estimates may be far from it. To find the maximum, call lqmm() without `nK`, `rule`, "
+        "`control` and `method`."
     )
 
 

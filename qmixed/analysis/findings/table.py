@@ -64,7 +64,7 @@ FINDINGS = (
     Finding(estimates.dominant_rows),
     Finding(estimates.tight_basis),
     Finding(estimates.rule_error),
-    Finding(estimates.shortfall),
+    Finding(estimates.shortfall, warning=ConvergenceWarning, unless=(estimates.not_converged,)),
     Finding(quantiles.small_clusters, warning=ModelWarning),
     Finding(quantiles.spread_follows_level, by_tau=False),
     Finding(quantiles.joint_differs, unless=(quantiles.spread_follows_level,)),
@@ -87,8 +87,12 @@ def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) ->
     """Warn once of each finding, however many quantiles it applies to."""
     for finding in findings:
         if finding.about == "fit" and finding.warning and (found := finding.by_words(fits)):
-            taus = listed(tau for own in found.values() for tau in own)
-            warn(finding.announcement.format(taus=taus, words=next(iter(found))), finding.warning)
+            (words, first), *others = found.items()
+            text = finding.announcement.format(taus=listed(first), words=words)
+            if others:
+                taus = listed(tau for _, own in others for tau in own)
+                text += f" Likewise at tau = {taus}; see summary()."
+            warn(text, finding.warning)
 
 
 def notes_of(fits: Sequence[Fit], brief: bool = False) -> list[str]:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.check_loss import check_loss
 from qmixed.covariance import upper_factor
 from qmixed.estimators.independent.gradient_search import Steps, gradient_search
 from qmixed.estimators.independent.linear_program import mean_loss, solve_quantile
@@ -54,6 +53,12 @@ def fit_linear_program(problem: Problem, settings: Settings) -> Estimate:
     )
 
 
+def _rounded_loss(r: Array, tau: float, width: float) -> tuple[Array, Array]:
+    """Return the check loss with a parabola of that width at its corner, and its slope."""
+    slope = np.clip(r / width, tau - 1, tau) if width else tau - (r < 0)
+    return slope * (r - width * slope / 2), slope
+
+
 def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:
     """Search from least squares, in orthonormal columns, where the valleys are least narrow."""
     tau, control, weights = settings.tau, settings.control, problem.row_weights
@@ -66,14 +71,16 @@ def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:
         control.reset_step, control.loop_max_iter, control.loop_tol_ll * spread,
         control.loop_tol_theta if control.check_theta else None, control.verbose,
     )  # fmt: skip
-    theta, value, loops = gradient_search(
-        lambda theta: float(shares @ check_loss(y - theta @ X, tau)),
-        lambda theta: X @ (shares * ((y < theta @ X) - tau)),
+    width = control.omicron * control.smooth
+    theta, _, loops = gradient_search(
+        lambda theta: float(shares @ _rounded_loss(y - theta @ X, tau, width)[0]),
+        lambda theta: -X @ (shares * _rounded_loss(y - theta @ X, tau, width)[1]),
         X @ (shares * y) if given is None else np.linalg.solve(to_user, given),
         steps,
     )
     # The search can stall on a ridge and think it has arrived; the exact optimum tells.
     best = mean_loss(problem, solve_quantile(problem.X, y, tau, weights)[0], tau)
+    value = mean_loss(problem, to_user @ theta, tau)
     shortfall = problem.n_rows * float(np.log(max(value, best) / best))
     trouble = ""
     if loops < 0:
@@ -93,7 +100,7 @@ def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array
     random, z = stream(settings.seed, "jitter"), np.empty(problem.n_rows)
     for _ in range(settings.control.M):
         z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
-        yield z, np.log(np.maximum(z - settings.tau, 1e-5)) - problem.offset
+        yield z, np.log(np.maximum(z - settings.tau, settings.control.zeta)) - problem.offset
 
 
 def fit_counts(problem: Problem, settings: Settings) -> Estimate:

@@ -20,6 +20,7 @@ class Steps:
     tol_value: float
     tol_theta: float | None
     verbose: bool
+    keep_last: bool = False
 
 
 def gradient_search(
@@ -27,7 +28,8 @@ def gradient_search(
 ) -> tuple[Array, float, int]:
     """Minimise; return the point, its value and the iterations, or −1 if they ran out.
 
-    As in the published program, the point returned is the one before the last step.
+    As in the published program, the point returned is the one before the last step; only its
+    search for independent rows keeps that step.
     """
     step, current, slope = steps.first, value(theta), gradient(theta)
     for iteration in range(1, steps.max_iter + 1):
@@ -40,7 +42,7 @@ def gradient_search(
             continue
         settled = steps.tol_theta is None or np.abs(step * slope).max() < steps.tol_theta
         if settled and current - reached < steps.tol_value:
-            return theta, current, iteration
+            return (trial, reached, iteration) if steps.keep_last else (theta, current, iteration)
         theta, current, slope = trial, reached, gradient(trial)
         step = steps.first if steps.reset else step * steps.widen
     return theta, current, -1

@@ -15,6 +15,7 @@ from qmixed.estimators.exact.integrator import ExactIntegrator
 from qmixed.estimators.gaussian.normal_errors import NormalLevels
 from qmixed.estimators.likelihood.integrator import Integral, Integrator
 from qmixed.estimators.likelihood.laplace_prior import ROOT_8
+from qmixed.estimators.likelihood.skewed import SkewedIntercept
 from qmixed.estimators.problem import Problem, Settings
 
 
@@ -64,6 +65,8 @@ def make_integrator(
         from qmixed.estimators.ep.multilevel import MultilevelEP
 
         return MultilevelEP(problem, settings.tau)
+    if settings.effects == "skewed":
+        return SkewedIntercept(problem.starts, settings.tau)
     laplace_effects, laplace_errors = settings.effects == "laplace", settings.errors == "laplace"
     if not has_kinks(settings):
         return NormalMixture(

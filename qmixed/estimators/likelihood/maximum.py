@@ -68,6 +68,8 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
 
     def stop(theta: Array) -> bool:
         step()
+        if control.verbose:
+            print(f"  iteration {state.iterations}: log-likelihood {state.value:.6f}")
         scale_moved = np.abs(theta[scale] - first[scale]).sum() > 3
         return has_vanished(objective, theta) or (scale_moved and has_collapsed(objective, theta))
 

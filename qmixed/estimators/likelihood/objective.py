@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from qmixed.arrays import Array
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.likelihood.integrator import Integrator
 from qmixed.estimators.likelihood.laws import make_integrator
+from qmixed.estimators.likelihood.skewed import SkewedIntercept, from_kappa, to_kappa
 from qmixed.estimators.likelihood.units import Units, standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings, Smoothing
 from qmixed.parallel import map_threads, thread_count
@@ -79,7 +81,9 @@ class Chunk:
         self.A = A = np.dot(units.root(theta).T, self.Z)
         A *= inverse
         self.d_extra: Array | None = None
-        if self.whitener is None:
+        if isinstance(self.integrator, SkewedIntercept):
+            loglike, self.d_r, self.d_A, self.d_extra = self.integrator.with_skew(theta[-1], r, A)
+        elif self.whitener is None:
             loglike, self.d_r, self.d_A = self.integrator.integrate(r, A, tolerance)
         else:
             loglike, self.d_r, self.d_A, self.d_extra = self._integrate_correlated(
@@ -141,7 +145,7 @@ class Objective:
         self.ridge: Array | None = None
         if settings.smoothing:
             self.smooth(settings.smoothing[0])
-        self.lowest = -1.0
+        self.lowest, self.skewed = -1.0, settings.effects == "skewed"
         if settings.correlation:
             self.lowest = CORRELATIONS[settings.correlation](problem).lowest
         spans = list(pairwise(_chunk_edges(problem)))
@@ -154,7 +158,10 @@ class Objective:
             )
 
         self.chunks = map_threads(chunk, spans, self.threads)
-        self.evaluations, self.size = 0, self.units.scale.stop + bool(settings.correlation)
+        self.evaluations, self.size = (
+            0,
+            self.units.scale.stop + bool(settings.correlation or self.skewed),
+        )
 
     def each(self, function: Callable[[Any], T]) -> list[T]:
         return map_threads(function, self.chunks, self.threads)
@@ -199,7 +206,11 @@ class Objective:
         ]
 
     def theta(self, parameters: Parameters) -> Array:
-        return self.units.theta(parameters, self.lowest)
+        theta = self.units.theta(parameters, self.lowest)
+        return np.r_[theta, from_kappa(parameters.skew)] if self.skewed else theta
 
     def parameters(self, theta: Array) -> Parameters:
+        if self.skewed:  # A negative root mirrors the law.
+            skew = to_kappa(theta[-1:] * np.sign(theta[self.units.random]))
+            return replace(self.units.parameters(theta[:-1]), skew=skew)
         return self.units.parameters(theta, self.lowest)

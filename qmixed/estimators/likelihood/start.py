@@ -71,7 +71,7 @@ def starting_point(objective: Objective, absorbing: bool = False) -> Array:
     if settings.correlation:
         rho = CORRELATIONS[settings.correlation](problem).start
         parts.append([logit((rho - objective.lowest) / (1 - objective.lowest))])
-    theta = np.concatenate(parts)
+    theta = np.concatenate([*parts, [0.0] * objective.skewed])
     if absorbing or not settings.start:
         return theta
     given = objective.theta(settings.start.over(objective.parameters(theta)))

@@ -9,16 +9,19 @@ from functools import partial
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.check_loss import check_loss
 from qmixed.covariance import upper_factor
 from qmixed.estimators.controls import QuadratureControl
 from qmixed.estimators.independent.gradient_search import Steps, gradient_search
-from qmixed.estimators.independent.linear_program import quantile_fit
+from qmixed.estimators.independent.linear_program import mean_loss
 from qmixed.estimators.likelihood.degeneracy import is_singular
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.problem import Estimate, Problem, Settings
+from qmixed.estimators.quadrature.simplex import first_simplex, nelder_mead
 from qmixed.estimators.quadrature.surface import Surface
 from qmixed.exceptions import ArgumentError
 from qmixed.parallel import progress_bar
+from qmixed.randomness import stream
 
 EPSILON = float(np.finfo(float).eps)
 LowerLoop = Callable[[Array, float], tuple[Array, float, int]]
@@ -37,14 +40,25 @@ def _best(runs: list[_Run]) -> _Run:
     return min(runs, key=lambda run: run.value)
 
 
+def _regression_start(problem: Problem, tau: float, beta: Array) -> tuple[Array, float]:
+    """Search for independent rows as R does: in the user's columns, and only roughly."""
+    X, y, weights, level = problem.X, problem.y, problem.row_weights, float(np.float32(tau))
+    beta = gradient_search(
+        lambda beta: float(weights @ check_loss(y - beta @ X, level)),
+        lambda beta: X @ (weights * ((y < beta @ X) - level)),
+        beta,
+        Steps(float(np.std(y, ddof=1)), 0.5, 1.25, False, 1000, 1e-5, None, False, keep_last=True),
+    )[0]
+    return beta, mean_loss(problem, beta, tau)
+
+
 def _published_start(problem: Problem, settings: Settings, surface: Surface) -> tuple[Array, float]:
     start, robust = settings.start, settings.effects == "robust"
+    root = np.sqrt(problem.row_weights)
+    beta = np.linalg.lstsq((problem.X * root).T, problem.y * root)[0]
+    sigma = np.sqrt(np.average((problem.y - beta @ problem.X) ** 2, weights=root**2) / 8)
     if settings.control.startQR:
-        beta, sigma = quantile_fit(problem, settings.tau)
-    else:
-        root = np.sqrt(problem.row_weights)
-        beta = np.linalg.lstsq((problem.X * root).T, problem.y * root)[0]
-        sigma = np.sqrt(np.average((problem.y - beta @ problem.X) ** 2, weights=root**2) / 8)
+        beta, sigma = _regression_start(problem, settings.start_tau or settings.tau, beta)
     theta = np.r_[beta, np.full(len(surface.basis), np.sqrt(1 / 8) if robust else 1.0)]
     given = start.over(surface.parameters(theta, sigma))
     theta[: surface.p] = given.beta
@@ -70,13 +84,8 @@ def _simplex_loop(control: QuadratureControl, surface: Surface, edges: Array | N
     """Run Nelder–Mead from R's simplex, or from one with the given edges."""
 
     def loop(theta: Array, sigma: float) -> tuple[Array, float, int]:
-        sides = (0.1 * np.abs(theta).max() or 0.1) * np.eye(len(theta)) if edges is None else edges
-        # R's rule, which its fits with one effect need; with several the paths part in any case.
-        tolerance = np.sqrt(EPSILON) * abs(surface.value(theta, sigma))
-        if surface.q > 1:
-            tolerance = max(tolerance, control.LP_tol_ll)
-        simplex = np.vstack([theta, theta + sides])
-        return surface.nelder_mead(simplex, sigma, tolerance, control.LP_max_iter)
+        simplex = first_simplex(theta) if edges is None else np.vstack([theta, theta + edges])
+        return nelder_mead(partial(surface.value, sigma=sigma), simplex, control.LP_max_iter)
 
     return loop
 
@@ -101,13 +110,6 @@ def _alternate(
     return _Run(theta, float(sigma), value, low_loop, -1)
 
 
-def _default_restarts(problem: Problem, settings: Settings, surface: Surface) -> int:
-    if surface.q == 1 or settings.start:
-        return 0
-    by_rows, by_grid = 3000 // problem.n_rows, 10**7 // surface.work
-    return max(min(by_rows - 1, by_grid, 30), 1)
-
-
 def _other_starts(
     problem: Problem, settings: Settings, surface: Surface, count: int, runs: list[_Run]
 ) -> Iterator[tuple[Array, float, Array]]:
@@ -123,7 +125,7 @@ def _other_starts(
     sizes = np.sqrt(np.sum((surface.basis @ Z) ** 2, axis=(1, 2)))
     edges[surface.p :, surface.p :] = np.diag(1 / sizes)
     edges *= spread * np.sqrt(problem.n_rows / problem.n_clusters)
-    random = np.random.default_rng(0)
+    random = stream(settings.seed, "restarts")
     for k in range(count):
         base = _best(runs).theta if k % 2 and k > count / 3 else centre
         jump = random.normal(size=len(centre)) @ edges if k else 0.0
@@ -139,8 +141,8 @@ def _trouble(run: _Run, settings: Settings) -> str:
         )
     if run.low_loop < 0:
         return (
-            f"The lower loop ran out of iterations. In `control`, raise LP_max_iter "
-            f"({control.LP_max_iter}) or LP_tol_ll ({control.LP_tol_ll})."
+            "The lower loop ran out of iterations. In `control`, raise LP_max_iter "
+            f"({control.LP_max_iter})."
         )
     return ""
 
@@ -162,9 +164,7 @@ def fit_quadrature(problem: Problem, settings: Settings, simplex: bool = False) 
         if not simplex:
             lower = _search_loop(problem, control, surface)
         else:
-            lower, restarts = _simplex_loop(control, surface, None), control.restarts
-            if restarts is None:
-                restarts = _default_restarts(problem, settings, surface)
+            lower, restarts = _simplex_loop(control, surface, None), control.restarts or 0
         runs = [_alternate(lower, settings, surface, theta, sigma, step, reach)]
         for theta, sigma, edges in _other_starts(problem, settings, surface, restarts, runs):
             if np.isfinite(surface.value(theta, sigma)):

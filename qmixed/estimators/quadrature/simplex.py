@@ -1,74 +1,64 @@
-"""Nelder–Mead on the quadrature surface.
-
-It is compiled because SciPy's loop costs five times a small evaluation, and a fit with restarts
-takes tens of thousands. The steps are the textbook ones, and a test holds them to SciPy's.
-"""
+"""Nelder–Mead in Nash's variant, as in R. On this rough surface the variant decides the peak."""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Callable
 
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.kernels.jit import allocating_kernel, helper
-from qmixed.estimators.quadrature.kernel import negative_loglike
+
+ROOT_EPSILON = math.sqrt(np.finfo(float).eps)
+FAILED = 1e35  # stands for a value that is not finite
 
 
-@allocating_kernel
-def _value(data: Any, basis: Array, theta: Array, sigma: float) -> float:
-    p, root = len(theta) - len(basis), np.zeros(basis.shape[1:])
-    for k in range(len(basis)):
-        for i in range(len(root)):
-            for j in range(len(root)):
-                root[i, j] += theta[p + k] * basis[k, i, j]
-    return negative_loglike(*data, theta[:p], root, sigma, theta[:0], root[:0])
+def first_simplex(theta: Array) -> Array:
+    return np.vstack([theta, theta + (0.1 * np.abs(theta).max() or 0.1) * np.eye(len(theta))])
 
 
-@helper
-def _blend(out: Array, a: float, x: Array, b: float, y: Array) -> None:
-    for k in range(len(out)):
-        out[k] = a * x[k] + b * y[k]
+def _extremes(values: list[float], lowest: int) -> tuple[int, int]:
+    """Scan from the last lowest vertex; only a strictly better or worse one displaces it."""
+    low, high = min(values), max(values)
+    first, last = (lowest if values[lowest] == own else values.index(own) for own in (low, high))
+    return first, last
 
 
-@allocating_kernel
-def advance(
-    data: Any, basis: Array, sigma: float, simplex: Array, values: Array, tolerance: float,
-    iterations: int,
-) -> tuple[int, bool]:  # fmt: skip
-    """Take up to ``iterations`` steps; return the evaluations and whether the values agree."""
-    size, evaluations = simplex.shape[1], 0
-    centre, reflected, trial = np.empty(size), np.empty(size), np.empty(size)
-    for _ in range(iterations):
-        best = worst = 0
-        for i in range(size + 1):
-            best = i if values[i] < values[best] else best
-            worst = i if values[i] >= values[worst] else worst
-        if values[worst] - values[best] <= tolerance:
-            return evaluations, True
-        next_worst = values[best]
-        _blend(centre, 0.0, simplex[best], 0.0, simplex[best])
-        for i in range(size + 1):
-            if i != worst:
-                next_worst = max(next_worst, values[i])
-                _blend(centre, 1.0, centre, 1 / size, simplex[i])
-        _blend(reflected, 2.0, centre, -1.0, simplex[worst])
-        value, point = _value(data, basis, reflected, sigma), reflected
-        evaluations += 1
-        if not values[best] <= value < next_worst:
-            reach = 2.0 if value < values[best] else 0.5 if value < values[worst] else -0.5
-            _blend(trial, 1 + reach, centre, -reach, simplex[worst])
-            tried = _value(data, basis, trial, sigma)
-            evaluations += 1
-            if tried < min(value, values[worst]) or (reach == 0.5 and tried == value):
-                value, point = tried, trial
-            elif reach < 1:
-                for i in range(size + 1):
-                    if i != best:
-                        _blend(simplex[i], 0.5, simplex[i], 0.5, simplex[best])
-                        values[i] = _value(data, basis, simplex[i], sigma)
-                evaluations += size
-                continue
-        _blend(simplex[worst], 1.0, point, 0.0, point)
-        values[worst] = value
-    return evaluations, False
+def nelder_mead(
+    function: Callable[[Array], float], simplex: Array, max_evaluations: int
+) -> tuple[Array, float, int]:
+    """Return the lowest vertex, its value, and the evaluations, or −1 if they ran out."""
+    used, lowest = 0, 0
+
+    def value(point: Array) -> float:
+        nonlocal used
+        used += 1
+        return found if math.isfinite(found := function(point)) else FAILED
+
+    values = [value(vertex) for vertex in simplex]
+    tolerance = ROOT_EPSILON * (abs(values[0]) + ROOT_EPSILON)
+    size = np.abs(simplex - simplex[0]).sum()
+    while True:
+        lowest, highest = _extremes(values, lowest)
+        low, high = values[lowest], values[highest]
+        if high <= low + tolerance:
+            break
+        centre = (simplex.sum(axis=0) - simplex[highest]) / simplex.shape[1]
+        reflected = 2 * centre - simplex[highest]
+        reached = value(reflected)
+        if reached < high:
+            simplex[highest], values[highest] = reflected, reached
+        # Past a new lowest point go twice as far; otherwise come halfway back to the centre.
+        trial = 2 * reflected - centre if reached < low else (simplex[highest] + centre) / 2
+        if (tried := value(trial)) < values[highest]:
+            simplex[highest], values[highest] = trial, tried
+        elif reached >= high:
+            simplex[:] = (simplex - simplex[lowest]) / 2 + simplex[lowest]
+            before, size = size, np.abs(simplex - simplex[lowest]).sum()
+            if size >= before or used > max_evaluations:
+                break
+            values = [low if k == lowest else value(vertex) for k, vertex in enumerate(simplex)]
+            continue
+        if used > max_evaluations:
+            break
+    return simplex[lowest].copy(), low, used if used <= max_evaluations else -1

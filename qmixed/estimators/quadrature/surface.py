@@ -26,7 +26,6 @@ class Surface:
         arrays = (problem.y, problem.X, factor.Z, problem.starts, problem.weights, *grid)
         # R holds τ in single precision, and on this rough surface the path depends on it.
         self.data = (*(np.array(a, order="C") for a in arrays), float(np.float32(settings.tau)))
-        self.work = self.nodes * problem.n_rows
         self.evaluations = 0
 
     def root(self, theta: Array) -> Array:
@@ -41,25 +40,6 @@ class Surface:
         d_beta, d_root = np.zeros(self.p), np.zeros((self.q, self.q))
         self.kernel(*self.data, theta[: self.p], self.root(theta), sigma, d_beta, d_root)
         return np.concatenate([d_beta, self.flat_basis @ d_root.ravel()])
-
-    def nelder_mead(
-        self, simplex: Array, sigma: float, tolerance: float, max_iter: int
-    ) -> tuple[Array, float, int]:
-        """Return the best vertex, its value, and the evaluations or −1 if iterations ran out."""
-        from qmixed.estimators.quadrature.simplex import advance
-
-        before, done = self.evaluations, False
-        values = np.array([self.value(vertex, sigma) for vertex in simplex])
-        # Short runs return to Python often enough for Ctrl-C.
-        run = max(10**8 // self.work, 1)
-        while max_iter > 0 and not done:
-            used, done = advance(
-                self.data, self.basis, sigma, simplex, values, tolerance, min(run, max_iter)
-            )
-            self.evaluations += used
-            max_iter -= run
-        best = int(np.argmin(values))
-        return simplex[best], float(values[best]), self.evaluations - before if done else -1
 
     def theta(self, parameters: Parameters) -> Array:
         root = symmetric_root(parameters.cov[0][0] / self.node_variance)

@@ -78,6 +78,8 @@ def run_mcem(objective: Objective, theta: Array, update: Callable[[Array, int], 
             points.append(objective.parameters(theta))
             loglikes.append(objective(theta, 1e-3)[0])
             step()
+            if control.verbose:
+                print(f"  iteration {len(loglikes)}: log-likelihood {loglikes[-1]:.4f}")
             if len(loglikes) >= 3 * WINDOW and len(loglikes) % WINDOW == 0:
                 gain = np.mean(loglikes[-WINDOW:]) - np.mean(loglikes[-2 * WINDOW : -WINDOW])
                 stopped = bool(gain < control.tol)

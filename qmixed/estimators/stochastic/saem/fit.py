@@ -98,6 +98,10 @@ def fit_saem(problem: Problem, settings: Settings) -> Estimate:
             step()
             old, new = (np.append(point[:-1], np.exp(point[-1])) for point in trace[-2:])
             relative = np.max(np.abs(new - old) / (np.abs(old) + 1e-3))
+            if control.verbose:
+                print(
+                    f"  iteration {k}: scale {new[-1]:.6g}, largest relative change {relative:.2g}"
+                )
             errors = _standard_errors(problem, sums.scores)
             rule = _rule_met(control, relative, np.max(np.abs(theta - before) / (errors + 1e-4)))
             streak = streak + 1 if rule and k > memoryless else 0

@@ -1,0 +1,52 @@
+"""A random intercept with an asymmetric Laplace law of estimated skewness.
+
+The standardised effect is {E − mean(E)}/sd(E), where E is AL(0, 1, κ). A κ below ½ gives a long
+upper tail. Like a Laplace prior, the law enters the closed form as one more row.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from qmixed.arrays import Array
+from qmixed.check_loss import al_mean, al_variance
+from qmixed.estimators.exact.integrator import ExactIntegrator
+from qmixed.estimators.likelihood.integrator import Integral
+
+# Nearer to 0 or 1 the law is exponential as far as data can tell, and the likelihood is flat.
+LEAST_KAPPA = 0.02
+
+
+def to_kappa(position: Any) -> Any:
+    return LEAST_KAPPA + (1 - 2 * LEAST_KAPPA) * expit(position)
+
+
+def from_kappa(kappa: Any) -> Any:
+    return logit(np.clip((kappa - LEAST_KAPPA) / (1 - 2 * LEAST_KAPPA), 1e-12, 1 - 1e-12))
+
+
+class SkewedIntercept(ExactIntegrator):
+    def __init__(self, starts: Array, tau: float) -> None:
+        super().__init__(starts, tau, robust=True)
+        assert self.prior is not None
+        self.plain_constant, self.rows = self.constant - self.prior.log_constant, self.starts[:-1]
+
+    def _at(self, position: float, r: Array, A: Array) -> Integral:
+        assert self.prior is not None
+        kappa = to_kappa(position)
+        sd = np.sqrt(al_variance(kappa))
+        self.tau[self.rows], self.prior.r[self.rows], self.prior.A[0, self.rows] = (
+            kappa,
+            al_mean(kappa),
+            -sd,
+        )
+        self.constant = self.plain_constant + np.log(kappa * (1 - kappa) * sd)
+        return self.integrate(r, A)
+
+    def with_skew(self, position: float, r: Array, A: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the integral, and the clusters' derivatives by the position of κ."""
+        up, down = (self._at(position + step, r, A).loglike for step in (1e-5, -1e-5))
+        return *self._at(position, r, A), (up - down)[None] / 2e-5

@@ -1,0 +1,105 @@
+"""Our names for the arguments that people bring from statsmodels, lme4, nlme, quantreg and lqmm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from inspect import signature
+from typing import ParamSpec, TypeVar
+
+from qmixed.exceptions import ArgumentTypeError, suggest
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Their names, then ours, then how it is used. Dots and case are ignored.
+_ARGUMENTS = {
+    "formula fixed endog model_formula": ("fixed formula", ""),
+    "re_formula reformula exog_re z": ("random", 'as in random="~ age"'),
+    "groups cluster clusters cluster_by grouping id subject": ("group", ""),
+    "q p quantile quantiles probs prob taus percentile": ("tau", ""),
+    "na_action na_rm dropna": ("missing", 'which is "drop" or "raise"'),
+    "cov cov_struct cov_structure cov_name free": ("covariance", 'such as "pdSymm"'),
+    "weight w freq_weights var_weights sample_weight": ("weights", ""),
+    "nagq nodes n_nodes": ("nK", ""),
+    "theta_0 sigma_0 start_params init beta sigma psi": ("start", 'as in start={"beta": ...}'),
+    "dispformula sigma_formula": ("scale_formula", ""),
+    "random_state rng": ("seed", ""),
+    "exog new_data": ("newdata", ""),
+    "re_form": ("level", "which is 0 without the random effects and 1 with them"),
+    "nboot n_boot nsim b reps": ("R", ""),
+    "ncpus ncores cores parallel": ("n_jobs", ""),
+}
+_CONTROLS = {
+    "maxiter maxit max_iter maxfun iter_max msmaxiter": "max_iter LP_max_iter loop_max_iter",
+    "precision tolerance p_tol reltol": "tol tol_relative LP_tol_ll loop_tol_ll",
+    "m": "draws",
+    "cp": "cut",
+    "disp trace": "verbose",
+}
+_REMEDIES = {
+    "vc_formula exog_vc": "Write each variance component as a random term: (1 | a/b) for nested "
+    "factors, or (1 | a) + (1 | b) for crossed ones.",
+    "se cov_type vcov cov_kwds bsmethod covariance robust": "Choose the standard errors after the "
+    'fit: fit.with_se("bootstrap"), or "sandwich", "information" or "nid". For clusters in lqm() '
+    "give `group`.",
+    "interval se_fit": "For intervals call predict_interval(); for a new response, forecast().",
+    "reml": "REML is for nlmm(model='NN', reml=True); quantile models have none.",
+    "family": "For counts use lqm_counts(); other responses need no family.",
+    "offset exposure": "Put it in the formula, as in 'y ~ x + offset(log(t))'.",
+    "random re_formula": "Random effects are for lqmm(). Here, `group` allows for clusters.",
+    "y x": "Give a formula and a frame, as in lqmm('y ~ x + (x | g)', data=df).",
+    "show_convergence": "Fit with method='saem', then call plot_trace().",
+    "ci conf_level conf_int": "Intervals come from conf_int(alpha) or summary(alpha=...).",
+    "multistart grid": "nlmm() fits the four normal and Laplace models, not the shapes of a "
+    "generalized Laplace law, so it has no starts to choose among. Fit each `model` and compare().",
+    "allow_new_levels": "Unseen groups always get zero random effects, with a warning.",
+    "type": "For counts, linear_predictor() gives the log scale.",
+}
+
+
+def _look_up(table: Mapping[str, T], name: str) -> T | None:
+    plain = name.replace(".", "_").lower()
+    return next((value for names, value in table.items() if plain in names.split()), None)
+
+
+def control_key(name: str, known: Iterable[str]) -> str | None:
+    """Return our key for another package's, among those of one estimator."""
+    return next((own for own in (_look_up(_CONTROLS, name) or "").split() if own in known), None)
+
+
+def remedy(name: str) -> str:
+    return f" {found}" if (found := _look_up(_REMEDIES, name)) else ""
+
+
+def argument_hint(name: str, parameters: Iterable[str]) -> str:
+    ours, usage = _look_up(_ARGUMENTS, name) or ("", "")
+    if found := [own for own in ours.split() if own in parameters]:
+        return f" Did you mean {found[0]!r}{', ' * bool(usage)}{usage}?"
+    if _look_up(_CONTROLS, name) and "control" in parameters:
+        key = (_look_up(_CONTROLS, name) or "").split()[0]
+        return f" That is a control: give it as control={{{key!r}: ...}}."
+    if name == "verbose" and "control" in parameters:
+        return " Give it as control={'verbose': True}."
+    # A shared ending such as "_formula" is no reason to suggest an argument.
+    return remedy(name) or suggest(name, [own for own in parameters if own[0] == name[0].lower()])
+
+
+def refuse_unknown(call: str, given: Iterable[str], parameters: Iterable[str]) -> None:
+    for name in given:
+        if name not in parameters:
+            raise ArgumentTypeError(
+                f"{call}() has no argument {name!r}.{argument_hint(name, parameters)}"
+            )
+
+
+def with_hints(function: Callable[P, T]) -> Callable[P, T]:
+    """Answer an unknown keyword with what was probably meant."""
+    parameters = list(signature(function).parameters)
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        refuse_unknown(function.__name__, kwargs, parameters)
+        return function(*args, **kwargs)
+
+    return checked
