@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,12 @@ from scipy.special import chdtrc
 
 from qmixed.analysis.tables import noted
 from qmixed.arrays import Array
+from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
+from qmixed.parallel import serial_blas
 
 WORKING = (
     "The asymmetric Laplace law is a working likelihood. Its ratio and criteria rank the fits by "
@@ -29,10 +34,8 @@ def _row_order(fit: Fit) -> Array:
 def _require_comparable(fits: Sequence[Fit]) -> None:
     def rows(fit: Fit) -> Array:
         design = fit.design
-        table = np.array(
-            [design.y, np.ones(fit.design.n_rows) if design.weights is None else design.weights]
-        )
-        return table[:, np.lexsort(table)]
+        table = np.array([design.y, fit.model.arrangement.to_design(fit.problem.row_weights)])
+        return table[:, np.lexsort(table[::-1])]
 
     if len(taus := {fit.tau for fit in fits}) > 1:
         raise ArgumentError(
@@ -48,7 +51,11 @@ def _require_comparable(fits: Sequence[Fit]) -> None:
         raise ArgumentError(
             "Jittered fits of counts have no likelihood to compare. Use wald_test()."
         )
-    if not all(np.array_equal(rows(fit), rows(fits[0])) for fit in fits):
+    if not all(
+        fit.design.n_rows == fits[0].design.n_rows
+        and np.allclose(rows(fit), rows(fits[0]), 1e-13, 0)
+        for fit in fits
+    ):
         raise ArgumentError(
             "The fits use different rows, responses or weights "
             f"({listed(fit.design.n_rows for fit in fits)} "
@@ -127,16 +134,50 @@ def _labels(fits: Sequence[Fit], names: Sequence[str] | None) -> list[str]:
     return [f"fit {k + 1}" for k in range(len(fits))]
 
 
+def _ep_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
+    """Return EP's log-likelihood, to set beside that of a model with several factors."""
+    settings = replace(settings, closed_form=False, smoothing=())
+    objective = (
+        JointObjective(problem, settings, False)
+        if len(parameters.shape)
+        else Objective(problem, settings)
+    )
+    return objective(objective.theta(parameters))[0]
+
+
+def _likelihoods(fits: Sequence[Fit]) -> list[float]:
+    """If one fit has only EP's approximation, all enter with theirs, so its errors cancel."""
+    by_ep = any(fit.point.n_varying > 1 for fit in fits)
+
+    def value(fit: Fit) -> float:
+        given = fit.problem, fit.settings, fit.point
+        if (
+            by_ep
+            and fit.design.random
+            and fit.estimator.front_end == "lqmm"
+            and fit.settings.effects != "skewed"
+        ):
+            return _ep_loglike(*given)
+        # Format 1 stored likelihoods in the unit of the sampling weights.
+        return fit.true_llf if fit.problem.counts_clusters else fit.loglike(*given)
+
+    with serial_blas:
+        return list(map(value, fits))
+
+
 def compare(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
     _require_comparable(fits)
-    labels, rows, boundary = _labels(fits, names), [], False
-    for fit in fits:
-        row = {"n_params": fit.n_params, "llf": fit.true_llf, "versus": ""}
-        row |= fit.criteria(fit.true_llf)
+    labels, rows, boundary, lower = _labels(fits, names), [], False, False
+    llf = _likelihoods(fits)
+    for fit, own in zip(fits, llf, strict=True):
+        row = {"n_params": fit.n_params, "llf": own, "versus": ""}
+        row |= fit.criteria(own)
         if inside := [k for k, other in enumerate(fits) if _is_nested(other, fit)]:
             k = max(inside, key=lambda k: fits[k].n_params)
-            lr, df = 2 * (fit.true_llf - fits[k].true_llf), fit.n_params - fits[k].n_params
-            row |= {"versus": labels[k], "lr": lr, "df": df, "p_value": chdtrc(df, max(lr, 0))}
+            lr, df = 2 * (own - llf[k]), fit.n_params - fits[k].n_params
+            lower |= lr < -0.2
+            lr = max(lr, 0)
+            row |= {"versus": labels[k], "lr": lr, "df": df, "p_value": chdtrc(df, lr)}
             boundary |= sum(c.size for c in fit.point.cov) > sum(c.size for c in fits[k].point.cov)
         rows.append(row)
     columns = ["n_params", "llf", "aic", "bic", "hqic", "versus", "lr", "df", "p_value"]
@@ -149,8 +190,17 @@ def compare(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
         ),
         "Likelihood ratios are given only for nested fits.": True,
         "Where a variance is tested at zero, p_value is conservative.": boundary,
-        "Fits with several grouping factors enter with EP's approximate log-likelihood, which can "
-        "be off by 0.04 a cluster.": any(len(fit.problem.factors) > 1 for fit in fits),
+        "With several grouping factors only EP's approximate log-likelihood is known, so all the "
+        "fits enter with that; it can differ from their llf.": any(
+            fit.point.n_varying > 1 for fit in fits
+        ),
+        "Quadrature fits enter with their true log-likelihood, not the rule's that llf and aic "
+        "give.": any(fit.estimator.grid for fit in fits),
+        "With sampling weights the ratio is not chi-squared; use wald_test().": not fits[
+            0
+        ].problem.counts_clusters,
+        "A larger fit ended below a smaller one that it contains, so it is not at its maximum; its "
+        "lr is shown as 0.": lower,
         "NOT ALL FITS CONVERGED.": not all(fit.estimate.converged for fit in fits),
     }
     return noted(table, " ".join(note for note, applies in notes.items() if applies))

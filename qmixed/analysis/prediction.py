@@ -190,7 +190,10 @@ def interval(
     else:
         variance = np.sum(rows.X * (fit.cov_beta @ rows.X), axis=0)
     se = np.sqrt(np.maximum(variance, 0))
-    half = critical_value(alpha, fit.errors.df) * se
+    half = (
+        critical_value(alpha, fit.errors.df_within if level == 1 else fit.errors.df_of(rows.X.T))
+        * se
+    )
     low, high = (
         (centre - half, centre + half) if kind == "t" else _percentiles(fit, rows, level, alpha)
     )

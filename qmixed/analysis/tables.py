@@ -74,9 +74,12 @@ def error_law(fit: Fit) -> pd.Series:
     return pd.Series([*law, law.skewness, law.excess_kurtosis], index=names)
 
 
-def inference_table(
-    estimate: Array, se: Array, df: float, alpha: float, index: Any
-) -> pd.DataFrame:
+def describe_df(df: Any) -> str:
+    low, high = np.min(df), np.max(df)
+    return f"{low:g}" + f" to {high:g}" * bool(high > low)
+
+
+def inference_table(estimate: Array, se: Array, df: Any, alpha: float, index: Any) -> pd.DataFrame:
     half = critical_value(check_alpha(alpha), df) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         t = estimate / se
@@ -102,8 +105,8 @@ def coefficient_table(fit: Fit, which: str, alpha: float) -> pd.DataFrame:
     point, errors = fit.point, fit.errors
     se = point.like(np.sqrt(np.maximum(errors.cov.diagonal(), 0)))
     if which == "fixed":
-        return inference_table(point.beta, se.beta, errors.df, alpha, fit.design.fixed.names)
-    return inference_table(point.gamma, se.gamma, errors.df, alpha, scale_names(fit.design))
+        return inference_table(point.beta, se.beta, fit.df_terms, alpha, fit.design.fixed.names)
+    return inference_table(point.gamma, se.gamma, errors.df_within, alpha, scale_names(fit.design))
 
 
 def variance_entries(design: Design, fixed: int) -> dict[str, int]:

@@ -22,26 +22,45 @@ from qmixed.inference.hypotheses import (
     smooth_test,
     wald,
 )
+from qmixed.inference.levels import is_by_level
 
 
-def _constraints(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, list[str]]:
+def _constraints(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, Array, list[str]]:
     names = fit.design.fixed.names
     matrix, values = read_constraints(hypothesis, names)
     labels = [
         describe_constraint(row, value, names) for row, value in zip(matrix, values, strict=True)
     ]
-    return matrix @ fit.point.beta, matrix @ fit.cov_beta @ matrix.T, values, labels
+    return (
+        matrix @ fit.point.beta,
+        matrix @ fit.cov_beta @ matrix.T,
+        fit.errors.df_of(matrix),
+        values,
+        labels,
+    )
 
 
-def t_test(fit: Fit, hypothesis: Any) -> tuple[Array, Array, float, Array, list[str]]:
+def _joint_label(label: str, test: FTest, constraints: int) -> str:
+    few = test.df_num == 1 and constraints > test.df_denom
+    return label + f" (by the largest of {constraints} t tests, as the clusters are few)" * few
+
+
+def t_test(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Any, Array, list[str]]:
     """Return the left sides, their errors, the df, the right sides and the labels."""
-    effect, cov, values, labels = _constraints(fit, hypothesis)
-    return effect, np.sqrt(cov.diagonal()), fit.errors.df, values, labels
+    effect, cov, df, values, labels = _constraints(fit, hypothesis)
+    return (
+        effect,
+        np.sqrt(cov.diagonal()),
+        df if np.ptp(np.minimum(df, 1e300)) else float(df[0]),
+        values,
+        labels,
+    )
 
 
 def wald_test(fit: Fit, hypothesis: Any) -> tuple[str, float, int, float, float]:
-    effect, cov, values, labels = _constraints(fit, hypothesis)
-    return (", ".join(labels), *wald(effect - values, cov, fit.errors.df))
+    effect, cov, df, values, labels = _constraints(fit, hypothesis)
+    test = wald(effect - values, cov, float(df.min()))
+    return (_joint_label(", ".join(labels), test, len(labels)), *test)
 
 
 def _term_positions(fit: Fit) -> dict[str, list[int]]:
@@ -65,7 +84,9 @@ def _smooth_tests(fit: Fit) -> dict[str, tuple[float, FTest]]:
         edf, cov = float(fit.edf[own].sum()), fit.cov_beta[np.ix_(own, own)]
         found[label] = (
             edf,
-            smooth_test(fit.point.beta[own], cov, np.atleast_2d(gram), max(edf, 1), fit.errors.df),
+            smooth_test(
+                fit.point.beta[own], cov, np.atleast_2d(gram), max(edf, 1), fit.df_terms[own].min()
+            ),
         )
     return found
 
@@ -80,14 +101,19 @@ def smooth_terms(fit: Fit) -> pd.DataFrame:
 
 
 def wald_test_terms(fit: Fit) -> pd.DataFrame:
-    beta, cov, df = fit.point.beta, fit.cov_beta, fit.errors.df
-    tests = {term: wald(beta[k], cov[np.ix_(k, k)], df) for term, k in _term_positions(fit).items()}
+    beta, cov, df = fit.point.beta, fit.cov_beta, fit.df_terms
+    tests = {
+        term: wald(beta[k], cov[np.ix_(k, k)], df[k].min())
+        for term, k in _term_positions(fit).items()
+    }
     tests = {term: test for term, test in tests.items() if term not in smooth_labels(fit)}
     tests |= {label: test for label, (_, test) in _smooth_tests(fit).items()}
     return noted(
         pd.DataFrame(tests.values(), index=list(tests), columns=FTest._fields),
         "F tests that all coefficients of a term are zero, given the others. Beside an "
-        "interaction, a main effect is tested where the interaction's other variables are zero.",
+        "interaction, a main effect is tested where the interaction's other variables are zero."
+        + " A term with more coefficients than degrees of freedom is tested by its largest t."
+        * any(len(k) > df[k].min() for k in _term_positions(fit).values()),
     )
 
 
@@ -106,7 +132,7 @@ def spread_test(fit: Fit) -> pd.DataFrame:
     scores = errors.spread_scores
     if scores is None:  # The fit is degenerate, which its errors have said; the p-values are NaN.
         scores = np.zeros((problem.n_clusters, len(design.X)))
-    counted = problem.counts_clusters and not problem.crossed
+    counted = problem.counts_clusters and not is_by_level(problem)
     roots = np.sqrt(problem.weights) if counted else np.ones(len(scores))
     terms["all terms"] = list(range(len(design.X)))
     tests = [score_test(scores[:, k], design.X[k], roots) for k in terms.values()]
@@ -154,4 +180,5 @@ def test_equal(fits: Sequence[Fit], terms: Any) -> tuple[str, float, int, float,
     cov, df = joint_covariance([fit.errors for fit in with_default_errors(fits)], len(names))
     stacked = np.concatenate([fit.point.beta for fit in fits])
     label = f"equal {', '.join(terms)} at tau = {listed((fit.tau for fit in fits), 9)}"
-    return (label, *hotelling(matrix @ stacked, matrix @ cov @ matrix.T, df))
+    test = hotelling(matrix @ stacked, matrix @ cov @ matrix.T, df)
+    return (_joint_label(label, test, len(matrix)), *test)

@@ -76,6 +76,7 @@ def _refuse_stray_smooths(workspace: Workspace, fixed: Terms, others: list[Terms
 
 def build_design(request: Request) -> Design:
     check_option("missing", request.missing, ("drop", "raise"))
+    check_option("weights_kind", request.weights_kind, ("auto", "frequency", "sampling"))
     check_option("covariance", request.covariance or "pdDiag", STRUCTURES)
     if request.contrasts is not None and not isinstance(request.contrasts, Mapping):
         raise ArgumentTypeError("`contrasts` must be a dict by variable, such as {'Sex': 'sum'}.")
@@ -148,6 +149,7 @@ def build_design(request: Request) -> Design:
         notes=workspace.notes
         + [f"Taken from the calling scope, not from the data: {item}." for item in borrowed],
         clusters=clusters,
+        weights_kind=request.weights_kind,
     )
     checks.check_design(design)
     return design

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.codes import by_level, is_nested
-from qmixed.covariance import upper_factor
+from qmixed.codes import by_level, is_nested, level_sums
+from qmixed.covariance import upper_factor, whiten
 from qmixed.design.columns import Column, as_labels
 from qmixed.design.design import Design, RandomPart
 from qmixed.design.encoder import Encoder, Variable
@@ -162,15 +162,51 @@ def require_few_effects(count: int) -> None:
 
 
 def _warn_of_lone_slopes(design: Design, part: RandomPart) -> None:
-    for name, z in zip(part.names, part.Z, strict=True):
-        if name == "Intercept" or name in design.fixed.names:
-            continue
-        if first_dependent(np.vstack([design.X, z])) is None:
-            warn(
-                f"The random slope {name!r} has no fixed counterpart, so its average over clusters "
-                "is forced to zero. Add it to the fixed formula, unless that is what you mean.",
-                ModelWarning,
-            )
+    """A slope needs its mean among the fixed effects; a basis that nearly holds it will do."""
+    lone = [
+        k for k, name in enumerate(part.names) if name not in ("Intercept", *design.fixed.names)
+    ]
+    if not lone:
+        return
+    Z, X = part.Z[lone], design.X / np.linalg.norm(design.X, axis=1, keepdims=True)
+    rest = Z - np.linalg.lstsq(X.T, Z.T)[0].T @ X
+    if not (
+        outside := np.mean(rest**2, axis=1) > 0.01 * Z.var(axis=1) + 1e-16 * Z.mean(axis=1) ** 2
+    ).any():
+        return
+    overlaps = first_dependent(np.vstack([X, Z[np.mean(rest**2, axis=1) > 1e-12 * Z.var(axis=1)]]))
+    remedy = (
+        "Put it in the fixed formula in place of the simpler term"
+        if overlaps
+        else "Add it to the fixed formula"
+    )
+    warn(
+        f"The random slope {listed(part.names[k] for k in np.compress(outside, lone))} has no "
+        "fixed "
+        f"counterpart, so its average over clusters is forced to zero. {remedy}, unless that is "
+        "what you mean.",
+        ModelWarning,
+    )
+
+
+def has_own_dummies(X: Array, codes: Array) -> bool:
+    """Tell whether the columns give every level an intercept of its own."""
+    sizes = np.bincount(codes)
+    if len(X) < len(sizes):
+        return False
+    sums = level_sums(codes, whiten(X).T @ X)
+    return bool(np.allclose(np.sum(sums**2, axis=1) / len(codes), sizes))
+
+
+def _refuse_clash(design: Design, part: RandomPart) -> None:
+    if "Intercept" in part.names and has_own_dummies(design.X, part.grouping.codes):
+        name = part.grouping.name
+        raise DataError(
+            f"{name!r} is both a fixed factor and a random intercept: the fixed effects already "
+            "give "
+            f"each {name} a level of its own, and leave nothing to vary at random. Remove one of "
+            f"the two; for fixed levels with clustered errors use lqm(..., group={name!r})."
+        )
 
 
 def check_design(design: Design) -> None:
@@ -179,6 +215,16 @@ def check_design(design: Design) -> None:
             f"The response {design.response.label!r} is constant: it is {design.y[0]:g} in every "
             "row used. Check the column and `subset`."
         )
+    if (
+        design.weights_kind == "frequency"
+        and design.weights is not None
+        and (design.weights % 1).any()
+    ):
+        raise DataError(
+            f"Frequency `weights` count copies, so they must be whole numbers, but they have "
+            f"{listed(np.unique(design.weights[design.weights % 1 > 0]))}. Use "
+            "weights_kind='sampling'."
+        )
     for grouping in design.groupings:
         if grouping.n_levels < 2:
             raise DataError(
@@ -186,6 +232,7 @@ def check_design(design: Design) -> None:
                 "least two are needed. Check the group column, or use lqm() for independent rows."
             )
     for part in design.random:
+        _refuse_clash(design, part)
         _warn_of_lone_slopes(design, part)
     for first, second in product(design.random, repeat=2):
         a, b = first.grouping, second.grouping

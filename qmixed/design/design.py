@@ -77,6 +77,13 @@ class Design:
     dropped: dict[str, int]  # rows left out, by reason
     notes: list[str]
     clusters: Grouping | None = None  # for rows fitted as independent: what their errors share
+    weights_kind: str = "auto"
+
+    @property
+    def weights_are_copies(self) -> bool:
+        if self.weights_kind != "auto" or self.weights is None:
+            return self.weights_kind != "sampling"
+        return bool(np.all(self.weights == np.round(self.weights)))
 
     @property
     def groupings(self) -> list[Grouping]:

@@ -20,6 +20,7 @@ class Request:
     covariance_by: Any = None
     scale_formula: Any = None
     weights: Any = None
+    weights_kind: str = "auto"
     offset: Any = None
     known_variance: Any = None
     time: Any = None

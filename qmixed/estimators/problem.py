@@ -53,6 +53,8 @@ class Problem:
     offset: Array | None = None  # (n,) only where it cannot be taken from y: for counts
     groups: Array | None = None  # (n,) for rows fitted as independent: what their errors share
     crossed: bool = False
+    counts_clusters: bool = True  # the weights count copies; if not, they are sampling weights
+    weight_unit: float = 1.0  # what sampling weights were divided by, for a mean of 1 over rows
     smooths: tuple[list[int], ...] = ()  # the penalised columns of X, for each smooth term
 
     @property
@@ -78,11 +80,6 @@ class Problem:
         return np.repeat(self.weights, self.sizes)
 
     @cached_property
-    def counts_clusters(self) -> bool:
-        """Whole-number weights count copies of a cluster; any others are sampling weights."""
-        return bool(np.all(self.weights == np.round(self.weights)))
-
-    @cached_property
     def effective_rows(self) -> float:
         return float(self.weights @ self.sizes) if self.counts_clusters else self.n_rows
 
@@ -105,19 +102,22 @@ class Problem:
             return self.known_sd
         return float(np.exp(gamma[0])) if self.W is None else np.exp(gamma @ self.W)
 
-    def _select(self, rows: slice | Array, sizes: Array, weights: Array) -> Problem:
+    def _select(
+        self, rows: slice | Array, sizes: Array, weights: Array, kept: slice = slice(None)
+    ) -> Problem:
         def cut(values: Any) -> Any:
             return None if values is None else values[..., rows]
 
         factors = tuple(
             replace(f, codes=number_runs(cut(f.codes)), Z=cut(f.Z), by=cut(f.by))
-            for f in self.factors
+            for f in self.factors[kept]
         )
-        optional = {name: cut(getattr(self, name)) for name in ("W", "known_sd", "time", "offset")}
+        optional = {
+            name: cut(getattr(self, name)) for name in ("W", "known_sd", "time", "offset", "groups")
+        }
         starts = np.concatenate([[0], np.cumsum(sizes)])
-        return Problem(
-            cut(self.y), cut(self.X), factors, starts, weights, smooths=self.smooths, **optional
-        )
+        y, X = cut(self.y), cut(self.X)
+        return replace(self, y=y, X=X, factors=factors, starts=starts, weights=weights, **optional)
 
     def part(self, first: int, last: int) -> Problem:
         """Return a view of a run of clusters."""
@@ -125,6 +125,13 @@ class Problem:
             return self
         rows = slice(self.starts[first], self.starts[last])
         return self._select(rows, self.sizes[first:last], self.weights[first:last])
+
+    def by_factor(self, k: int) -> Problem:
+        """Return the rows with only one factor, whose levels become the clusters."""
+        factor = self.factors[k]
+        rows, sizes = np.argsort(factor.codes, kind="stable"), np.bincount(factor.codes)
+        weights = self.row_weights[rows][np.cumsum(sizes) - 1]
+        return replace(self._select(rows, sizes, weights, slice(k, k + 1)), crossed=False)
 
     def with_columns(self, kept: list[int]) -> Problem:
         smooths = tuple([kept.index(k) for k in own if k in kept] for own in self.smooths)
@@ -161,6 +168,11 @@ class Parameters:
         """Tell whether there are no random effects left."""
         return not any(cov.any() for cov in self.cov)
 
+    @property
+    def n_varying(self) -> int:
+        """Return how many factors have a variance that is not zero."""
+        return sum(bool(cov.any()) for cov in self.cov)
+
     def _parts(self) -> list[Array]:
         return [
             self.beta,
@@ -185,6 +197,14 @@ class Parameters:
             for piece, part in zip(np.split(flat, ends), shapes, strict=True)
         )
         return Parameters(beta, tuple(cov), gamma, correlation, location, shape, skew)
+
+
+def without_idle_factors(problem: Problem, point: Parameters) -> tuple[Problem, Parameters]:
+    """Return the same fit with one factor, if the others' variances are zero."""
+    if len(problem.factors) < 2 or point.n_varying > 1:
+        return problem, point
+    k = max(range(len(point.cov)), key=lambda k: (point.cov[k].any(), k))
+    return problem.by_factor(k), replace(point, cov=point.cov[k : k + 1])
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 from qmixed.estimators import controls
 from qmixed.estimators.convolution.mcem import fit_convolution_mcem
 from qmixed.estimators.independent import fit as rows
+from qmixed.estimators.independent.counts import fit_counts, fit_mixed_counts
 from qmixed.estimators.joint.fit import fit_joint
 from qmixed.estimators.joint.true_value import joint_loglike
 from qmixed.estimators.likelihood.maximum import maximise
@@ -95,8 +96,12 @@ ESTIMATORS = {
     ),
     "lqm-gs": _rows("gs", "gradient search", rows.fit_gradient_search, controls.SearchControl),
     "counts": _rows(
-        "jitter", "average of jittered fits", rows.fit_counts, controls.JitterControl,
+        "jitter", "average of jittered fits", fit_counts, controls.JitterControl,
         standard_errors=("jitter", "bootstrap"), front_end="lqm_counts", counts=True,
+    ),
+    "counts-mixed": Estimator(
+        "jitter", "average of jittered mixed models", fit_mixed_counts, controls.JitterControl,
+        ("jitter", "bootstrap"), front_end="lqm_counts", most_factors=np.inf, counts=True,
     ),
 }  # fmt: skip
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,8 +89,21 @@ def _sort(keys: list[Array]) -> Array | slice:
 
 
 def arrange(design: Design, settings: Settings) -> Arrangement:
+    found = _arrange(design, settings)
+    if design.weights is None or design.weights_are_copies:
+        return found
+    # The unit of sampling weights means nothing, so it must not reach a likelihood or a penalty.
+    problem, unit = found.problem, float(design.weights.mean())
+    problem = replace(
+        problem, weights=problem.weights / unit, counts_clusters=False, weight_unit=unit
+    )
+    return replace(found, problem=problem)
+
+
+def _arrange(design: Design, settings: Settings) -> Arrangement:
+    counts = ESTIMATORS[settings.estimator].counts
     if not design.random:
-        return _independent(design, ESTIMATORS[settings.estimator].counts)
+        return _independent(design, counts)
     codes = [part.grouping.codes for part in design.random]
     crossed = not all(map(is_nested, codes[1:], codes))
     if crossed:
@@ -129,8 +142,8 @@ def arrange(design: Design, settings: Settings) -> Arrangement:
     known_sd = None if design.known_variance is None else np.sqrt(sort(design.known_variance))
     X = sort(design.X)
     problem = Problem(
-        sort(design.y - design.offset), X, tuple(factors), starts, weights,
-        X if design.W is design.X else sort(design.W), known_sd, time, crossed=crossed,
-        smooths=_smooths(design),
+        sort(design.y if counts else design.y - design.offset), X, tuple(factors), starts, weights,
+        X if design.W is design.X else sort(design.W), known_sd, time,
+        sort(design.offset) if counts else None, crossed=crossed, smooths=_smooths(design),
     )  # fmt: skip
     return Arrangement(problem, order, levels, step)

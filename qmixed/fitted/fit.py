@@ -19,9 +19,11 @@ from qmixed.estimators.table import Estimator, estimate
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.model import ModelRecord
 from qmixed.inference.bootstrap import run_bootstrap
-from qmixed.inference.effects import Effects, LinearPredictor, posterior_effects
+from qmixed.inference.count_errors import jittered_fits
+from qmixed.inference.effects import Effects, mean_effects
 from qmixed.inference.errors import analytic_errors
 from qmixed.inference.marginal import variance_shares
+from qmixed.inference.resampling import redrawing
 from qmixed.inference.uncertainty import Uncertainty
 from qmixed.parallel import map_tasks, progress_bar, serial_blas, spreads_work
 
@@ -75,7 +77,8 @@ class Fit:
     def se_kind(self) -> str:
         if "errors" in self.cache:
             return self.cache["errors"].kind
-        return "sandwich" if self.design.clusters else self.estimator.standard_errors[0]
+        kinds = self.estimator.standard_errors
+        return "sandwich" if self.design.clusters and "sandwich" in kinds else kinds[0]
 
     @property
     def errors(self) -> Uncertainty:
@@ -88,15 +91,19 @@ class Fit:
         p = len(self.point.beta)
         return self.errors.cov[:p, :p]
 
+    @property
+    def df_terms(self) -> Array:
+        return self.errors.df_of(np.eye(len(self.point.beta)))
+
     def effects(self, kind: str) -> Effects:
         """Return the predicted effects, with levels in the design's order."""
         check_option("kind", kind, ("blp", "posterior"))
 
         def predict() -> Effects:
-            given = (self.problem, self.settings, self.point)
-            found = (
-                LinearPredictor(*given).effects() if kind == "blp" else posterior_effects(*given)
-            )
+            given = [(self.problem, self.point)]
+            if self.estimator.counts:
+                given = list(jittered_fits(self.problem, self.settings, self.estimate))
+            found = mean_effects(given, self.settings, kind)
             pairs = zip(found, self.model.arrangement.levels, strict=True)
             return [(mean[levels], cov[levels]) for (mean, cov), levels in pairs]
 
@@ -114,12 +121,16 @@ class Fit:
         return self.true_llf if self.estimate.llf is None else float(self.estimate.llf)
 
     @property
+    def loglike(self) -> Callable[[Problem, Settings, Parameters], float]:
+        """The function that gives the true log-likelihood."""
+        return true_loglike if self.estimator.grid else self.estimator.loglike
+
+    @property
     def true_llf(self) -> float:
         if self.estimate.llf is not None and not self.estimator.grid:
             return float(self.estimate.llf)
-        loglike = true_loglike if self.estimator.grid else self.estimator.loglike
         return self.remember(
-            "llf", lambda: loglike(self.problem, self.settings, self.point), shared=True
+            "llf", lambda: self.loglike(self.problem, self.settings, self.point), shared=True
         )
 
     @property
@@ -196,12 +207,16 @@ def with_errors(
     problem, settings = fits[0].problem, fits[0].settings
     if kind == "cluster" and not fits[0].design.groupings:
         raise ArgumentError("Clustered errors need the clusters: refit with lqm(..., group=...).")
-    kind = "sandwich" if kind == "cluster" else kind
+    if kind == "cluster":
+        kind = "jitter" if fits[0].estimator.counts else "sandwich"
     check_option("kind", kind, fits[0].estimator.standard_errors)
     if kind == "bootstrap":
         errors = run_bootstrap(
             problem,
             [fit.settings for fit in fits],
+            [redrawing(problem, fit.settings, fit.estimate) for fit in fits]
+            if problem.crossed
+            else [],
             check_count("R", 200 if R is None else R, 2),
             check_count("seed", settings.seed if seed is None else seed, 0),
             settings.n_jobs if n_jobs is None else n_jobs,

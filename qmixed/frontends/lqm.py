@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 
 from qmixed.design.build import build_design
+from qmixed.design.formula import split_formula
 from qmixed.design.request import Request
 from qmixed.estimators.table import methods_of
 from qmixed.exceptions import DataError, check_option, listed
@@ -50,6 +51,7 @@ def lqm(
     *,
     tau: Any = 0.5,
     weights: Any = None,
+    weights_kind: str = "auto",
     subset: Any = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
@@ -68,11 +70,10 @@ def lqm(
     ----------
     formula : str
         Such as ``"y ~ x"``.
-    data, tau, subset, missing, contrasts, seed, n_jobs, progress, fit
+    data, tau, weights_kind, subset, missing, contrasts, seed, n_jobs, progress, fit
         As in `lqmm`.
     weights : str or array_like, optional
-        A weight for each row. Whole numbers count a row that many times; others are sampling
-        weights.
+        A weight for each row.
     group : str or array_like, optional
         Clusters of dependent rows. The estimates stay the same, the default standard errors become
         a cluster sandwich in place of "nid", and the bootstrap resamples clusters.
@@ -96,7 +97,7 @@ def lqm(
     settings = make_settings(methods_of("lqm")[method], control, seed, n_jobs, progress)
     request = Request(
         formula, data, "formula", mixed=False, group=group, weights=weights, subset=subset,
-        missing=missing, contrasts=contrasts,
+        missing=missing, contrasts=contrasts, weights_kind=weights_kind,
     )  # fmt: skip
     return finish(build_design(request), settings, taus, start, fit)
 
@@ -138,6 +139,7 @@ def lqm_counts(
     seed: int = 0,
     group: Any = None,
     weights: Any = None,
+    weights_kind: str = "auto",
     subset: Any = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
@@ -153,8 +155,10 @@ def lqm_counts(
     Parameters
     ----------
     formula : str
-        Such as ``"seizures ~ treatment"``. The response must be whole and not negative.
-    data, tau, weights, subset, missing, contrasts, n_jobs, progress, fit
+        Such as ``"seizures ~ treatment"``. The response must be whole and not negative. With
+        random terms, as in ``(1 | patient)``, each jittered fit is a mixed model, and the quantile
+        is that of a cluster whose effects are zero.
+    data, tau, weights, weights_kind, subset, missing, contrasts, n_jobs, progress, fit
         As in `lqm`.
     offset : str or array_like, optional
         Added on the log scale: a column, an expression such as ``"log(weeks)"``, or values. New
@@ -181,10 +185,12 @@ def lqm_counts(
     [6.0, 4.0]
     """
     taus = read_taus(tau)
-    settings = make_settings("counts", {"M": M, "zeta": zeta}, seed, n_jobs, progress)
+    mixed = isinstance(formula, str) and bool(split_formula("formula", formula).bars)
+    key = "counts-mixed" if mixed else "counts"
+    settings = make_settings(key, {"M": M, "zeta": zeta}, seed, n_jobs, progress)
     request = Request(
-        formula, data, "formula", mixed=False, group=group, offset=offset, weights=weights,
-        subset=subset, missing=missing, contrasts=contrasts,
+        formula, data, "formula", mixed=mixed, group=group, offset=offset, weights=weights,
+        subset=subset, missing=missing, contrasts=contrasts, weights_kind=weights_kind,
     )  # fmt: skip
     design = build_design(request)
     if (bad := design.y[(design.y < 0) | (design.y != np.round(design.y))]).size:

@@ -135,6 +135,7 @@ def lqmm(
     rule: int | None = None,
     scale_formula: str | None = None,
     weights: Any = None,
+    weights_kind: str = "auto",
     subset: Any = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
@@ -185,7 +186,10 @@ def lqmm(
         scale; with ``method="joint"`` it depends on the fixed terms, and ``"~ 1"`` makes it one.
     weights : str, array_like or dict, optional
         A weight for each cluster, given by row, by label, or in the order of the sorted labels.
-        Whole numbers count a cluster that many times; others are sampling weights.
+    weights_kind : {"auto", "frequency", "sampling"}
+        Whether a weight counts copies, or says how many people a sampled one stands for. Frequency
+        weights shrink the standard errors; the unit of sampling weights changes nothing. "auto"
+        takes whole numbers as frequencies, and warns.
     subset : str or array_like, optional
         The rows to use: a condition, a mask or row positions.
     missing : {"drop", "raise"}
@@ -229,7 +233,7 @@ def lqmm(
     request = Request(
         fixed, data, random=random, group=group, covariance=given_covariance(covariance),
         scale_formula=scale_formula, weights=weights, subset=subset, missing=missing,
-        contrasts=contrasts,
+        contrasts=contrasts, weights_kind=weights_kind,
     )  # fmt: skip
     design, robust = build_design(request), type == "robust"
     method = _choose_method(method, design, robust, nK is not None or rule is not None, control)

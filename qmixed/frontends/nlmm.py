@@ -115,6 +115,7 @@ def nlmm(
     reml: bool = False,
     method: str = "auto",
     weights: Any = None,
+    weights_kind: str = "auto",
     subset: Any = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
@@ -152,7 +153,7 @@ def nlmm(
         Restricted maximum likelihood, for "NN".
     method : {"auto", "ml", "mcem"}
         Deterministic maximum likelihood, or the paper's Monte Carlo EM.
-    weights, subset, missing, contrasts, start, control, seed, n_jobs, progress, fit
+    weights, weights_kind, subset, missing, contrasts, start, control, seed, n_jobs, progress, fit
         As in `lqmm`.
 
     Returns
@@ -179,6 +180,7 @@ def nlmm(
         fixed, data, random=random, group=group, covariance=given_covariance(covariance),
         covariance_by=covariance_by, scale_formula=scale_formula, known_variance=known_variance,
         time=time, weights=weights, subset=subset, missing=missing, contrasts=contrasts,
+        weights_kind=weights_kind,
     )  # fmt: skip
     _check_options(model, settings, request)
     design = build_design(request)

@@ -12,6 +12,7 @@ Taus: TypeAlias = Sequence[float] | Array
 
 class _Shared(TypedDict, total=False):
     weights: Any
+    weights_kind: str
     subset: Any
     missing: str
     contrasts: Mapping[str, Any] | None

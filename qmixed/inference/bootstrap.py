@@ -1,4 +1,4 @@
-"""The block bootstrap. A replicate is a vector of cluster counts, used as weights."""
+"""The block bootstrap: refit to resamples, and summarise the replicates."""
 
 from __future__ import annotations
 
@@ -11,22 +11,11 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.design.checks import first_dependent
 from qmixed.estimators.problem import Problem, Settings
-from qmixed.estimators.table import estimate
+from qmixed.estimators.table import ESTIMATORS, estimate
 from qmixed.exceptions import ArgumentError, ConvergenceWarning, DataError, QmixedError, warn
+from qmixed.inference.resampling import Redrawing, resampled_crossed, resampled_weights
 from qmixed.inference.uncertainty import Uncertainty
 from qmixed.parallel import map_tasks, progress_bar, spreads_work
-from qmixed.randomness import stream
-
-
-def resampled_weights(problem: Problem, seed: int, replicate: int) -> Array:
-    """Return one replicate's weights, which depend on nothing but the seed and its number."""
-    random = stream(seed, "bootstrap", replicate)
-    if problem.groups is None and problem.counts_clusters and (problem.weights != 1).any():
-        total = problem.weights.sum()
-        return random.multinomial(int(total), problem.weights / total).astype(float)
-    size = problem.n_clusters if problem.groups is None else int(problem.groups.max()) + 1
-    counts = np.bincount(random.integers(size, size=size), minlength=size)
-    return problem.weights * (counts if problem.groups is None else counts[problem.groups])
 
 
 def _is_deficient(problem: Problem) -> bool:
@@ -36,10 +25,8 @@ def _is_deficient(problem: Problem) -> bool:
     return lost or any(first_dependent(design) is not None for design in designs)
 
 
-def _replicate(problem: Problem, task: tuple[Sequence[Settings], int, int]) -> list[Array | str]:
+def _refit(resampled: Problem, each: Sequence[Settings], number: int) -> list[Array | str]:
     """Refit from the usual start; return each quantile's parameters, or why there are none."""
-    each, seed, number = task
-    resampled = problem.reweighted(resampled_weights(problem, seed, number))
     if _is_deficient(resampled):
         return ["rank-deficient"] * len(each)
     try:
@@ -47,6 +34,20 @@ def _replicate(problem: Problem, task: tuple[Sequence[Settings], int, int]) -> l
     except (QmixedError, np.linalg.LinAlgError):
         return ["failed numerically"] * len(each)
     return [own.parameters.flat() if own.converged else "not converged" for own in found]
+
+
+def _replicate(
+    shared: tuple[Problem, list[Redrawing]], task: tuple[Sequence[Settings], int, int]
+) -> list[Array | str]:
+    (problem, redrawings), (each, seed, number) = shared, task
+    if not redrawings:
+        return _refit(problem.reweighted(resampled_weights(problem, seed, number)), each, number)
+    together = [each] if ESTIMATORS[each[0].estimator].joint else [[own] for own in each]
+    return [
+        outcome
+        for some, given in zip(together, redrawings, strict=False)
+        for outcome in _refit(resampled_crossed(problem, given, seed, number), some, number)
+    ]
 
 
 def quietly(settings: Settings, n_jobs: int | None) -> Settings:
@@ -66,25 +67,23 @@ def _summarise(problem: Problem, outcomes: Sequence[Array | str], seed: int) -> 
     failed = len(outcomes) - len(good)
     unit = "block" if problem.factors or problem.groups is not None else "row"
     description = f"{unit} bootstrap, {len(outcomes)} replicates (seed {seed})"
+    description += ", with the smaller factors' effects redrawn" * problem.crossed
     description += f", of which {failed} failed" if failed else ""
     cov = np.atleast_2d(np.cov(np.array(good).T))
     return Uncertainty("bootstrap", description, len(good) - 1.0, cov, replicates=replicates)
 
 
 def run_bootstrap(
-    problem: Problem, each: Sequence[Settings], R: int, seed: int, n_jobs: int | None,
-    progress: bool | None,
+    problem: Problem, each: Sequence[Settings], redrawings: list[Redrawing], R: int, seed: int,
+    n_jobs: int | None, progress: bool | None,
 ) -> list[Uncertainty]:  # fmt: skip
     """Bootstrap several quantiles on the same resamples, and report all failures in one warning."""
-    if problem.crossed:
-        raise ArgumentError(
-            "Crossed factors leave no independent clusters for a block bootstrap. Use the default "
-            "standard errors, which combine the information with a multiway sandwich."
-        )
     quiet = [quietly(settings, n_jobs) for settings in each]
     tasks = [(quiet, seed, number) for number in range(R)]
     with progress_bar("Bootstrap", len(tasks) * len(each), progress, len(each)) as step:
-        by_tau = list(zip(*map_tasks(_replicate, problem, tasks, n_jobs, step), strict=True))
+        by_tau = list(
+            zip(*map_tasks(_replicate, (problem, redrawings), tasks, n_jobs, step), strict=True)
+        )
     outcomes = [outcome for own in by_tau for outcome in own]
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     causes = ", ".join(f"{count} {reason}" for reason, count in reasons.items())

@@ -97,3 +97,19 @@ class LinearPredictor:
     def effects(self) -> Effects:
         self.smooth(self.residual)
         return _in_user_units(self.problem.factors, self.roots, self.solver.posterior())
+
+
+def mean_effects(
+    fits: Sequence[tuple[Problem, Parameters]], settings: Settings, kind: str
+) -> Effects:
+    """Return the "blp" or "posterior" effects, averaged over fits to versions of the same rows."""
+    each = [
+        LinearPredictor(problem, settings, point).effects()
+        if kind == "blp"
+        else posterior_effects(problem, settings, point)
+        for problem, point in fits
+    ]
+    return [
+        (np.mean([mean for mean, _ in own], axis=0), np.mean([cov for _, cov in own], axis=0))
+        for own in zip(*each, strict=True)
+    ]

@@ -7,24 +7,44 @@ from functools import cache
 
 import numpy as np
 
-from qmixed.estimators.problem import Estimate, Problem, Settings
+from qmixed.design.checks import has_own_dummies
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import ConvergenceWarning, warn
+from qmixed.inference.count_errors import jitter_errors, mixed_jitter_errors
 from qmixed.inference.joint_errors import joint_errors
-from qmixed.inference.row_errors import jitter_errors, kernel_errors, nid_errors, rows_df
+from qmixed.inference.row_errors import kernel_errors, nid_errors, rows_df
 from qmixed.inference.sandwich import likelihood_errors
+from qmixed.inference.ties import Ties, ties_on_fit, with_jumps
 from qmixed.inference.uncertainty import Uncertainty
+from qmixed.inference.unit_dummies import with_profiled_slopes
 from qmixed.parallel import serial_blas
 
 
 def _by_kind(problem: Problem, settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
-    if problem.factors:
-        return likelihood_errors(problem, settings, estimate.parameters, kind)
+    point = estimate.parameters
     if kind == "jitter":
-        return jitter_errors(problem, settings, estimate)
+        return (mixed_jitter_errors if problem.factors else jitter_errors)(
+            problem, settings, estimate
+        )
+    if problem.factors:
+        return likelihood_errors(problem, settings, point, kind)
     if kind == "nid":
-        return nid_errors(problem, settings, estimate.parameters)
-    return kernel_errors(problem, settings, estimate.parameters, rows_df(problem))
+        return nid_errors(problem, settings, point)
+    errors = kernel_errors(problem, settings, point, rows_df(problem))
+    if problem.groups is not None and has_own_dummies(problem.X, problem.groups):
+        return with_profiled_slopes(problem, settings.tau, point.beta, errors)
+    return errors
+
+
+def ties_of(problem: Problem, settings: Settings, point: Parameters) -> Ties | None:
+    if (
+        ESTIMATORS[settings.estimator].counts
+        or not point.at_boundary
+        or settings.errors == "normal"
+    ):
+        return None
+    return ties_on_fit(problem, settings.tau, point.beta)
 
 
 def analytic_errors(
@@ -40,7 +60,8 @@ def analytic_errors(
             else:
                 errors = _by_kind(problem, settings, estimate, kind)
             if np.isfinite(errors.cov).all():
-                return errors
+                ties = ties_of(problem, settings, estimate.parameters)
+                return with_jumps(problem, ties, errors) if ties else errors
         except np.linalg.LinAlgError:
             pass
         return _unavailable(settings, estimate, kind)

@@ -23,8 +23,8 @@ from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import fit_first_step
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.problem import Parameters, Problem, Settings, Start
+from qmixed.inference.levels import cluster_count, residual_df
 from qmixed.inference.predictive import Sample, posterior_predictive, prior_predictive
-from qmixed.inference.sandwich import cluster_count, residual_df
 
 SCORES = ndtri([0.05, 0.1, 0.5, 0.9, 0.95])  # where the loss is measured
 SHARES = (0.25, 0.5, 0.75, 1.0)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from qmixed.arrays import Array
 from qmixed.covariance import symmetric_root
-from qmixed.exceptions import DataError
 from qmixed.inference.uncertainty import (
     Uncertainty,
     critical_value,
@@ -28,21 +28,30 @@ class FTest(NamedTuple):
     pvalue: float
 
 
+def _largest_t(effect: Array, cov: Array, df: float) -> FTest:
+    """Test by the largest single t, with Bonferroni's bound: it needs no inverse of ``cov``."""
+    usable = cov.diagonal() > 0
+    statistic = float(np.max(effect[usable] ** 2 / cov.diagonal()[usable], initial=0))
+    return FTest(statistic, 1, df, min(f_tail(statistic, 1, df) * len(effect), 1.0))
+
+
 def wald(effect: Array, cov: Array, df: float) -> FTest:
+    """Too few clusters cannot estimate the covariance of many constraints; `_largest_t` serves."""
+    if not np.isfinite(cov).all():
+        return FTest(np.nan, len(effect), df, np.nan)
     inverse, rank = stable_inverse(cov)
+    if rank > df:
+        return _largest_t(effect, cov, df)
     statistic = float(effect @ inverse @ effect) / rank if rank else np.nan
     return FTest(statistic, rank, df, f_tail(statistic, rank, df))
 
 
 def hotelling(effect: Array, cov: Array, df: float) -> FTest:
     """Allow for a covariance estimated from few clusters, which matters with many constraints."""
-    plain = wald(effect, cov, df)
     left = df - len(effect) + 1
     if left < 1:
-        raise DataError(
-            f"A joint test of {len(effect)} constraints needs more than the {df:g} degrees of "
-            "freedom that there are. Test fewer terms or quantiles, or raise the bootstrap's R."
-        )
+        return _largest_t(effect, cov, df)
+    plain = wald(effect, cov, df)
     statistic = plain.statistic * (left / df if np.isfinite(df) else 1)
     return FTest(statistic, plain.df_num, left, f_tail(statistic, plain.df_num, left))
 
@@ -62,17 +71,23 @@ def score_test(scores: Array, columns: Array, roots: Array) -> tuple[float, int,
     return statistic, rank, f_tail(statistic / rank, rank, np.inf) if rank else np.nan
 
 
+def aligned_influence(each: Sequence[Uncertainty]) -> list[Array]:
+    """Errors by level have pieces for the effects first, which a fit at zero variance lacks."""
+    influences = [own.influence for own in each if own.influence is not None]
+    most = max(len(own) for own in influences)
+    return [np.pad(own, ((most - len(own), 0), (0, 0))) for own in influences]
+
+
 def joint_covariance(each: Sequence[Uncertainty], p: int) -> tuple[Array, float]:
     """Return the covariance of several quantiles' β, stacked, and its degrees of freedom."""
     if each[0].replicates is not None:
         stacked = np.hstack([own.replicates[:, :p] for own in each if own.replicates is not None])
         stacked = stacked[~np.isnan(stacked).any(axis=1)]
         return np.cov(stacked.T), len(stacked) - 1.0
-    influences = [own.influence for own in each if own.influence is not None]
-    # Crossed fits have pieces for the effects first, which a fit at zero variance lacks.
-    most = max(len(own) for own in influences)
-    stacked = np.hstack([np.pad(own, ((most - len(own), 0), (0, 0))) for own in influences])
-    return stacked.T @ stacked, min(own.df for own in each)
+    stacked = np.hstack(aligned_influence(each))
+    jumps = block_diag(*(np.zeros((p, p)) if own.jumps is None else own.jumps for own in each))
+    # The effects shift all quantiles alike, so differences vary at the lowest level.
+    return stacked.T @ stacked + jumps, min(own.df_within for own in each)
 
 
 def adjust(t: Array, df: float, levels: int, alpha: float, method: str) -> tuple[Array, float]:

@@ -16,17 +16,16 @@ from qmixed.estimators.joint.fit import FirstStep
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.joint.objective import JointChunk, JointObjective
 from qmixed.estimators.problem import Parameters, Problem, Settings
-from qmixed.inference.crossed import CrossedScores, multiway
 from qmixed.inference.hessian import differences
-from qmixed.inference.sandwich import (
-    cluster_count,
-    floor_share,
-    residual_df,
-    smoothing_covariance,
-    tail_factor,
-    to_user_units,
-)
-from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
+from qmixed.inference.level_scores import LevelScores, multiway
+from qmixed.inference.levels import cluster_count, is_by_level, residual_df
+from qmixed.inference.sandwich import floor_share, smoothing_covariance, to_user_units, unsupported
+from qmixed.inference.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
+
+
+def _tail_factor(problem: Problem, tau: float, parameters: int) -> float:
+    """Allow for fitting to the few rows beyond an outer quantile: 4τ(1 − τ)n act as n do at ½."""
+    return 1 + parameters / problem.effective_rows * (1 / (4 * tau * (1 - tau)) - 1)
 
 
 class JointErrors:
@@ -37,8 +36,9 @@ class JointErrors:
         self.first, self.problem, self.units = first, objective.problem, objective.units
         problem = self.problem
         self.df = residual_df(problem)
-        if problem.crossed:
-            self.levels = CrossedScores(objective)
+        self.by_level = is_by_level(problem)
+        if self.by_level:
+            self.levels = LevelScores(objective)
             self.row_scores = _row_scores(objective)
         else:
             self.scores = problem.centred(objective.scores())
@@ -53,10 +53,11 @@ class JointErrors:
         self.hessian, coupling = differences(objective, theta, note)
         self.bread = stable_inverse(self.hessian)[0]
         self.jacobian = to_user_units(objective, theta)
-        if problem.crossed:
+        if self.by_level:
             spread = self.levels.spread
         else:
             spread = (spread - coupling @ self.bread @ self.scores) * problem.weight_roots
+        self.described = self.levels.levels(self.bread) if self.by_level else None
         self.spread_scores = np.linalg.solve(self.units.X_map.T, spread).T
 
     def _second_step(self, settings: Settings, beta: Array) -> tuple[Array, Array, Array]:
@@ -66,7 +67,8 @@ class JointErrors:
         dense, (ridge, prior) = X * (first.weights * density), np.zeros((2, len(X), len(X)))
         for smoothing in settings.smoothing[1:]:
             ridge, prior = map(units.standard_matrix, (smoothing.ridge, smoothing.prior))
-        inverse, rank = stable_inverse(dense @ X.T + ridge)
+        curvature = floored_gram(X, first.weights * density, first.weights / first.scale)
+        inverse, rank = stable_inverse(curvature + ridge)
         if rank < len(X):
             raise np.linalg.LinAlgError("no density at the quantile")
         slope = (dense.astype(np.float32) @ self.moves[:, 0].T).astype(float)
@@ -86,7 +88,7 @@ class JointErrors:
         """
         first, units, score = self.first, self.units, ndtri(tau)
         at = [ErrorLaw.of(first.theta[-2:] + move).quantile(score) for move in 1e-5 * np.eye(3, 2)]
-        spread = units.X * first.scale / len(first.scale)
+        spread = first.projection * first.scale
         slope = np.eye(len(units.X), len(first.theta))
         slope[:, units.scale] = at[2] * (
             spread.sum(axis=1)[:, None] if units.W is None else spread @ units.W.T
@@ -119,20 +121,23 @@ class JointErrors:
     def at(self, settings: Settings, parameters: Parameters) -> Uncertainty:
         units, p = self.units, len(parameters.beta)
         beta = (np.linalg.solve(units.X_map, parameters.beta) - units.centre) / units.spread
-        combine = self._by_level if self.problem.crossed else self._by_cluster
+        combine = self._by_level if self.by_level else self._by_cluster
         own, carried, bias = self._second_step(settings, beta)
         cov, influence = combine(own, carried)
         cov[:p, :p] += bias
-        cov[:p, :p] *= tail_factor(self.problem, settings.tau, p)
+        cov[:p, :p] *= _tail_factor(self.problem, settings.tau, p)
         cov[:p, :p] += excess(self._least_covariance(settings.tau), cov[:p, :p])
         # Rows are β(τ), Ψ and γ, step 1's β, and the shape; columns are β(τ) and then θ.
         to_beta, jacobian = self.jacobian[:p, :p], np.zeros((len(self.jacobian), len(cov)))
         jacobian[:p, :p], jacobian[p:, p:] = to_beta, self.jacobian[p:]
         jacobian[-p - 2 : -2, p : 2 * p], jacobian[-2:, -2:] = to_beta, np.eye(2)
-        description = f"{'multiway ' * self.problem.crossed}cluster sandwich over both steps"
+        description = f"{'multiway ' * self.by_level}cluster sandwich over both steps"
+        cov, influence = jacobian @ cov @ jacobian.T, (to_beta @ influence[:p]).T
+        doubt = [] if self.by_level or self.df < 5 else unsupported(cov, influence, self.df)
         return Uncertainty(
-            "sandwich", description, self.df, jacobian @ cov @ jacobian.T,
-            (to_beta @ influence[:p]).T, self.spread_scores,
+            "sandwich", description, self.df, cov, influence, self.spread_scores,
+            levels=self.described, doubt=doubt,
+
         )  # fmt: skip
 
 

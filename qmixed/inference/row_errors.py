@@ -9,16 +9,16 @@ from qmixed.check_loss import check_loss
 from qmixed.codes import level_sums
 from qmixed.covariance import whiten
 from qmixed.estimators.bandwidth import hall_sheather, kernel_width
-from qmixed.estimators.independent.fit import jitters
 from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
 from qmixed.estimators.likelihood.units import robust_spread
-from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
-from qmixed.inference.crossed import multiway, spread_scores
-from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
+from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.inference.level_scores import multiway, spread_scores
+from qmixed.inference.levels import describe_levels, factor_df, is_by_level
+from qmixed.inference.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
 
 
-class _Rows:
+class RowSums:
     """Whitened columns, and sums over the units that are taken as independent."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -45,8 +45,13 @@ class _Rows:
             return self.problem.cluster_sums(scores) * self.roots
         return level_sums(groups, scores * self.weights).T
 
-    def bread(self, density: Array) -> Array:
-        inverse, rank = stable_inverse(self.gram(density) + self.ridge)
+    def bread(self, density: Array, expected: Array | float | None = None) -> Array:
+        gram = (
+            self.gram(density)
+            if expected is None
+            else floored_gram(self.X, self.weights * density, self.weights * expected)
+        )
+        inverse, rank = stable_inverse(gram + self.ridge)
         if rank < len(self.X):
             raise np.linalg.LinAlgError("no density at the quantile")
         return self.X_map @ inverse
@@ -58,7 +63,7 @@ def _signs(r: Array, tau: float) -> Array:
 
 
 def _with_scale(
-    problem: Problem, parameters: Parameters, cov_beta: Array, rows: _Rows, loss: Array
+    problem: Problem, parameters: Parameters, cov_beta: Array, rows: RowSums, loss: Array
 ) -> Array:
     """Add the scale coefficients, which are uncorrelated with β, to the covariance matrix."""
     size, p = len(parameters.flat()), len(cov_beta)
@@ -66,7 +71,7 @@ def _with_scale(
     cov[:p, :p] = cov_beta
     W = np.ones((1, len(loss))) if problem.W is None else problem.W
     scores = W * (loss - 1)
-    if problem.crossed:
+    if is_by_level(problem):
         meat = multiway(problem, scores)
     else:
         pieces = rows.units(scores)
@@ -80,7 +85,7 @@ def kernel_errors(
     problem: Problem, settings: Settings, parameters: Parameters, df: float
 ) -> Uncertainty:
     """Return Powell's sandwich, with a normal kernel for the density and clustered scores."""
-    rows, tau = _Rows(problem, settings), settings.tau
+    rows, tau = RowSums(problem, settings), settings.tau
     sigma = problem.scales(parameters.gamma) / loss_units(settings)
     if not problem.factors:  # The penalty was added to the check loss, not the log-likelihood.
         rows.ridge, rows.prior = rows.ridge / sigma, rows.prior / sigma**2
@@ -92,9 +97,9 @@ def kernel_errors(
     density = np.exp(-0.5 * (r / width) ** 2) / (width * np.sqrt(2 * np.pi))
     # The p rows that the fit passes through would overstate the density.
     density[np.argsort(np.abs(r))[: len(rows.X)]] *= 0.25
-    bread, scores = rows.bread(density / sigma**2), rows.X * (_signs(r, tau) / sigma)
+    bread, scores = rows.bread(density / sigma**2, sigma**-2), rows.X * (_signs(r, tau) / sigma)
     loss = check_loss(r, tau)
-    if problem.crossed:
+    if is_by_level(problem):
         largest = problem.factors[-1]
         pieces, meat = (
             level_sums(largest.codes, scores).T,
@@ -116,7 +121,10 @@ def kernel_errors(
     cov = _with_scale(problem, parameters, bread @ meat @ bread.T, rows, loss)
     clustered = bool(problem.factors) or problem.groups is not None
     description = f"{'cluster ' * clustered}sandwich with a kernel density"
-    return Uncertainty("sandwich", description, df, cov, (bread @ pieces).T, spread_rows.T)
+    levels = describe_levels(problem, factor_df(problem)) if is_by_level(problem) else None
+    return Uncertainty(
+        "sandwich", description, df, cov, (bread @ pieces).T, spread_rows.T, levels=levels
+    )
 
 
 def rows_df(problem: Problem) -> float:
@@ -127,7 +135,7 @@ def rows_df(problem: Problem) -> float:
 
 def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> Uncertainty:
     """Return Hendricks and Koenker's sandwich, with densities from the fits at τ ± h."""
-    rows, tau = _Rows(problem, settings), settings.tau
+    rows, tau = RowSums(problem, settings), settings.tau
     h = hall_sheather(problem.effective_rows, tau)
     penalty = np.diag(settings.smoothing[0].ridge) if settings.smoothing else None
     upper, lower = (
@@ -147,41 +155,3 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
     influence = bread @ rows.units(rows.X * _signs(r, tau))
     df = max(problem.effective_rows - len(problem.X), 1.0)
     return Uncertainty("nid", "sandwich for independent rows (nid)", df, cov, influence.T)
-
-
-def _smooth_floor(x: Array, half_width: float) -> Array:
-    """Return the floor function with each jump at a whole number from 1 spread over a line."""
-    nearest = np.round(x)
-    on_ramp = (np.abs(x - nearest) < half_width) & (nearest >= 1)
-    return np.where(on_ramp, nearest - 0.5 + (x - nearest) / (2 * half_width), np.floor(x))
-
-
-def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> Uncertainty:
-    """Return Machado and Santos Silva's (2005) covariance, averaged over the jitters."""
-    assert problem.offset is not None
-    rows, tau, y, M = _Rows(problem, settings), settings.tau, problem.y, settings.control.M
-    n = max(problem.effective_rows, 16)
-    half_width = 0.5 * np.log(np.log(n)) / np.sqrt(n)
-    covs, influences = [], []
-    fits = zip(jitters(problem, settings), estimate.record["jittered_params"], strict=True)
-    for (z, transformed), beta in fits:
-        growth = np.exp(beta @ problem.X + problem.offset)
-        fitted = tau + growth
-        near = (_smooth_floor(fitted, half_width) <= z) & (
-            z < _smooth_floor(fitted + 1, half_width)
-        )
-        if stable_inverse(rows.gram(growth * near))[1] < len(beta):
-            continue
-        bread = rows.bread(growth * near)
-        # The score with the jitter's noise, and its mean over that noise.
-        noisy, mean = (
-            tau - (transformed <= beta @ problem.X + 1e-9),
-            tau - np.clip(fitted - y, 0, 1),
-        )
-        covs.append(bread @ rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2) @ bread.T)
-        influences.append(bread @ rows.units(rows.X * mean))
-    if len(covs) < M / 2:
-        raise np.linalg.LinAlgError("too few counts near the quantile")
-    cov = np.pad(np.mean(covs, axis=0), (0, 1))
-    description = f"Machado and Santos Silva's sandwich, over {len(covs)} jitters"
-    return Uncertainty("jitter", description, rows_df(problem), cov, np.mean(influences, axis=0).T)

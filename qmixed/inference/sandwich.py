@@ -1,41 +1,44 @@
-"""Sandwich and information standard errors for models with random effects."""
+"""Sandwich and information standard errors for models with random effects.
+
+The sandwich H⁻¹JH⁻¹ has three corrections for small samples.
+
+- H is the curvature of the likelihood with each row blurred by the error of a fitted value. The
+  exact one rests on the few rows that happen to lie at the fit, or on none, and then its inverse
+  is far too small or explodes. A coefficient that rests on a few rows gets a floor too.
+- J is multiplied by the clusters over their degrees of freedom.
+- No error falls below the information's, since a few clusters can agree by chance.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from qmixed.arrays import Array
+from qmixed.check_loss import al_variance
 from qmixed.estimators.likelihood.degeneracy import is_without_effects
 from qmixed.estimators.likelihood.laws import has_kinks
-from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.objective import Chunk, Objective
 from qmixed.estimators.likelihood.skewed import to_kappa
-from qmixed.estimators.likelihood.units import cluster_level_directions
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import DataError
-from qmixed.inference.crossed import CrossedScores
-from qmixed.inference.hessian import curvature
+from qmixed.inference.hessian import differences
+from qmixed.inference.level_scores import LevelScores
+from qmixed.inference.levels import cluster_count, is_by_level, residual_df
 from qmixed.inference.row_errors import kernel_errors
-from qmixed.inference.uncertainty import Uncertainty, critical_value, excess, stable_inverse
+from qmixed.inference.uncertainty import (
+    Uncertainty,
+    critical_value,
+    excess,
+    stable_inverse,
+)
 
-MOST_INFLATION = 1.5
-
-
-def cluster_count(problem: Problem) -> float:
-    return float(problem.weights.sum()) if problem.counts_clusters else problem.n_clusters
-
-
-def residual_df(problem: Problem) -> float:
-    """Return the clusters less the cluster-level coefficients, and one for all the others.
-
-    Terms that vary within clusters draw on the rows, so they cannot use up the clusters.
-    """
-    if problem.crossed:
-        return min(factor.n_levels for factor in problem.factors) - 1.0
-    spent = min(len(problem.X), cluster_level_directions(problem)[0].shape[1] + 1)
-    return max(cluster_count(problem) - spent, 1.0)
+# An error this many times what the clusters themselves show is the model's, not the data's.
+DOUBT = 2.5
+FEW_ROWS = 5  # for a coefficient to rest on
 
 
 def to_user_units(objective: Objective, theta: Array) -> Array:
@@ -67,11 +70,6 @@ def _empirical_information(influence: Array) -> Array:
     return stable_inverse(influence @ influence.T)[0]
 
 
-def tail_factor(problem: Problem, tau: float, parameters: int) -> float:
-    """Allow for fitting to the few rows beyond an outer quantile: 4τ(1 − τ)n act as n do at ½."""
-    return 1 + parameters / problem.effective_rows * (1 / (4 * tau * (1 - tau)) - 1)
-
-
 def floor_share(problem: Problem, df: float) -> float:
     """Return the multiple of the inverse information below which no sandwich may fall.
 
@@ -90,59 +88,97 @@ def smoothing_covariance(objective: Objective, bread: Array) -> Array | float:
     return fixed.T @ objective.units.standard_matrix(objective.smoothing.prior) @ fixed
 
 
-def _steadied(hessian: Array, outer: Array, random: slice) -> Array:
-    """Invert with the variances' curvature at least that of their scores."""
-    raised = hessian.copy()
-    raised[random, random] += excess(outer[random, random], hessian[random, random])
-    return stable_inverse(raised)[0]
+def floor_of(objective: Objective, hessian: Array, df: float) -> Array:
+    """Return the least covariance of β and of the scale coefficients: each with the rest known."""
+    floor = np.zeros_like(hessian)
+    for block in (objective.units.fixed, objective.units.scale):
+        floor[block, block] = stable_inverse(hessian[block, block])[0]
+    return floor * floor_share(objective.problem, df)
 
 
 def _cluster_sandwich(
     objective: Objective, hessian: Array, scores: Array, df: float
 ) -> tuple[Array, Array]:
     """Return the covariance and the clusters' influence, from centred and weighted scores."""
-    problem, units, fixed = objective.problem, objective.units, objective.units.fixed
-    count = cluster_count(problem)
-    bread, steady = stable_inverse(hessian)[0], _steadied(hessian, scores @ scores.T, units.random)
-    scores = scores * np.sqrt(count / min(df, count))
-    plain, influence = bread @ scores, steady @ scores
-    cov = plain @ plain.T
-    # Near a zero variance the likelihood is almost flat, and dividing by that can turn chance
-    # cross-derivatives into errors of β many times too large.
-    ceiling = MOST_INFLATION**2 * influence[fixed] @ influence[fixed].T
-    cov[fixed, fixed] -= excess(cov[fixed, fixed], ceiling)
-    cov *= tail_factor(problem, objective.settings.tau, len(hessian))
-    floor = steady * floor_share(problem, df)
-    for block in (fixed, units.scale):
+    units, count = objective.units, cluster_count(objective.problem)
+    influence = stable_inverse(hessian)[0] @ scores * np.sqrt(count / min(df, count))
+    cov, floor = influence @ influence.T, floor_of(objective, hessian, df)
+    for block in (units.fixed, units.scale):
         cov[block, block] += excess(floor[block, block], cov[block, block])
     return cov, influence
+
+
+def _row_variances(objective: Objective) -> Array:
+    """Return β's variances in the user's units, were the effects known."""
+
+    def gram(chunk: Chunk) -> Array:
+        return (chunk.X * (chunk.propagator.row_precisions() * chunk.inverse**2)) @ chunk.X.T
+
+    X_map = objective.units.X_map
+    return np.sum(X_map @ stable_inverse(np.sum(objective.each(gram), axis=0))[0] * X_map, axis=1)
+
+
+def _blur(objective: Objective, theta: Array, share: float) -> None:
+    """Add to each error a normal part with that share of its variance."""
+    for chunk in objective.chunks:
+        chunk.propagator.noise = float(al_variance(objective.settings.tau) * share)
+    objective(theta, 1e-3 / np.sqrt(objective.problem.n_rows))
+
+
+def blurred_curvature(objective: Objective, theta: Array) -> tuple[Array, Array, Array]:
+    """Return `differences` under the blur, and the factor by which it raised each variance."""
+    problem, settings, units = objective.problem, objective.settings, objective.units
+    columns = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
+    rows = problem.row_weights.sum() ** 2 / (problem.weight_roots**2 @ problem.sizes)
+    before = _row_variances(objective)
+    _blur(objective, theta, columns / rows)
+    raised = _row_variances(objective) / before
+    hessian, coupling = differences(objective, theta)
+    if np.einsum("kj,kj->j", units.X, units.X).max() * FEW_ROWS > problem.n_rows:
+        # So few rows can all lie outside the blur. One that doubles the errors' SD gives the least
+        # curvature.
+        _blur(objective, theta, 3.0)
+        least = differences(objective, theta, count=len(units.X))[0]
+        hessian[units.fixed, units.fixed] += excess(least, hessian[units.fixed, units.fixed])
+    return hessian, coupling, raised
+
+
+def unsupported(cov: Array, influence: Array, df: float) -> list[int]:
+    """Return the coefficients whose error far exceeds the clusters' own, and not by chance."""
+    own = np.sum(influence**2, axis=0)
+    share = min(DOUBT**-2, chdtri(df, 0.999) / df)
+    return np.flatnonzero(own < share * cov.diagonal()[: len(own)]).tolist()
 
 
 def likelihood_errors(
     problem: Problem, settings: Settings, parameters: Parameters, kind: str
 ) -> Uncertainty:
-    """Return H⁻¹JH⁻¹ with its corrections, or H⁻¹ for "information"."""
-    if not problem.counts_clusters:
-        problem = problem.reweighted(problem.weights / problem.weights.mean())
+    """Return the corrected sandwich, or H⁻¹ for "information"."""
     df = np.inf if problem.known_sd is not None and kind == "information" else residual_df(problem)
     if has_kinks(settings) and is_without_effects(problem, parameters):
         return replace(kernel_errors(problem, settings, parameters, df), kind=kind)
-    objective = Objective(problem, settings)
+    blurs = kind == "sandwich" and settings.errors == "asymmetric" and settings.effects != "skewed"
+    objective = Objective(
+        problem, replace(settings, closed_form=settings.closed_form and not blurs)
+    )
     units, theta, roots = objective.units, objective.theta(parameters), problem.weight_roots
-    objective(theta, 1e-4 / np.sqrt(problem.n_rows))
-    if problem.crossed:
-        crossed = CrossedScores(objective)
+    objective(theta, 1e-3 / np.sqrt(problem.n_rows))
+    scores = objective.scores()
+    if by_level := is_by_level(problem):
+        pieces = LevelScores(objective)
     else:
-        scores = objective.scores()
         spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))
-    hessian, coupling = curvature(objective, theta, secant=kind == "sandwich")
+    if blurs:
+        hessian, coupling, raised = blurred_curvature(objective, theta)
+    else:
+        hessian, coupling, raised = *differences(objective, theta), np.ones(1)
     if settings.errors == settings.effects == "normal":
         # These terms have expectation zero, and nlme and metafor leave them out.
         hessian[units.fixed, units.fixed.stop :] = hessian[units.fixed.stop :, units.fixed] = 0
     bread = stable_inverse(hessian)[0]
-    if problem.crossed:
-        cov = bread + bread @ crossed.extra_meat(hessian) @ bread
-        influence, spread = bread[:, units.fixed] @ crossed.influence(), crossed.spread
+    if by_level:
+        cov = bread + bread @ pieces.extra_meat(hessian) @ bread
+        influence, spread = bread[:, units.fixed] @ pieces.influence(), pieces.spread
         description = "information plus multiway cluster sandwich"
     else:
         spread = (spread - coupling @ bread @ scores) * roots
@@ -156,7 +192,12 @@ def likelihood_errors(
         cov = bread * (roots @ roots / problem.weights.sum())
         description = "from the information matrix"
     jacobian = to_user_units(objective, theta)
+    cov, influence = jacobian @ cov @ jacobian.T, (jacobian[units.fixed] @ influence).T
+    plain = (jacobian[units.fixed] @ bread @ scores).T if by_level else influence
+    testable = kind == "sandwich" and df >= 5 and not problem.crossed
+    doubt = {*unsupported(cov, plain, df), *np.flatnonzero(raised > 4).tolist()}
     return Uncertainty(
-        kind, description, df, jacobian @ cov @ jacobian.T, (jacobian[units.fixed] @ influence).T,
-        np.linalg.solve(units.X_map.T, spread).T,
+        kind, description, df, cov, influence, np.linalg.solve(units.X_map.T, spread).T,
+        levels=pieces.levels(bread) if by_level else None,
+        doubt=sorted(doubt) if testable else [],
     )  # fmt: skip

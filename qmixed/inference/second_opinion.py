@@ -24,13 +24,10 @@ MOST_ROWS, FEWEST_CLUSTERS = 12_000, 30
 
 def _innermost(problem: Problem, effects: Effects) -> Problem:
     """Take the other factors' effects out of y, and keep the factor with the smallest clusters."""
-    *others, last = problem.factors
-    y = problem.y.copy()
+    others, y = problem.factors[:-1], problem.y.copy()
     for factor, (mean, _) in zip(others, effects, strict=False):
         y -= np.einsum("kj,jk->j", factor.Z, mean[factor.codes])
-    starts = np.r_[0, np.cumsum(np.bincount(last.codes))]
-    weights = problem.row_weights[starts[:-1]]
-    return replace(problem, y=y, factors=(last,), starts=starts, weights=weights, crossed=False)
+    return replace(problem, y=y).by_factor(len(others))
 
 
 def _sample(problem: Problem) -> Problem:

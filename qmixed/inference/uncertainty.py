@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from qmixed.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """What the degrees of freedom of c'β depend on. Each matrix is a quadratic form in c."""
+
+    df: Array  # of each factor; the last serves the rows too
+    spans: Array  # (factors, p, p): not zero if the factor's effects can mimic a change of c'β
+    metric: Array  # (p, p): the size against which that is judged
+    shares: Array  # (factors, p, p): the factor's part of the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +32,41 @@ class Uncertainty:
     # The same, for adding each column of X to log σ; their sum is the score.
     spread_scores: Array | None = None
     replicates: Array | None = None  # (R, parameters), NaN where a replicate failed
+    levels: Levels | None = None  # where terms differ in their degrees of freedom
+    jumps: Array | None = None  # (p, p): the part of β's covariance that comes from ties
+    doubt: list[int] = field(default_factory=list)  # coefficients whose errors are not the data's
+
+    @property
+    def df_within(self) -> float:
+        return self.df if self.levels is None else float(self.levels.df[-1])
+
+    def df_of(self, rows: Array) -> Array:
+        """Return the degrees of freedom of each combination (rows, p) of the fixed effects.
+
+        They are those of the highest level that can mimic it, or Satterthwaite's if fewer.
+        """
+        if (levels := self.levels) is None:
+            return np.full(len(rows), self.df)
+        rows, p = np.nan_to_num(rows), rows.shape[1]
+
+        def form(matrices: Array) -> Array:
+            return np.sum(rows @ matrices * rows, axis=-1)
+
+        mimics = form(levels.spans) > 1e-7 * form(levels.metric)
+        contained = np.where(mimics, levels.df[:, None], levels.df[-1]).min(axis=0)
+        shares = np.clip(
+            form(levels.shares[:-1]) / np.maximum(form(self.cov[:p, :p]), 1e-300), 0, 1
+        )
+        shares = np.vstack([shares, np.maximum(1 - shares.sum(axis=0), 0)])
+        return np.clip(np.round(1 / ((1 / levels.df) @ shares**2)), self.df, contained)
 
 
-def critical_value(alpha: float, df: float) -> float:
-    return float(-special.stdtrit(df, alpha / 2) if np.isfinite(df) else -special.ndtri(alpha / 2))
+def critical_value(alpha: float, df: Any) -> Any:
+    return -special.stdtrit(df, alpha / 2)
 
 
-def two_sided(t: Array, df: float) -> Array:
-    return 2 * (special.stdtr(df, -np.abs(t)) if np.isfinite(df) else special.ndtr(-np.abs(t)))
+def two_sided(t: Array, df: Any) -> Array:
+    return 2 * special.stdtr(df, -np.abs(t))
 
 
 def f_tail(statistic: float, df_num: float, df: float) -> float:
@@ -57,3 +95,14 @@ def excess(first: Array, second: Array) -> Array:
     values, vectors = np.linalg.eigh(inverse @ (first - second) @ inverse.T)
     lifted = size[:, None] * root @ vectors
     return (lifted * np.maximum(values, 0)) @ lifted.T
+
+
+def floored_gram(X: Array, density: Array, expected: Array) -> Array:
+    """Return Σ density·xx', but with at least one row of average density for each coefficient.
+
+    ``expected`` is the rows' density up to a factor. A level with two rows can have none near
+    the fit, and its error would then be without bound.
+    """
+    gram, expected = (X * density) @ X.T, expected * (density.sum() / expected.sum())
+    leverage = expected * np.einsum("kj,kj->j", X, stable_inverse((X * expected) @ X.T)[0] @ X)
+    return gram + excess((X * (expected * leverage)) @ X.T, gram)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from qmixed.analysis.findings.table import notes_of
-from qmixed.analysis.tables import coefficient_table, intraclass, plain_columns
+from qmixed.analysis.tables import coefficient_table, describe_df, intraclass, plain_columns
 from qmixed.analysis.testing import smooth_terms
+from qmixed.arrays import Array
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit, with_default_errors
@@ -30,8 +31,12 @@ def title(fit: Fit) -> str:
         return f"Mixed model {code}: {settings.effects} effects, {settings.errors} errors".replace(
             "laplace", "Laplace"
         )
-    if fit.problem.factors:
-        return "Linear quantile mixed model"
+    if fit.design.random:
+        return (
+            "Quantile mixed model for counts"
+            if fit.estimator.counts
+            else "Linear quantile mixed model"
+        )
     return (
         "Quantile regression for counts" if fit.estimator.counts else "Linear quantile regression"
     )
@@ -98,8 +103,8 @@ def _description(fit: Fit) -> list[list[str]]:
     return rows
 
 
-def _coefficients(heading: str, table: Any, df: float, alpha: float) -> Block:
-    letter = "t" if np.isfinite(df) else "z"
+def _coefficients(heading: str, table: Any, df: Array, alpha: float) -> Block:
+    letter = "t" if np.isfinite(df).all() else "z"
     headers = [
         "",
         "Estimate",
@@ -113,6 +118,9 @@ def _coefficients(heading: str, table: Any, df: float, alpha: float) -> Block:
         [name, number(value, 5), number(se), f"{t:.2f}", p_value(p), number(low), number(high)]
         for name, (value, se, t, p, low, high) in zip(table.index, table.to_numpy(), strict=True)
     ]
+    if len(set(df)) > 1:
+        for row, cell in zip([headers, *rows], ["df", *(f"{own:g}" for own in df)], strict=True):
+            row.insert(4, cell)
     return Block(heading, rows, headers)
 
 
@@ -159,15 +167,22 @@ def _spread_rows(fit: Fit) -> dict[str, str]:
     return rows
 
 
-def _fit_rows(fit: Fit) -> dict[str, str]:
-    rows, settings = {}, fit.settings
-    if not fit.estimator.counts:
-        label = " (EP approximation)" if len(fit.problem.factors) > 1 else " (REML)" * settings.reml
-        label = " of step 1" * fit.estimator.joint + label
+def _fit_rows(fit: Fit, approximate: bool) -> dict[str, str]:
+    rows, entry = {}, fit.estimator
+
+    def criteria(llf: float, label: str, names: Sequence[str]) -> dict[str, str]:
+        return {label.format(name.upper()): f"{fit.criteria(llf)[name]:.2f}" for name in names}
+
+    if entry.grid:
+        rows["Log-likelihood by the rule, as in R"] = f"{fit.llf:.2f}"
+        rows |= criteria(fit.llf, "{} by the rule", ["aic", "bic"])
+        rows["True log-likelihood"] = f"{fit.true_llf:.2f}"
+        rows |= criteria(fit.true_llf, "True {}, as in compare()", ["aic"])
+    elif not entry.counts:
+        label = " of step 1" * entry.joint + " (REML)" * fit.settings.reml
+        label += " (EP approximation)" * approximate
         rows[f"Log-likelihood{label}"] = f"{fit.llf:.2f}"
-        if fit.estimator.grid:
-            rows["True log-likelihood"] = f"{fit.true_llf:.2f}"
-        rows |= {name.upper(): f"{fit.criteria(fit.llf)[name]:.2f}" for name in ("aic", "bic")}
+        rows |= criteria(fit.llf, "{}", ["aic", "bic"])
     if sampled := fit.estimate.record.get("importance_loglike"):
         rows["HQ"] = f"{fit.criteria(fit.llf)['hqic']:.2f}"
         rows["Importance-sampling log-likelihood"] = f"{sampled:.2f}"
@@ -197,7 +212,11 @@ def summarise(fits: Sequence[Fit], alpha: float) -> Summary:
     kinds: dict[str, list[float]] = {}
     for fit in with_default_errors(fits):
         errors = fit.errors
-        law = f"t with {errors.df:g} df" if np.isfinite(errors.df) else "normal intervals"
+        law = (
+            f"t with {describe_df(fit.df_terms)} df"
+            if np.isfinite(errors.df)
+            else "normal intervals"
+        )
         kinds.setdefault(f"{errors.description}; {law}", []).append(fit.tau)
     header = _description(fits[0])
     for kind, taus in kinds.items():
@@ -206,9 +225,11 @@ def summarise(fits: Sequence[Fit], alpha: float) -> Summary:
         )
     blocks = [Block("", header)]
     for fit in fits:
-        at, df = f", {_tau_label(fit)}".rstrip(", "), fit.errors.df
-        fixed = coefficient_table(fit, "fixed", alpha).iloc[plain_columns(fit.design.fixed)]
-        blocks += [_coefficients(f"Fixed effects{at}", fixed, df, alpha)] * bool(len(fixed))
+        at, plain = f", {_tau_label(fit)}".rstrip(", "), plain_columns(fit.design.fixed)
+        fixed = coefficient_table(fit, "fixed", alpha).iloc[plain]
+        blocks += [_coefficients(f"Fixed effects{at}", fixed, fit.df_terms[plain], alpha)] * bool(
+            len(fixed)
+        )
         if fit.design.fixed.smooths:
             blocks.append(_smooths(f"Smooth terms{at}", fit))
         if fit.design.scale and (not fit.estimator.joint or fit is fits[-1]):
@@ -217,17 +238,20 @@ def summarise(fits: Sequence[Fit], alpha: float) -> Summary:
                 _coefficients(
                     f"Log scale{at}",
                     coefficient_table(fit, "scale", alpha).iloc[plain_columns(fit.design.scale)],
-                    df,
+                    np.array([fit.errors.df_within]),
                     alpha,
                 )
             )
+    approximate = any(fit.point.n_varying > 1 for fit in fits)
     heading = "Random effects and fit" if fits[0].problem.factors else "Fit"
     if fits[0].estimator.joint:
-        rows = _spread_rows(fits[0]) | _fit_rows(fits[0])
+        rows = _spread_rows(fits[0]) | _fit_rows(fits[0], approximate)
         rows["Converged"] = "yes" if all(fit.estimate.converged for fit in fits) else "NO"
         blocks.append(Block(heading, list(rows.items()), ["", "All tau"]))
     else:
-        blocks += _side_by_side(heading, fits, [_spread_rows(fit) | _fit_rows(fit) for fit in fits])
+        blocks += _side_by_side(
+            heading, fits, [_spread_rows(fit) | _fit_rows(fit, approximate) for fit in fits]
+        )
     return Summary(title(fits[0]), blocks, notes_of(fits))
 
 

@@ -71,6 +71,8 @@ class Results(Estimates):
     ) -> Bootstrap[Self]:
         """Refit to resamples of the clusters (of the top level), or of independent rows.
 
+        With crossed factors the largest is resampled, and the others' effects are drawn afresh.
+
         Parameters
         ----------
         R : int

@@ -217,6 +217,11 @@ class ResultsCollection(Generic[One]):
         return self._stack_errors(lambda fit: fit.pvalues)
 
     @property
+    def df_terms(self) -> pd.DataFrame:
+        """Each fixed effect's degrees of freedom."""
+        return self._stack_errors(lambda fit: fit.df_terms)
+
+    @property
     def df_resid(self) -> pd.Series:
         """The degrees of freedom of t tests and intervals."""
         return self._stack_errors(lambda fit: fit.df_resid)

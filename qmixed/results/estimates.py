@@ -138,8 +138,13 @@ class Estimates:
 
     @property
     def df_resid(self) -> float:
-        """The degrees of freedom of t tests and intervals."""
+        """The degrees of freedom of t tests and intervals; with several factors, the fewest."""
         return self._fit.errors.df
+
+    @property
+    def df_terms(self) -> pd.Series:
+        """Each fixed effect's degrees of freedom: those of the level at which it varies."""
+        return self._by_term(self._fit.df_terms)
 
     @property
     def bse(self) -> pd.Series:
@@ -154,7 +159,7 @@ class Estimates:
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values."""
-        return self._by_term(two_sided(self.tvalues.to_numpy(), self.df_resid))
+        return self._by_term(two_sided(self.tvalues.to_numpy(), self._fit.df_terms))
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the fixed effects.
@@ -179,7 +184,7 @@ class Estimates:
         >>> fit.conf_int().loc["income"].round(3).tolist()
         [0.504, 0.616]
         """
-        half = critical_value(check_alpha(alpha), self.df_resid) * self.bse
+        half = critical_value(check_alpha(alpha), self._fit.df_terms) * self.bse
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
-from qmixed.analysis.tables import inference_table, noted
+from qmixed.analysis.tables import describe_df, inference_table, noted
 from qmixed.arrays import Array
 from qmixed.reports.document import NotedFrame, number, p_value, shown
 
@@ -19,8 +20,8 @@ class TTest:
     ----------
     effect, sd, tvalue, pvalue : numpy.ndarray
         For each constraint: its left side, that one's standard error, t and the two-sided p.
-    df_denom : float
-        The degrees of freedom.
+    df_denom : float or numpy.ndarray
+        The degrees of freedom; an array if the constraints differ in them.
 
     Examples
     --------
@@ -31,7 +32,7 @@ class TTest:
 
     effect: Array
     sd: Array
-    df_denom: float
+    df_denom: Any
     _null: Array
     _labels: list[str]
 
@@ -58,7 +59,7 @@ class TTest:
         return self.summary_frame()["p_value"].to_numpy()
 
     def _shown(self) -> NotedFrame:
-        note = f"t tests with {self.df_denom:g} df, and 95% intervals."
+        note = f"t tests with {describe_df(self.df_denom)} df, and 95% intervals."
         return shown(noted(self.summary_frame(), note))
 
     def __repr__(self) -> str:

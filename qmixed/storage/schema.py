@@ -17,13 +17,13 @@ from qmixed.design.grouping import Grouping
 from qmixed.estimators import controls
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
 from qmixed.inference.forecaster import Curve, Scale
-from qmixed.inference.uncertainty import Uncertainty
+from qmixed.inference.uncertainty import Levels, Uncertainty
 
 _RECORDS: dict[str, tuple[type, str]] = {
     "Design": (
         Design,
         """formula response y fixed X offsets offset random scale W by weights known_variance time
-        index data dropped notes clusters""",
+        index data dropped notes clusters weights_kind""",
     ),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
     "Encoder": (Encoder, "variables terms names kept estimable"),
@@ -40,10 +40,14 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Smoothing": (Smoothing, "ridge prior edf"),
     "Scale": (Scale, "transform point calibrations shares"),
     "Curve": (Curve, "x y"),
+    "Levels": (Levels, "df spans metric shares"),
     "Start": (Start, "beta cov gamma theta_z"),
     "Estimate": (Estimate, "parameters converged record llf singular trouble caution smoothing"),
     "Parameters": (Parameters, "beta cov gamma correlation location shape skew"),
-    "Uncertainty": (Uncertainty, "kind description df cov influence spread_scores replicates"),
+    "Uncertainty": (
+        Uncertainty,
+        "kind description df cov influence spread_scores replicates levels jumps doubt",
+    ),
     "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol verbose"),
     "QuadratureControl": (
         controls.QuadratureControl,

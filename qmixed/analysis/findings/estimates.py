@@ -34,15 +34,16 @@ def singularity(fit: Fit) -> str:
             "more than the errors explain. The fixed effects are those of an ordinary regression."
         )
     return (
-        "Singular fit: a random-effect variance is zero or a correlation is +1 or -1. The fixed "
-        "effects and their errors hold, but a simpler random part would fit as well."
+        "Singular fit: a random-effect variance is zero or a correlation is +1 or -1. A simpler "
+        "random part would fit as well."
     )
 
 
 def dominant_rows(fit: Fit) -> str:
     """Warn where a few rows set the scale, and so hide the clusters."""
     if (
-        not fit.problem.factors
+        fit.estimator.counts
+        or not fit.problem.factors
         or fit.design.n_rows < 20
         or fit.design.known_variance is not None
         or (fit.estimator.joint and fit.estimate.caution)

@@ -14,7 +14,8 @@ from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.units import middle
 from qmixed.fitted.fit import Fit
 from qmixed.inference.level_spread import spread_by_level
-from qmixed.inference.sandwich import likelihood_errors, residual_df
+from qmixed.inference.levels import residual_df
+from qmixed.inference.sandwich import likelihood_errors
 from qmixed.inference.second_opinion import SecondOpinion
 from qmixed.inference.uncertainty import critical_value
 
@@ -29,7 +30,7 @@ LEAST_SPREAD_SLOPE = 0.17
 
 
 def _is_tilted(fit: Fit) -> bool:
-    return bool(fit.design.random) and fit.settings.errors == "asymmetric"
+    return fit.estimator.front_end == "lqmm" and not fit.estimator.joint
 
 
 def small_clusters(fit: Fit) -> str:
@@ -163,7 +164,7 @@ def blp_is_off(fit: Fit) -> str:
 
 def marginal_is_off(fit: Fit) -> str:
     design, tau = fit.design, fit.tau
-    if not design.random or not design.n_rows:
+    if not design.random or fit.estimator.counts or not design.n_rows:
         return ""
     fitted, y = linear_predictor(fit, design.rows(), "marginal", []), design.y
     below = float(np.average((y < fitted) + 0.5 * (y == fitted), weights=design.weights))

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from qmixed.analysis.tables import plain_columns
+from qmixed.codes import is_nested, level_sums
+from qmixed.design.columns import as_labels
 from qmixed.exceptions import listed
 from qmixed.fitted.model import ModelRecord
+from qmixed.inference.uncertainty import stable_inverse
 
 
 def few_clusters(model: ModelRecord) -> str:
@@ -13,10 +16,13 @@ def few_clusters(model: ModelRecord) -> str:
     fewest = 0 if problem.known_sd is not None else 5 if problem.crossed else 8
     if not groupings or groupings[0].n_levels >= fewest:
         return ""
+    remedy = f"Consider factor({groupings[0].name}) as a fixed effect in its place." * (
+        len(groupings[0].parts) == 1
+    )
     return (
         f"{groupings[0].name!r} has only {groupings[0].n_levels} clusters. That is too few to "
-        "estimate their variance well, and standard errors are rough. Consider the group as a "
-        "fixed effect."
+        "estimate their variance well, and the standard errors of terms that vary between them "
+        f"are rough. {remedy}"
     )
 
 
@@ -44,3 +50,54 @@ def single_rows(model: ModelRecord) -> str:
         "the errors by their assumed shape alone. Check the group column; for independent rows use "
         "lqm()."
     )
+
+
+def weights_as_copies(model: ModelRecord) -> str:
+    design = model.design
+    if design.weights is None or design.weights_kind != "auto" or not design.weights_are_copies:
+        return ""
+    if design.weights.max() == 1:
+        return ""
+    return (
+        f"The weights are whole numbers, so they are taken as frequencies: the {design.n_rows:,} "
+        "rows "
+        f"count as {design.weights.sum():,.0f}. For survey or other sampling weights that makes "
+        "the "
+        'standard errors far too small; give weights_kind="sampling". To confirm that they count '
+        'copies, give weights_kind="frequency".'
+    )
+
+
+def unidentified_covariance(model: ModelRecord) -> str:
+    """Find a change of Ψ that moves no cluster's ZΨZ', and so no likelihood."""
+    for part in model.design.random:
+        if len(basis := part.pattern.basis(published=True)) < 2:
+            continue
+        Z, q = part.pattern.standardiser(part.Z).T @ part.Z, len(part.Z)
+        grams = level_sums(part.grouping.codes, Z[:, None] * Z).reshape(-1, q * q)
+        moments = (grams.T @ grams).reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, -1)
+        flat = basis.reshape(len(basis), -1)
+        if (rank := stable_inverse(flat @ moments @ flat.T, 1e-11)[1]) == len(basis):
+            continue
+        name, codes = part.grouping.name, part.grouping.codes
+        constant = [
+            variable.label
+            for encoder in part.encoders
+            for variable in encoder.variables
+            if all(
+                is_nested(codes, as_labels(model.design.data[c]).codes)
+                for c in variable.expression.columns.values()
+            )
+        ]
+        cause = (
+            f"{constant[0]!r} never varies within a {name}, so it can have no random slope. Leave "
+            "it out of the random term; for a variance at each of its levels write (0 + "
+            f"factor({constant[0]}) || {name})."
+            if constant
+            else f"Some of the effects never meet within one {name}. Use '||', or fewer effects."
+        )
+        return (
+            f"The data can identify only {rank} of the {len(basis)} variances and correlations of "
+            f"{name!r}, so those reported are one choice of many. {cause}"
+        )
+    return ""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.analysis.findings import estimates, quantiles, support
+from qmixed.analysis.findings import errors, estimates, quantiles, support
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
 from qmixed.fitted.fit import Fit, whole_model
 from qmixed.fitted.model import ModelRecord
@@ -54,24 +54,30 @@ class Finding:
         return found
 
 
+_TIES, _SPREAD = errors.tied_responses, quantiles.spread_follows_level
 FINDINGS = (
     Finding(
         estimates.not_converged, warning=ConvergenceWarning, brief=True, heading="NOT CONVERGED. ",
         announcement="The fit did not converge at tau = {taus}. {words}",
     ),
     Finding(estimates.estimators_caution, warning=ModelWarning, brief=True),
-    Finding(estimates.singularity, brief=True),
+    Finding(_TIES, warning=ModelWarning, brief=True),
+    Finding(estimates.singularity, brief=True, unless=(_TIES,)),
     Finding(estimates.dominant_rows),
     Finding(estimates.tight_basis),
     Finding(estimates.rule_error),
     Finding(estimates.shortfall, warning=ConvergenceWarning, unless=(estimates.not_converged,)),
-    Finding(quantiles.small_clusters, warning=ModelWarning),
-    Finding(quantiles.spread_follows_level, by_tau=False),
-    Finding(quantiles.joint_differs, unless=(quantiles.spread_follows_level,)),
-    Finding(quantiles.blp_is_off),
+    Finding(quantiles.small_clusters, warning=ModelWarning, unless=(_TIES,)),
+    Finding(_SPREAD, by_tau=False, unless=(_TIES,)),
+    Finding(quantiles.joint_differs, unless=(_TIES, _SPREAD)),
+    Finding(quantiles.blp_is_off, unless=(_TIES,)),
+    Finding(errors.many_solutions, unless=(_TIES,)),
+    Finding(errors.doubtful_errors, unless=(_TIES,)),
     Finding(support.few_clusters, "model", ModelWarning),
     Finding(support.thin_tails, "model", ModelWarning),
     Finding(support.single_rows, "model", ModelWarning),
+    Finding(support.weights_as_copies, "model", ModelWarning),
+    Finding(support.unidentified_covariance, "model", ModelWarning),
     Finding(estimates.crossed_quantiles, "fits"),
 )  # fmt: skip
 MARGINAL = Finding(quantiles.marginal_is_off, warning=ModelWarning)

@@ -84,6 +84,9 @@ class MultilevelEP:
             self.T, self.eta = moment_sites(np.full(len(r), self.tau))
         return Integral(loglike, d_r, d_A)
 
+    def row_precisions(self) -> Array:
+        return self.T
+
     def row_moments(self) -> Array:
         return np.array([*self.moments, self.T])
 

@@ -45,7 +45,7 @@ class SingleFactorEP:
         from qmixed.estimators.ep import single_kernel
 
         self.kernel, self.tau, self.noise = single_kernel, tau, 0.0
-        self.sizes, self.constant = starts[1:] - starts[:-1], 0.0
+        self.sizes, self.constant, self.keeps_moments = starts[1:] - starts[:-1], 0.0, False
         self.prior = PriorRows(starts, q, tau) if robust else None
         clusters, self.rows, self.steps = _lane_layout(self.prior.starts if self.prior else starts)
         self.lane = np.argsort(clusters)
@@ -71,7 +71,7 @@ class SingleFactorEP:
         prior_rows, precision = (len(A), NEARLY_FLAT) if self.prior else (0, 1.0)
         loglike = np.empty((len(self.steps), self.mu.shape[2]))
         d_r, d_A = np.empty_like(r), np.empty_like(A)
-        self.moments = np.empty((3 * (self.noise > 0), len(r)))
+        self.moments = np.empty((3 * self.keeps_moments, len(r)))
         for b, steps in enumerate(self.steps):
             self.kernel.propagate(
                 r, A, self.T, self.eta, steps, self.tau, self.noise, prior_rows, precision,
@@ -83,8 +83,11 @@ class SingleFactorEP:
             self._reset()
         return Integral(loglike, d_r.take(self.slot), d_A.take(self.slot, axis=1))
 
+    def row_precisions(self) -> Array:
+        return self.T.take(self.slot)
+
     def row_moments(self) -> Array:
-        """Return the errors' posterior means and variances, and the sites' T, given ``noise``."""
+        """Return the errors' posterior means and variances, and the sites' T, if they are kept."""
         return self.moments.take(self.slot, axis=1)
 
     def posterior(self) -> list[tuple[Array, Array]]:

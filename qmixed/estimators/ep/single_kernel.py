@@ -152,7 +152,8 @@ def propagate(
             _project(r, A, lo, lanes, mu, S, work)
             match_moments(
                 work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
-                0.5 if j < prior_rows else tau, noise, work[NEW_T], work[NEW_ETA],
+                0.5 if j < prior_rows else tau, 0.0 if j < prior_rows else noise,
+                work[NEW_T], work[NEW_ETA],
             )  # fmt: skip
             _absorb(T[lo:], eta[lo:], lanes, damping, mu, S, work)
         sweeps += 1
@@ -171,7 +172,7 @@ def propagate(
             moments[2, lo + i] = T[lo + i]
         site_evidence(
             work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
-            0.5 if j < prior_rows else tau, noise, work[GAIN],
+            0.5 if j < prior_rows else tau, 0.0 if j < prior_rows else noise, work[GAIN],
         )  # fmt: skip
         for i in range(lanes):
             loglike[i] += work[GAIN, i]

@@ -1,1 +1,1 @@
-"""Fits without random effects: the linear program, the gradient search, and counts."""
+"""Fits of rows: the linear program, the gradient search, and jittered counts."""

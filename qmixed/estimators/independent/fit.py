@@ -1,8 +1,6 @@
-"""Quantile regression for independent rows, and for counts by jittering."""
+"""Quantile regression for independent rows."""
 
 from __future__ import annotations
-
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +11,6 @@ from qmixed.estimators.independent.linear_program import mean_loss, solve_quanti
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings, Smoothing
 from qmixed.estimators.smoothing import choose_smoothing, plain_quadratic
-from qmixed.randomness import stream
 
 UNSOLVED = "The linear program did not reach its optimum. Check the design for extreme values."
 EXACT = "The fit passes through every row, so its scale, likelihood and errors mean nothing."
@@ -90,26 +87,3 @@ def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:
     record = {"optimizer": "gradient search", "iterations": loops, "shortfall": shortfall}
     trouble += ' The default, method="lp", is exact.' if trouble else ""
     return Estimate(_point(problem, to_user @ theta, tau), not trouble, record, trouble=trouble)
-
-
-def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array]]:
-    """Yield each jittered count z, and its transform, whose quantile is linear in X."""
-    assert problem.offset is not None
-    # Noise is dealt in an order that depends on the rows' values, so shuffling changes nothing.
-    order = np.lexsort(np.vstack([problem.X, problem.offset, problem.row_weights, problem.y]))
-    random, z = stream(settings.seed, "jitter"), np.empty(problem.n_rows)
-    for _ in range(settings.control.M):
-        z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
-        yield z, np.log(np.maximum(z - settings.tau, settings.control.zeta)) - problem.offset
-
-
-def fit_counts(problem: Problem, settings: Settings) -> Estimate:
-    """Average quantile regressions of jittered counts (Machado and Santos Silva, 2005)."""
-    fits = [
-        solve_quantile(problem.X, transformed, settings.tau, problem.row_weights)
-        for _, transformed in jitters(problem, settings)
-    ]
-    betas, solved = np.array([beta for beta, _ in fits]), all(ok for _, ok in fits)
-    record = {"optimizer": "linear program", "jittered_params": betas}
-    point = Parameters(betas.mean(axis=0), (), np.full(1, np.nan))
-    return Estimate(point, solved, record, np.nan, trouble="" if solved else UNSOLVED)

@@ -117,6 +117,7 @@ def solve_quantile(
     weights: Array | None = None,
     guess: Array | None = None,
     penalty: Array | None = None,
+    vertex: bool = True,
 ) -> tuple[Array, bool]:
     """Minimise Σ w ρ(y − X'β) + ½β'Pβ for X (p, n); return β and whether it is optimal."""
     if len(X) == 0:
@@ -134,7 +135,18 @@ def solve_quantile(
         beta, solved = _interior_point(X, y, tau, to_user.T @ penalty @ to_user / unit)
         return to_user @ beta, solved
     beta, solved = _solve(X, y, tau, None if guess is None else np.linalg.lstsq(to_user, guess)[0])
-    return to_user @ _vertex(X, y, tau, beta), solved
+    return to_user @ (_vertex(X, y, tau, beta) if vertex else beta), solved
+
+
+def free_directions(X: Array, y: Array, tau: float, weights: Array) -> Array:
+    """Return the directions (p, k) in which β can move without raising the loss.
+
+    The interior path ends in the middle of the solutions, on only the rows that all of them share.
+    """
+    r = np.abs(y - solve_quantile(X, y, tau, weights, vertex=False)[0] @ X)
+    shared = X[:, r <= 1e-6 * r.mean()]
+    values, vectors = np.linalg.eigh(shared @ shared.T)
+    return vectors[:, values <= 1e-9 * max(values[-1], 1)]
 
 
 def mean_loss(problem: Problem, beta: Array, tau: float) -> float:

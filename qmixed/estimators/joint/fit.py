@@ -58,11 +58,17 @@ class FirstStep:
             X, self.response, np.sqrt(self.variance), self.weights, self.spread
         )
 
+    @cached_property
+    def projection(self) -> Array:
+        """The map from a value for each row to the fixed effects that step 2 would give it."""
+        weighted = self.objective.units.X * (self.weights / self.scale)
+        return np.linalg.solve(weighted @ self.objective.units.X.T, weighted)
+
     def own_quantile(self, tau: float) -> Array:
         """Return the fixed effects nearest to the quantile of step 1's own law."""
         units = self.objective.units
         shift = ErrorLaw.of(self.theta[-2:]).quantile(ndtri(tau))
-        return self.theta[units.fixed] + shift * (units.X @ self.scale) / len(self.scale)
+        return self.theta[units.fixed] + shift * self.projection @ self.scale
 
     def quantile(self, tau: float, smoothing: Smoothing | None = None) -> tuple[Array, bool]:
         """Solve step 2. A smooth term's penalty falls on its departure from step 1's curve."""

@@ -38,6 +38,7 @@ class ShiftedEP:
             self.ep = MultilevelEP(problem, 0.5)
         else:
             self.ep = SingleFactorEP(problem.starts, len(problem.factors[0].Z), 0.5, False)
+            self.ep.keeps_moments = True
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
         self.r = r + self.shift

@@ -11,7 +11,7 @@ from qmixed.arrays import Array
 from qmixed.estimators.joint.objective import JointObjective, ShiftedEP
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.likelihood.true_value import SPAN, STRETCH, sobol_rule
-from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.problem import Parameters, Problem, Settings, without_idle_factors
 
 BATCH = 200_000  # nodes times rows held at once
 
@@ -60,7 +60,8 @@ class _Refined(ShiftedEP):
 
 
 def joint_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
-    """Return the marginal log-likelihood; with several grouping factors, EP's value of it."""
+    """Return the marginal log-likelihood; if several factors vary, EP's value of it."""
+    problem, parameters = without_idle_factors(problem, parameters)
     make = _Refined if len(problem.factors) == 1 else ShiftedEP
     objective = JointObjective(problem, settings, guarded=False, make=make)
     return objective(objective.theta(parameters), 1e-5)[0]

@@ -29,6 +29,9 @@ from qmixed.parallel import progress_bar, serial_blas
 
 # The largest gradient that passes, in standard deviations of the score.
 GRADIENT_LIMIT = 3e-3
+# Beside a kink, fresh Hessians can fail to get that far. What is then left is under 1/30 of a
+# standard error.
+STALLED_LIMIT = 3e-2
 
 COLLAPSE = (
     "The scale ran to zero, because the random effects fit the rows exactly. This happens with "
@@ -94,6 +97,8 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
         if not norm > limit or ended or state.iterations >= max_iter:
             break
         state.inverse = np.linalg.inv(difference_information(function, state.theta, information))
+    if state.iterations < max_iter:
+        limit = max(limit, STALLED_LIMIT**2)
     return Peak(
         state.theta, state.value, float(np.sqrt(abs(norm))), state.iterations, limit=limit**0.5
     )

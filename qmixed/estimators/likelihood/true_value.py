@@ -20,7 +20,7 @@ from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.likelihood.laws import make_integrator
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.restricted import restricted
-from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.problem import Parameters, Problem, Settings, without_idle_factors
 
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 # The outer rule is even in t, where the effect lies STRETCH·sinh(t) posterior deviations out.
@@ -105,8 +105,9 @@ class _Refined(SingleFactorEP):
 
 
 def true_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
-    """Return the marginal log-likelihood; with several grouping factors, EP's value of it."""
+    """Return the marginal log-likelihood; if several factors vary, EP's value of it."""
     settings = replace(settings, closed_form=True, smoothing=())
+    problem, parameters = without_idle_factors(problem, parameters)
     objective = Objective(problem, settings, partial(make_integrator, several=_Refined))
     theta = objective.theta(parameters)
     return (restricted(objective, theta) if settings.reml else objective(theta))[0]

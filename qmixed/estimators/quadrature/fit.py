@@ -182,4 +182,6 @@ def fit_quadrature(problem: Problem, settings: Settings, simplex: bool = False) 
         "theta_z": run.theta[surface.p :],
     }
     singular = is_singular(problem, parameters)
-    return Estimate(parameters, not trouble, record, -float(run.value), singular, trouble)
+    return Estimate(
+        parameters, not trouble, record, -float(run.value) / problem.weight_unit, singular, trouble
+    )

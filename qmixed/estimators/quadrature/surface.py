@@ -23,7 +23,8 @@ class Surface:
         self.node_variance = 2.0 if robust else 1.0
         grid = make_grid(settings.nK, self.q, settings.rule, robust)
         self.nodes = len(grid[1])
-        arrays = (problem.y, problem.X, factor.Z, problem.starts, problem.weights, *grid)
+        weights = problem.weights * problem.weight_unit  # The search's path depends on their unit.
+        arrays = (problem.y, problem.X, factor.Z, problem.starts, weights, *grid)
         # R holds τ in single precision, and on this rough surface the path depends on it.
         self.data = (*(np.array(a, order="C") for a in arrays), float(np.float32(settings.tau)))
         self.evaluations = 0
@@ -54,4 +55,7 @@ class Surface:
 def rule_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
     """Return the rule's own value of the log-likelihood."""
     surface = Surface(problem, settings)
-    return -surface.value(surface.theta(parameters), float(np.exp(parameters.gamma[0])))
+    return (
+        -surface.value(surface.theta(parameters), float(np.exp(parameters.gamma[0])))
+        / problem.weight_unit
+    )

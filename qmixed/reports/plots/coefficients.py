@@ -50,7 +50,9 @@ def _smooth(panel: Any, fits: Sequence[Fit], smooth: Smooth, alpha: float) -> No
             basis @ fit.point.beta[smooth.columns],
             fit.cov_beta[np.ix_(smooth.columns, smooth.columns)],
         )
-        half = critical_value(alpha, fit.errors.df) * np.sqrt(np.sum(basis @ cov * basis, axis=1))
+        half = critical_value(alpha, fit.df_terms[smooth.columns].min()) * np.sqrt(
+            np.sum(basis @ cov * basis, axis=1)
+        )
         panel.plot(x, curve, **style | {"marker": "none"})
         panel.fill_between(
             x,

@@ -1,0 +1,95 @@
+"""Findings about ties, and about whether the standard errors can be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.analysis.tables import plain_columns
+from qmixed.design.checks import has_own_dummies
+from qmixed.estimators.independent.linear_program import free_directions
+from qmixed.estimators.likelihood.units import standard_units
+from qmixed.exceptions import listed
+from qmixed.fitted.fit import Fit
+from qmixed.inference.errors import ties_of
+
+# A floor with this share of the rows holds a quantile; with the second, it bends a fitted law.
+LEAST_FLOOR, LARGE_FLOOR = 0.1, 0.25
+
+
+def _on_a_bound(fit: Fit) -> str:
+    y, label = fit.design.y, fit.design.response.label
+    for name, value, tail in (("floor", y.min(), fit.tau), ("ceiling", y.max(), 1 - fit.tau)):
+        count = np.count_nonzero(y == value)
+        share = count / len(y)
+        if count < 10 or share < LEAST_FLOOR:
+            continue
+        start = f"{share:.0%} of the values of {label!r} are ties at a {name} of {value:g}"
+        if tail <= share:
+            bound = f"above {share:.2g}" if name == "floor" else f"below {1 - share:.2g}"
+            return (
+                f"{start}, so for many rows this quantile is that value, and no line or variance "
+                f"describes it. Estimates, errors and tests may mislead. Use a tau {bound}, or "
+                "model the other values with `subset`."
+            )
+        if fit.estimator.joint and share >= LARGE_FLOOR:
+            return (
+                f"{start}, which no continuous error law describes, so the random effects and the "
+                "quantiles may be biased. Use lqm(..., group=...), which needs no law, or for "
+                "counts lqm_counts()."
+            )
+    return ""
+
+
+def tied_responses(fit: Fit) -> str:
+    if fit.estimator.counts or fit.estimator.front_end == "nlmm":
+        return ""
+    ties = ties_of(fit.problem, fit.settings, fit.point)
+    bound = _on_a_bound(fit) if ties or fit.design.random else ""
+    if bound or not ties:
+        return bound
+    return (
+        f"The fit rests on a mass of ties: {ties.share:.0%} of the rows lie exactly on it. The "
+        f"quantile then moves in jumps of {ties.step:g}, so the standard errors were widened to "
+        "cover one, and are rough. For finer answers spread each response over its step, by adding "
+        f"uniform noise between {-ties.step / 2:g} and {ties.step / 2:g}; for counts use "
+        "lqm_counts()."
+    )
+
+
+def many_solutions(fit: Fit) -> str:
+    if fit.estimator.front_end != "lqm" or fit.estimate.smoothing:
+        return ""
+    units = standard_units(fit.problem)
+    free = units.X_map @ free_directions(units.X, units.y, fit.tau, fit.problem.row_weights)
+    moved = np.linalg.norm(free, axis=1) > 1e-6 * np.linalg.norm(units.X_map, axis=1)
+    if not moved.any():
+        return ""
+    return (
+        "The solution is not unique: other values of "
+        f"{listed(np.compress(moved, fit.design.fixed.names), 4)} "
+        "fit just as well, as any value between the middle two is a median of an even count."
+    )
+
+
+def doubtful_errors(fit: Fit) -> str:
+    errors, names, problem = fit.errors, fit.design.fixed.names, fit.problem
+    if (
+        errors.replicates is not None
+        and problem.groups is not None
+        and has_own_dummies(problem.X, problem.groups)
+    ):
+        return (
+            "The bootstrap draws whole clusters, so its errors hold for terms that vary within "
+            "them, "
+            "but are too small for the intercept and the clusters' dummies. The default errors "
+            "cover those."
+        )
+    doubted = [names[k] for k in errors.doubt if k in plain_columns(fit.design.fixed)]
+    if not doubted:
+        return ""
+    return (
+        f"The standard error of {listed(doubted, 4)} comes from the model's assumptions, and is "
+        "far "
+        "larger than the clusters' own variation suggests: it rests on very few clusters, or on "
+        "rows whose spread is unlike the rest. Compare with_se('bootstrap')."
+    )

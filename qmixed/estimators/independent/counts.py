@@ -1,0 +1,68 @@
+"""Quantiles of counts by jittering (Machado and Santos Silva, 2005)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.controls import LikelihoodControl
+from qmixed.estimators.independent.fit import UNSOLVED
+from qmixed.estimators.independent.linear_program import solve_quantile
+from qmixed.estimators.likelihood.maximum import maximise
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.parallel import progress_bar
+from qmixed.randomness import stream
+
+# In a mixed model the scale feels how far below the quantile a zero lies, and a wide scale
+# shrinks the effects. Any floor below the quantile leaves the quantile alone.
+LEAST_IN_MIXED = 0.01
+
+
+def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array]]:
+    """Yield each jittered count z, and its transform, whose quantile is linear in X."""
+    assert problem.offset is not None
+    # Noise is dealt in an order that depends on the rows' values, so shuffling changes nothing.
+    order = np.lexsort(np.vstack([problem.X, problem.offset, problem.row_weights, problem.y]))
+    random, z = stream(settings.seed, "jitter"), np.empty(problem.n_rows)
+    least = max(settings.control.zeta, LEAST_IN_MIXED * bool(problem.factors))
+    for _ in range(settings.control.M):
+        z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
+        yield z, np.log(np.maximum(z - settings.tau, least)) - problem.offset
+
+
+def fit_counts(problem: Problem, settings: Settings) -> Estimate:
+    """Average quantile regressions of jittered counts (Machado and Santos Silva, 2005)."""
+    fits = [
+        solve_quantile(problem.X, transformed, settings.tau, problem.row_weights)
+        for _, transformed in jitters(problem, settings)
+    ]
+    betas, solved = np.array([beta for beta, _ in fits]), all(ok for _, ok in fits)
+    record = {"optimizer": "linear program", "jittered_params": betas}
+    point = Parameters(betas.mean(axis=0), (), np.full(1, np.nan))
+    return Estimate(point, solved, record, np.nan, trouble="" if solved else UNSOLVED)
+
+
+def jittered_problems(problem: Problem, settings: Settings) -> Iterator[Problem]:
+    return (replace(problem, y=y, offset=None) for _, y in jitters(problem, settings))
+
+
+def fit_mixed_counts(problem: Problem, settings: Settings) -> Estimate:
+    """Average mixed models of jittered counts. Variances and scale are on the log scale."""
+    fits, plain = [], replace(settings, control=LikelihoodControl(tol=1e-6), progress=False)
+    with progress_bar("Jitters", settings.control.M, settings.progress) as step:
+        for own in jittered_problems(problem, settings):
+            fits.append(maximise(own, plain))
+            step()
+    flats = np.array([fit.parameters.flat() for fit in fits])
+    point, failed = (
+        fits[0].parameters.like(flats.mean(axis=0)),
+        [fit for fit in fits if not fit.converged],
+    )
+    # A few stragglers end near their peaks, and move the average little.
+    trouble = f"{len(failed)} of the jittered fits did not converge. Simplify the random effects."
+    trouble *= len(failed) > len(fits) / 10
+    record = {"optimizer": "BFGS", "jittered_params": flats}
+    return Estimate(point, not trouble, record, np.nan, all(fit.singular for fit in fits), trouble)
