@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +20,17 @@ T = TypeVar("T")
 QUIET_SECONDS = 2.0
 
 
+def _dask_left_its_cap() -> bool:
+    """Starting a Dask cluster writes its workers' limits into the client's environment for good."""
+    if "distributed" not in sys.modules or multiprocessing.parent_process() is not None:
+        return False
+    marks = sys.modules["dask"].config.get("distributed.nanny.pre-spawn-environ", {})
+    return all(os.environ.get(name) == str(value) for name, value in marks.items())
+
+
+_OWN_CAP = "" if _dask_left_its_cap() else os.environ.get("OMP_NUM_THREADS", "")
+
+
 def thread_count(n_jobs: int | None) -> int:
     """Return the threads that one fit may use; joblib and Dask workers cap them by environment."""
     import joblib
@@ -25,7 +38,10 @@ def thread_count(n_jobs: int | None) -> int:
     cores = joblib.cpu_count()
     if n_jobs is not None:
         return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
-    caps = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
+    caps = (
+        os.environ.get("NUMBA_NUM_THREADS", ""),
+        _OWN_CAP if _dask_left_its_cap() else os.environ.get("OMP_NUM_THREADS", ""),
+    )
     return min([cores, *(int(cap) for cap in caps if cap.isdigit() and int(cap) > 0)])
 
 
@@ -146,13 +162,16 @@ def map_tasks(
             results.append(function(shared, task))
             step()
         return results
-    client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
+    backend = joblib.parallel.get_active_backend()[0]
+    client = getattr(backend, "client", None)
     if client is not None:
         # Each Dask worker fetches a task's result once. Unlike scattered data, the scheduler
         # can make it again when the worker that held it dies.
         shared = client.submit(_unchanged, shared, pure=False)
     calls = (joblib.delayed(function)(shared, task) for task in tasks)
-    for result in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+    for result in joblib.Parallel(
+        n_jobs=n_jobs, return_as="generator" if backend.supports_return_generator else "list"
+    )(calls):
         results.append(result)
         step()
     return results

@@ -52,7 +52,7 @@ def _sample(rows: Rows, codes: list[Array]) -> Sample:
 
 def _encode(design: Design, data: Any, argument: str, response: bool) -> tuple[Rows, list[int]]:
     """Return the rows, and the factors whose levels they name."""
-    table = Table(data, argument)
+    table = Table(data, argument, design.data)
     named = [
         k for k, part in enumerate(design.random) if all(c in table for c in part.grouping.columns)
     ]
@@ -106,7 +106,9 @@ def law_of_rows(
     fit: Fit, new: Sample, history: Sample | None = None, leave_out: bool = False
 ) -> Forecast:
     design = fit.design
-    known = _sample(design.rows(), [part.grouping.codes for part in design.random])
+    known = new.take(np.zeros(0, int))
+    if not design.rows_withheld:
+        known = _sample(design.rows(), [part.grouping.codes for part in design.random])
     if len(design.random) == 1:
         known = known.take(np.flatnonzero(np.isin(known.codes[0], new.codes[0])))
     if history is not None:

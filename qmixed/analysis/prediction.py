@@ -40,7 +40,9 @@ def chosen_factors(fit: Fit, level: Any, factors: Any) -> list[int]:
 
 
 def encode_rows(fit: Fit, newdata: Any, level: Any, used: list[int], laws: bool = False) -> Rows:
-    skewed = level == "marginal" and bool(fit.problem.factors)
+    skewed = level == "marginal" and bool(fit.design.random)
+    if used:
+        fit.design.require_rows()
     rows = fit.design.rows(newdata, used, laws or skewed)
     if unseen := [
         f"{fit.design.random[k].grouping.name} {listed(rows.unseen[k])}"
@@ -185,7 +187,7 @@ def interval(
     centre = linear_predictor(fit, rows, level, used)
     if level == 1:
         variance = _cluster_variance(fit, rows, used)
-    elif level == "marginal" and fit.problem.factors:
+    elif level == "marginal" and fit.design.random:
         variance = _marginal_variance(fit, rows)
     else:
         variance = np.sum(rows.X * (fit.cov_beta @ rows.X), axis=0)

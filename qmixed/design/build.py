@@ -8,6 +8,7 @@ import numpy as np
 
 from qmixed.covariance import STRUCTURES, Pattern
 from qmixed.design import checks
+from qmixed.design.columns import Labels
 from qmixed.design.design import Design, RandomPart
 from qmixed.design.dialects import RandomTerm, describe, random_terms, read_bars
 from qmixed.design.formula import (
@@ -144,7 +145,10 @@ def build_design(request: Request) -> Design:
         known_variance=workspace.numbers(known) if known else None,
         time=workspace.numbers(time) if time else None,
         index=workspace.index,
-        data=workspace.columns,
+        data={
+            name: own.in_use() if isinstance(own, Labels) else own
+            for name, own in workspace.columns.items()
+        },
         dropped=dropped,
         notes=workspace.notes
         + [f"Taken from the calling scope, not from the data: {item}." for item in borrowed],

@@ -21,6 +21,7 @@ class Labels:
     levels: list[Any]
     declared: bool = False  # the user said it is categorical; it is not merely text
     contrast: Any = None
+    spelt: bool = False  # by as.character(), so its levels stand for their values
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -48,6 +49,35 @@ class Labels:
 
 
 Column: TypeAlias = Array | Labels
+
+
+def plain(value: Any) -> Any:
+    """Return labels as an array of their values, and anything else as it is."""
+    return value.values() if isinstance(value, Labels) else value
+
+
+def without_blanks(column: Column) -> Column:
+    """Take blank text as missing, which is how Stata, SAS and spreadsheets write it."""
+    if not isinstance(column, Labels) or not (blank := has_blank(column.levels)).any():
+        return column
+    levels = [level for level, lost in zip(column.levels, blank, strict=True) if not lost]
+    codes = np.r_[np.where(blank, -1, np.cumsum(~blank) - 1), -1][column.codes]
+    return replace(column, codes=codes, levels=levels)
+
+
+def has_blank(levels: list[Any]) -> Array:
+    return np.array([isinstance(level, str) and not level.strip() for level in levels], dtype=bool)
+
+
+def from_dictionary(values: Any) -> Labels:
+    """Read an Arrow dictionary, whose levels stand in the dictionary's order."""
+    values = values.unify_dictionaries().combine_chunks() if hasattr(values, "chunks") else values
+    found = as_labels(np.array([*values.dictionary.to_pylist(), None], dtype=object))
+    levels = list(
+        dict.fromkeys(level for level in values.dictionary.to_pylist() if level is not None)
+    )
+    indices = np.array([-1 if k is None else k for k in values.indices.to_pylist()], dtype=np.int64)
+    return Labels(found.positions_in(levels)[indices], levels, declared=True)
 
 
 def as_labels(column: Any) -> Labels:
@@ -99,6 +129,8 @@ def as_column(values: Any) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         codes = pd.Categorical(values).codes.astype(np.int64)
         return Labels(codes, dtype.categories.tolist(), declared=True)
+    if isinstance(dtype, pd.SparseDtype):
+        return as_column(np.asarray(values))
     if isinstance(dtype, np.dtype):
         array = np.asarray(values)
         if dtype.kind == "f":
@@ -111,7 +143,7 @@ def as_column(values: Any) -> Column:
         array = values.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return np.ma.masked_array(array, gaps) if gaps.any() else array
     if str(dtype).startswith("dictionary"):
-        return replace(as_labels(np.asarray(values.astype(object))), declared=True)
+        return from_dictionary(pd.array(values).__arrow_array__())
     return _from_objects(getattr(values, "array", values))
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.covariance import Pattern
-from qmixed.design.columns import Column, is_missing, select
+from qmixed.design.columns import Column, Labels, has_blank, is_missing, select, without_blanks
 from qmixed.design.encoder import Encoder
 from qmixed.design.expression import Expression
 from qmixed.design.grouping import Grouping
@@ -78,6 +78,7 @@ class Design:
     notes: list[str]
     clusters: Grouping | None = None  # for rows fitted as independent: what their errors share
     weights_kind: str = "auto"
+    rows_withheld: int = 0  # how many there were, if it was stored without them
 
     @property
     def weights_are_copies(self) -> bool:
@@ -91,7 +92,15 @@ class Design:
 
     @property
     def n_rows(self) -> int:
-        return len(self.y)
+        return self.rows_withheld or len(self.y)
+
+    def require_rows(self) -> None:
+        if self.rows_withheld:
+            raise DataError(
+                "This fit was saved with data=False, so it has no rows and knows no clusters. It "
+                "can print, test, predict new data at level 0, and forecast from a `history`; for "
+                "more, load a fit that was saved with its data."
+            )
 
     @property
     def n_dropped(self) -> int:
@@ -111,13 +120,9 @@ class Design:
         the spread of a row depends on: the random and scale designs and ``covariance_by``.
         """
         if newdata is None:
-            return Rows(
-                self.index, np.arange(self.n_rows), self.X, self.offset,
-                [part.Z for part in self.random], self.W,
-                [part.grouping.codes for part in self.random], [[] for _ in self.random],
-                self.by.codes if self.by else None, self.y,
-            )  # fmt: skip
-        table, groups = Table(newdata, argument), set(groups)
+            self.require_rows()
+            return self._own_rows()
+        table, groups = Table(newdata, argument, self.data), set(groups)
         sloped = [laws or k in groups for k in range(len(self.random))]
         names = [*self.fixed.columns, *(c for term in self.offsets for c in term.columns.values())]
         for k, part in enumerate(self.random):
@@ -126,23 +131,27 @@ class Design:
         scale, by = (self.scale, self.by) if laws else (None, None)
         names += [*(scale.columns if scale else ()), *(by.columns if by else ())]
         names += self.response.columns.values() if response else []
-        gaps = [is_missing(table[name]) for name in names]
+        columns = {name: self._as_fitted(name, table[name]) for name in names}
+        gaps = [is_missing(column) for column in columns.values()]
         complete = np.flatnonzero(~np.any([np.zeros(len(table), bool), *gaps], axis=0))
         if len(complete) == 0:
-            fitted = self.rows()
+            fitted = self._own_rows()
             return Rows(
                 table.index, complete, fitted.X[:, :0], fitted.offset[:0],
                 [Z[:, :0] for Z in fitted.Z], None if self.W is None else self.W[:, :0],
                 [codes[:0] for codes in fitted.codes], fitted.unseen, complete if by else None,
                 self.y[:0],
             )  # fmt: skip
-        data, n = {name: select(table[name], complete) for name in names}, len(complete)
+        data, n = (
+            {name: select(column, complete) for name, column in columns.items()},
+            len(complete),
+        )
         located = [
             part.grouping.locate(data) if k in groups else (np.zeros(n, int), [])
             for k, part in enumerate(self.random)
         ]
         Z = [
-            np.vstack([part.Z[:0, :1].repeat(n, 1), *(e.encode(data, n) for e in part.encoders)])
+            np.vstack([np.empty((0, n)), *(e.encode(data, n) for e in part.encoders)])
             if wanted
             else np.zeros((len(part.Z), n))
             for part, wanted in zip(self.random, sloped, strict=True)
@@ -153,6 +162,23 @@ class Design:
             [unseen for _, unseen in located], _matrix_of_rows(by, data) if by else None,
             self._encode_response(data) if response else None,
         )  # fmt: skip
+
+    def _own_rows(self) -> Rows:
+        return Rows(
+            self.index, np.arange(len(self.y)), self.X, self.offset,
+            [part.Z for part in self.random], self.W,
+            [part.grouping.codes for part in self.random], [[] for _ in self.random],
+            self.by.codes if self.by else None, self.y,
+        )  # fmt: skip
+
+    def _as_fitted(self, name: str, column: Column) -> Column:
+        """Take blank text as missing, unless the fit knew it as a value."""
+        known = self.data.get(name)
+        return (
+            column
+            if isinstance(known, Labels) and has_blank(known.levels).any()
+            else without_blanks(column)
+        )
 
     def _encode_response(self, data: Mapping[str, Column]) -> Array:
         y = as_numbers(self.response.label, self.response.evaluate(data))

@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from formulaic import Formula
 
 from qmixed.arrays import Array
+from qmixed.design.coding import Product, code_terms
 from qmixed.design.columns import Column, Labels, as_labels
 from qmixed.design.contrasts import coding
 from qmixed.design.expression import Expression
@@ -26,8 +25,6 @@ from qmixed.design.text_checks import (
     warn_of_twins,
 )
 from qmixed.exceptions import DataError, listed, suggest
-
-Product = list[tuple[int, bool]]  # variables, and whether each drops a level
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +80,7 @@ def learn_variable(expression: Expression, value: Column, contrast: Any) -> Vari
         return Variable(expression, width)
     labels = as_labels(value).in_use()
     if isinstance(value, Labels) and contrast is None:
-        check_is_categorical(label, labels)
+        check_is_categorical(label, labels, expression.source in expression.columns)
     if len(labels.levels) < 2:
         raise DataError(
             f"{label!r} has the one value {labels.levels[0]!r} in the rows used, so it has no "
@@ -97,30 +94,6 @@ def learn_variable(expression: Expression, value: Column, contrast: Any) -> Vari
         contrast = None  # The size check refuses it next; its matrix alone could fill the memory.
     matrix, suffixes = coding(label, contrast, labels.levels)
     return Variable(expression, suffixes, labels.levels, matrix)
-
-
-@lru_cache(maxsize=256)
-def _full_rank_products(
-    terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]
-) -> list[list[Product]]:
-    """Ask formulaic, on a token frame, which categoricals drop a level in which term."""
-    if not any(categorical):
-        return [[[(k, False) for k in term]] for term in terms]
-    frame = pd.DataFrame(
-        {
-            f"v{k}": pd.Categorical(["a", "b"]) if kind else [1.0, 2.0]
-            for k, kind in enumerate(categorical)
-        }
-    )
-    text = " + ".join(["0", *(":".join(f"v{k}" for k in term) or "1" for term in terms)])
-    matrix: Any = Formula(text, _ordering="none").get_model_matrix(frame, output="numpy")
-    return [
-        [
-            [(int(part.factor.expr[1:]), part.reduced) for part in scoped.factors]
-            for scoped in term.scoped_terms
-        ]
-        for term in matrix.model_spec.structure
-    ]
 
 
 class Smooth(NamedTuple):
@@ -213,16 +186,7 @@ class Encoder:
         return kept
 
 
-def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: int) -> None:
-    def width(k: int, reduced: bool) -> int:
-        levels = variables[k].levels
-        return len(variables[k].suffixes if reduced or levels is None else levels)
-
-    widths = {
-        ":".join(variables[k].label for k, _ in factors): prod(width(*part) for part in factors)
-        for products in terms
-        for factors in products
-    }
+def refuse_large(widths: dict[str, int], rows: int) -> None:
     total = sum(widths.values())
     if total > MAX_COLUMNS or total * rows > MAX_CELLS:
         widest = max(widths, key=widths.__getitem__)
@@ -233,13 +197,26 @@ def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: i
         )
 
 
+def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: int) -> None:
+    def width(k: int, reduced: bool) -> int:
+        levels = variables[k].levels
+        return len(variables[k].suffixes if reduced or levels is None else levels)
+
+    widths = {
+        ":".join(variables[k].label for k, _ in factors): prod(width(*part) for part in factors)
+        for products in terms
+        for factors in products
+    }
+    refuse_large(widths, rows)
+
+
 def make_encoder(
     variables: list[Variable], terms: tuple[tuple[int, ...], ...], rows: int
 ) -> Encoder:
     categorical = tuple(variable.levels is not None for variable in variables)
     for term in terms:
         _refuse_large(variables, [[[(k, False) for k in term]]], 0)
-    products = _full_rank_products(terms, categorical)
+    products = code_terms(terms, categorical)
     _refuse_large(variables, products, rows)
     labels = (":".join(variables[k].label for k in term) or "Intercept" for term in terms)
     encoder = Encoder(variables, dict(zip(labels, products, strict=True)))

@@ -7,17 +7,27 @@ functions of ``functions.py`` and those that the user supplied, also when it com
 from __future__ import annotations
 
 import ast
+import datetime
+import hashlib
+import operator
 import pickle
-from collections.abc import Callable, Mapping
+import re
+import warnings
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qmixed.design.columns import Column, Labels, as_column, as_series
-from qmixed.design.functions import METHODS, STATEFUL, STATELESS, TAKE_LABELS, plain
+from qmixed.design.columns import Column, Labels, as_column, as_series, plain
+from qmixed.design.comparisons import compare
+from qmixed.design.dates import as_time, calculate, is_time
+from qmixed.design.factors import factor
+from qmixed.design.functions import METHODS, STATEFUL, STATELESS, TAKE_LABELS
 from qmixed.design.text_checks import as_numbers
 from qmixed.exceptions import FormulaError, ModelWarning, QmixedError, listed, suggest, warn
 
@@ -25,19 +35,27 @@ _ARITHMETIC: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
     ast.Pow: np.power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide,
 }  # fmt: skip
-_COMPARISONS: dict[type, Any] = {
-    ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Lt: np.less, ast.LtE: np.less_equal,
-    ast.Gt: np.greater, ast.GtE: np.greater_equal,
-}  # fmt: skip
-_FREEZABLE = (bool, int, float, str, list, tuple, dict, np.generic, np.ndarray, pd.Timestamp)
+
+
+_TIME_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
+PLAIN_DATA = (
+    bool, int, float, str, list, tuple, dict, np.generic, np.ndarray, datetime.date,
+    datetime.timedelta, type(None),
+)  # fmt: skip
+ROW_BOUND = "depends on the other rows"  # a key of the state: a digest of the fitted columns
 
 
 @dataclass(frozen=True)
 class UserFunction:
-    """A function from the caller's scope. Files hold only its name."""
+    """A function or another object from the caller's scope. Files hold only its name."""
 
     name: str
-    call: Callable[..., Any] | None
+    call: Any
 
     def __reduce__(self) -> tuple[Any, ...]:
         try:
@@ -68,9 +86,52 @@ class Expression:
 
     def train(self, data: Mapping[str, Column], constants: Mapping[str, Any]) -> Column:
         """Evaluate on the rows of the fit, and remember every quantity that is not per row."""
-        return _Evaluation(self, data, constants).run()
+        value = _Evaluation(self, data, constants).run()
+        if (self.functions or re.search(r"\.[a-z]|\w\[", self.source)) and not self._is_row_by_row(
+            data, value
+        ):
+            self.state[ROW_BOUND] = self._digest(data)
+        return value
+
+    def _digest(self, data: Mapping[str, Column]) -> str:
+        hashes = (
+            pd.util.hash_array(np.asarray(plain(data[name]))) for name in self.columns.values()
+        )
+        return hashlib.sha256(b"".join(own.tobytes() for own in hashes)).hexdigest()
+
+    def _is_row_by_row(self, data: Mapping[str, Column], whole: Column) -> bool:
+        """Try some rows alone, since code that is not ours may have looked at the others."""
+        n, expected = len(whole), plain(whole)
+        for rows in (
+            np.arange(min(n // 3 + 1, 500))[::-1],
+            *np.linspace([0], [n - 1], 3, dtype=int),
+        ):
+            some = {name: data[name][rows] for name in self.columns.values()}
+            some = {
+                name: own.in_use() if isinstance(own, Labels) else own for name, own in some.items()
+            }
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    found = plain(self.evaluate(some))
+            except QmixedError:
+                if len(rows) > 1:
+                    return False
+                continue  # One row alone then gets that error, and no wrong value.
+            close = found.dtype.kind == "f" and np.allclose(
+                found, expected[rows], 1e-7, 1e-9 * np.abs(found).max(), True
+            )
+            if not close and not np.array_equal(found, expected[rows]):
+                return False
+        return True
 
     def evaluate(self, data: Mapping[str, Column]) -> Column:
+        if ROW_BOUND in self.state and self.state[ROW_BOUND] != self._digest(data):
+            raise FormulaError(
+                f"In {self.label}, a row's value {ROW_BOUND}, so new rows cannot be treated as the "
+                "fitted ones were. Use scale(), center(), mean() or fixed constants, which are "
+                "remembered, or make the column first."
+            )
         return _Evaluation(self, data, None).run()
 
 
@@ -116,6 +177,9 @@ class _Evaluation:
             return value.ndim in (1, 2) and len(value) == self.rows
         return isinstance(value, Labels)
 
+    def holds_rows(self, value: Any) -> bool:
+        return isinstance(value, list) and any(map(self.per_row, value))
+
     def visit(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Constant):
             return node.value
@@ -133,7 +197,15 @@ class _Evaluation:
                 value = as_column(value)
             elif not isinstance(value, np.ndarray):
                 value = np.asarray(value)
-        if self.training and isinstance(value, _FREEZABLE) and not self.per_row(value):
+        if (
+            self.training
+            and isinstance(value, PLAIN_DATA)
+            and not self.per_row(value)
+            and not self.holds_rows(value)
+        ):
+            for part in ast.walk(node):  # Only the result is needed, not a dict that it came from.
+                if isinstance(part, ast.expr):
+                    self.state.pop(position(part), None)
             self.state[key] = {"value": value}
         return value
 
@@ -142,7 +214,9 @@ class _Evaluation:
 
     def numbers(self, node: ast.expr) -> Any:
         """Evaluate a node; a column comes back as floats, which neither wrap nor overflow."""
-        value = self.visit(node)
+        return self.as_numbers(node, self.visit(node))
+
+    def as_numbers(self, node: ast.expr, value: Any) -> Any:
         if self.per_row(value):
             return as_numbers(self.describe(node), value)
         return float(value) if isinstance(value, np.bool_) else value
@@ -168,14 +242,20 @@ class _Evaluation:
     def on_BinOp(self, node: ast.BinOp, key: str) -> Any:
         if type(node.op) not in _ARITHMETIC:
             raise ValueError("it has an operator that formulas do not know")
-        sides = (np.asarray(self.numbers(side), dtype=float) for side in (node.left, node.right))
-        return _ARITHMETIC[type(node.op)](*sides)
+        sides = [(side, self.visit(side)) for side in (node.left, node.right)]
+        if any(is_time(value) for _, value in sides) and type(node.op) in _TIME_ARITHMETIC:
+            shifts = isinstance(node.op, ast.Add | ast.Sub)
+            return calculate(_TIME_ARITHMETIC[type(node.op)], sides[0][1], sides[1][1], shifts)
+        left, right = (np.asarray(self.as_numbers(*side), dtype=float) for side in sides)
+        return _ARITHMETIC[type(node.op)](left, right)
 
     def on_UnaryOp(self, node: ast.UnaryOp, key: str) -> Any:
         if isinstance(node.op, ast.Not | ast.Invert):
             return np.logical_not(self.numbers(node.operand))
         value = self.numbers(node.operand)
-        return -value if isinstance(node.op, ast.USub) else value
+        if isinstance(node.op, ast.UAdd):
+            return value
+        return -np.asarray(value) if isinstance(value, list) else -value
 
     def on_BoolOp(self, node: ast.BoolOp, key: str) -> Any:
         combine: Any = np.logical_and if isinstance(node.op, ast.And) else np.logical_or
@@ -186,39 +266,33 @@ class _Evaluation:
         tests = map(self.compare, sides, node.ops, sides[1:])
         return reduce(np.logical_and, tests)
 
-    def compare(self, left_node: ast.expr, operator: ast.cmpop, right_node: ast.expr) -> Any:
-        left, right = self.visit(left_node), self.visit(right_node)
-        if isinstance(operator, ast.In | ast.NotIn):
-            wanted = list(right) if np.ndim(right) else [right]
-            self.check_levels(left_node, left, wanted)
-            return as_series(left).isin(wanted).to_numpy() == isinstance(operator, ast.In)
-        if not self.per_row(right):
-            self.check_levels(left_node, left, [right], isinstance(operator, ast.Eq | ast.NotEq))
-            if self.per_row(left) and np.ndim(plain(left)) == 1 and isinstance(right, str):
-                return _COMPARISONS[type(operator)](as_series(left), right)
-        return _COMPARISONS[type(operator)](plain(left), plain(right))
+    def compare(self, left: ast.expr, kind: ast.cmpop, right: ast.expr) -> Any:
+        name = self.describe(left)
 
-    def check_levels(
-        self, node: ast.expr, column: Any, wanted: list[Any], equal: bool = True
-    ) -> None:
-        """Catch a comparison that can never hold, such as one with a misspelt level."""
-        if not isinstance(column, Labels):
-            return
-        if not isinstance(wanted[0], str) and any(isinstance(x, str) for x in column.levels):
-            as_numbers(self.describe(node), column)
-        if not equal and isinstance(column.levels[0], str):
-            raise ValueError("labels have no order here; list the levels, as in f %in% c('a', 'b')")
-        absent = [level for level in wanted if level not in column.levels]
-        if self.training and absent and isinstance(column.levels[0], str):
-            warn(
-                f"In {self.expression.label}, {listed(absent)} never occurs in "
-                f"{self.describe(node)!r}.{suggest(absent[0], column.levels)}",
-                ModelWarning,
-            )
+        def absent(values: list[Any], levels: list[Any]) -> None:
+            if self.training:
+                warn(
+                    f"In {self.expression.label}, {listed(values)} never occurs in "
+                    f"{name!r}.{suggest(values[0], levels)}",
+                    ModelWarning,
+                )
+
+        return np.asarray(compare(type(kind), self.visit(left), self.visit(right), name, absent))[
+            ()
+        ]
 
     def on_Subscript(self, node: ast.Subscript, key: str) -> Any:
-        index = self.visit(node.slice)
-        return self.visit(node.value)[tuple(index) if isinstance(node.slice, ast.Tuple) else index]
+        index, owner = self.visit(node.slice), self.visit(node.value)
+        is_r = (
+            self.per_row(owner)
+            or getattr(getattr(node.value, "func", None), "id", "") in self.expression.builtins
+        )
+        if is_r and isinstance(index, int | float) and index != 0:
+            raise ValueError(
+                f"R and Python mean different elements by [{index:g}]; write the value itself, or "
+                "min(x), max(x) or quantile(x, p)"
+            )
+        return owner[tuple(index) if isinstance(node.slice, ast.Tuple) else index]
 
     def on_Slice(self, node: ast.Slice, key: str) -> slice:
         return slice(*(part and self.visit(part) for part in (node.lower, node.upper, node.step)))
@@ -229,31 +303,62 @@ class _Evaluation:
                 f"formulas do not know .{node.attr}; call it in a function of your own"
             )
         owner = self.visit(node.value)
+        if node.attr == "cat" and isinstance(owner, Labels):  # The fit's codes, not new data's.
+            owner = factor(
+                {}, owner, self.state.setdefault(key, {}).setdefault("levels", owner.levels)
+            )
+        if is_time(owner):
+            return getattr(as_time(owner), node.attr)
         return getattr(as_series(owner) if self.per_row(owner) else owner, node.attr)
 
     def on_Call(self, node: ast.Call, key: str) -> Any:
         placeholder = getattr(node.func, "id", "")
         name = self.expression.builtins.get(placeholder)
         read = self.numbers if name and name not in TAKE_LABELS else self.visit
-        if name in STATEFUL and not self.training:
-            by = {str(own.arg): self.visit(own.value) for own in node.keywords if own.arg == "by"}
-            return STATEFUL[name](self.state[key]["state"], read(node.args[0]), **by)
+        named = {str(option.arg): option.value for option in node.keywords}
+        if name in STATEFUL and not self.training and key in self.state:
+            by = {"by": self.visit(named["by"])} if "by" in named else {}
+            return STATEFUL[name](
+                self.state[key]["state"], read(node.args[0] if node.args else named["x"]), **by
+            )
         arguments = [read(argument) for argument in node.args]
-        options = {str(option.arg): self.visit(option.value) for option in node.keywords}
-        if name in STATEFUL:
-            self.state[key] = {"state": {}}
-            return STATEFUL[name](self.state[key]["state"], *arguments, **options)
+        options = {own: (read if own == "x" else self.visit)(value) for own, value in named.items()}
         if placeholder in self.expression.functions:
             return self.call_user_function(placeholder, key, arguments, options)
-        if name is None and not isinstance(node.func, ast.Attribute):
-            raise ValueError("it calls something that is not a function")
-        return self.visit(node.func)(*arguments, **options)
+        if name is None:
+            return self.call_method(node, arguments, options)
+        if name in STATEFUL:
+            arguments.insert(0, state := dict[str, Any]())
+            self.state.update({key: {"state": state}} if self.training else {})
+        function = STATEFUL.get(name) or STATELESS[name]
+        try:
+            return function(*arguments, **options)
+        except TypeError as error:
+            if "argument" not in str(error) or isinstance(function, np.ufunc):
+                raise
+            known = [
+                own.replace("_", ".") for own in signature(function).parameters if own != "state"
+            ]
+            raise ValueError(f"{name}() takes the arguments {listed(known, 12)}") from error
 
-    def user_function(self, placeholder: str) -> Callable[..., Any]:
+    def call_method(self, node: ast.Call, arguments: list[Any], options: dict[str, Any]) -> Any:
+        if not isinstance(node.func, ast.Attribute):
+            raise ValueError("it calls something that is not a function")
+        method = self.visit(node.func)
+        if node.func.attr == "isin" and self.per_row(owner := self.visit(node.func.value)):
+            return compare(ast.In, owner, list(*arguments, *options.values()), "", lambda *_: None)
+        if node.func.attr == "map" and self.training and isinstance(arguments[0], Mapping):
+            used = set(method.__self__)  # A file keeps only these entries, as keys may be people.
+            self.state[position(node.args[0])]["used"] = [
+                own for own in arguments[0] if own in used
+            ]
+        return method(*arguments, **options)
+
+    def user_function(self, placeholder: str) -> Any:
         function = self.expression.functions[placeholder]
         if function.call is None:
             raise FormulaError(
-                f"{self.expression.label} calls your function {function.name!r}, which a stored "
+                f"{self.expression.label} uses your {function.name!r}, which a stored "
                 f"fit does not hold. Use qmixed.load(path, functions={{{function.name!r}: ...}})."
             )
         return function.call
@@ -262,42 +367,18 @@ class _Evaluation:
         self, placeholder: str, key: str, arguments: list[Any], options: dict[str, Any]
     ) -> Any:
         function, state = self.user_function(placeholder), self.state.setdefault(key, {})
+        if state.get("uses_other_rows"):  # as format 1 marked it
+            warn(f"In {self.expression.label}, a row's value {ROW_BOUND}.", ModelWarning)
 
-        def call(rows: slice, **extra: Any) -> Any:
-            def give(value: Any) -> Any:
-                if not self.per_row(value):
-                    return value
-                return as_series(value[rows]) if np.ndim(plain(value)) == 1 else value[rows]
+        def give(value: Any) -> Any:
+            if not self.per_row(value):
+                return deepcopy(value)
+            return as_series(value) if np.ndim(plain(value)) == 1 else value.copy()
 
-            named = {name: give(value) for name, value in options.items()}
-            return function(*map(give, arguments), **named, **extra)
-
+        options = {name: give(value) for name, value in options.items()}
         if getattr(function, "__is_stateful_transform__", False):
-            return np.asarray(call(slice(None), _state=state.setdefault("state", {})))
-        value = call(slice(None))
-        if isinstance(value, list) and len(value) == self.rows:
-            value = pd.Series(value)
-        if self.training and np.ndim(value):
-            state["uses_other_rows"] = _depends_on_other_rows(call, np.asarray(value))
-        elif state.get("uses_other_rows"):
-            warn(
-                f"In {self.expression.label}, your function's value for a row depends on the other "
-                "rows, so it may treat new data unlike the fitted data. Use scale(), center() or "
-                "fixed constants.",
-                ModelWarning,
+            return np.asarray(
+                function(*map(give, arguments), **options, _state=state.setdefault("state", {}))
             )
-        return value
-
-
-def _depends_on_other_rows(call: Callable[[slice], Any], whole: Any) -> bool:
-    rows = slice(1, len(whole) // 3 + 2)
-    try:
-        part = np.asarray(call(rows))
-        same = (
-            np.allclose(part, whole[rows])
-            if part.dtype.kind == "f"
-            else (part == whole[rows]).all()
-        )
-    except Exception:
-        return True
-    return not same
+        value = function(*map(give, arguments), **options)
+        return pd.Series(value) if isinstance(value, list) and len(value) == self.rows else value

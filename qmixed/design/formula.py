@@ -1,24 +1,17 @@
-"""Split a formula into its response, fixed terms, offsets and random terms.
-
-Variables are swapped for placeholders here, and formulaic does the algebra of terms on those. So
-formulaic never evaluates a variable, and none of its readings of R's spellings can take effect.
-"""
+"""Split a formula into its response, fixed terms, offsets and random terms."""
 
 from __future__ import annotations
 
-import ast
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-
-from qmixed.design.limits import MAX_FORMULA_LENGTH, MAX_NESTING, MAX_TERMS
+from qmixed.design.grammar import NAME, NUMBER, STRING
+from qmixed.design.limits import MAX_FORMULA_LENGTH, MAX_NESTING
 from qmixed.design.table import normal_form
-from qmixed.design.translate import NAME, NUMBER, STRING
+from qmixed.design.terms import Token, expand
 from qmixed.exceptions import ArgumentTypeError, FormulaError, ModelWarning, warn
 
 Terms = tuple[tuple[str, ...], ...]  # each term is its variables' texts; () is the intercept
@@ -137,7 +130,9 @@ def split_terms(right: str) -> tuple[str, tuple[str, ...], tuple[Bar, ...]]:
             kept += [sign, term]
     if not pieces[-1]:
         raise FormulaError(f"The formula ends too soon, at {'~ ' + right!r}. Add a term, or 1.")
-    return " ".join(kept), tuple(offsets), tuple(bars)
+    # Like any term, an offset that is written twice counts once.
+    once = {"".join(text.split()): text for text in offsets}
+    return " ".join(kept), tuple(once.values()), tuple(bars)
 
 
 @lru_cache(maxsize=256)
@@ -168,7 +163,7 @@ def _tokens(text: str, others: Sequence[str]) -> Iterator[tuple[str, str]]:
         elif found[0] == "." and others:
             yield from _tokens("(" + " + ".join(f"`{name}`" for name in others) + ")", ())
         elif found["number"] or found[0] in ("+", "-", "*", "/", ":", "^", "**", "%in%"):
-            yield "number" if found["number"] else "operator", found[0].replace("^", "**")
+            yield "number" if found["number"] else "operator", found[0].replace("**", "^")
         elif found[0] == "|":
             raise FormulaError("A random term needs brackets of its own, as in 'y ~ x + (1 | g)'.")
         elif found[0] == ".":
@@ -182,42 +177,22 @@ def _tokens(text: str, others: Sequence[str]) -> Iterator[tuple[str, str]]:
             )
 
 
-def _most_terms(node: ast.expr) -> float:
-    """Bound the terms that an expression makes, where each variable is written as 1."""
-    total = 0.0
-    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-        total, node = total + _most_terms(node.right), node.left
-    if not isinstance(node, ast.BinOp):
-        return total + (_most_terms(node.operand) if isinstance(node, ast.UnaryOp) else 1)
-    left, right = _most_terms(node.left), _most_terms(node.right)
-    if isinstance(node.op, ast.Pow):
-        power = min(getattr(node.right, "value", 1), 30)
-        return total + min(max(left, 2) ** power / power**2, 1e9)
-    return total + min(left * right + (left + right) * (not isinstance(node.op, ast.MatMult)), 1e9)
-
-
-@lru_cache(maxsize=256)
-def _expand(skeleton: str) -> tuple[tuple[int, ...], ...]:
-    arithmetic = re.sub(r"v\d+", "1", skeleton).replace(":", "@").replace("%in%", "@")
-    if (
-        skeleton.count("v") > MAX_TERMS
-        or _most_terms(ast.parse(arithmetic, mode="eval").body) > MAX_TERMS
-    ):
-        raise FormulaError(
-            f"The formula expands to more than {MAX_TERMS:,} terms. Leave out the high-order "
-            "interactions, as in (a + b + c)^2."
+def _warn_of_lone_power(tokens: list[Token], texts: list[str], power: str) -> None:
+    base = tokens[-3] if tokens[-4:-3] == ["("] and tokens[-2] == ")" else tokens[-2]
+    if isinstance(base, int):
+        name = texts[base]
+        warn(
+            f"In a formula, {name}^{power} and {name}**{power} cross terms, and so mean just "
+            f"{name}. "
+            f"For the power write I({name}^{power}).",
+            ModelWarning,
         )
-    terms: Any = Formula(skeleton)
-    return tuple(
-        tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1")
-        for term in terms
-    )
 
 
 def expand_terms(text: str, others: Sequence[str] = ()) -> Terms:
-    """Return a right-hand side's terms in formulaic's order; ``others`` is what '.' means."""
+    """Return a right-hand side's terms; ``others`` is what '.' means."""
     variables: dict[str, int] = {}
-    texts, skeleton = list[str](), ["+"]
+    texts, tokens = list[str](), list[Token](["+"])
     for kind, token in _tokens(text, others):
         if kind == "variable":
             key = re.sub(rf"({_QUOTED.pattern})|\s", lambda found: found[1] or "", token)
@@ -225,30 +200,22 @@ def expand_terms(text: str, others: Sequence[str] = ()) -> Terms:
             if key not in variables:
                 variables[key] = len(texts)
                 texts.append(token)
-            token = f"v{variables[key]}"
-        elif kind == "number" and skeleton[-1] == "**":
-            if single := re.search(r"v(\d+) \*\*$|\( v(\d+) \) \*\*$", " ".join(skeleton[-4:])):
-                name = texts[int(single[1] or single[2])]
-                warn(
-                    f"In a formula, {name}^{token} and {name}**{token} cross terms, and so mean "
-                    f"just {name}. For the power write I({name}^{token}).",
-                    ModelWarning,
-                )
-        elif kind == "number" and (token not in ("0", "1") or skeleton[-1] not in "+-("):
+            tokens.append(variables[key])
+            continue
+        if kind == "number" and tokens[-1] == "^":
+            _warn_of_lone_power(tokens, texts, token)
+        elif (
+            kind == "number"
+            and tokens[-2:] != ["^", "("]
+            and (token not in ("0", "1") or tokens[-1] not in ("+", "-", "("))
+        ):
             raise FormulaError(f"The number {token} cannot be a term. Put arithmetic in I(...).")
-        skeleton.append(token)
+        tokens.append(token)
     try:
-        terms = _expand(" ".join(skeleton[1:]))
+        terms = expand(tuple(tokens[1:]))
     except FormulaError:
         raise
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        TypeError,
-        ArithmeticError,
-        RecursionError,
-    ) as error:
+    except (ValueError, IndexError, RecursionError) as error:
         raise FormulaError(
             f"The terms {text.removeprefix('1 + ')!r} cannot be read. Join terms with + - * : or "
             "/, and put odd names in `backticks`."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -13,79 +12,22 @@ from formulaic import transforms
 from scipy import special
 
 from qmixed.arrays import Array
-from qmixed.design.columns import Column, Labels, as_labels, as_series
+from qmixed.design.columns import Labels
 from qmixed.design.contrasts import NAMED
+from qmixed.design.dates import as_date, as_time, difference, is_time
+from qmixed.design.factors import (
+    as_character,
+    as_numeric,
+    coded,
+    cut,
+    factor,
+    ifelse,
+    interaction,
+    relevel,
+)
 from qmixed.design.smooths import smooth
 from qmixed.design.splines import State, bs, check_width, ns
-from qmixed.design.text_checks import as_numbers, parses
-from qmixed.exceptions import DataWarning, listed, suggest, warn
-
-
-def plain(value: Any) -> Any:
-    """Return labels as an array of their values, and anything else as it is."""
-    return value.values() if isinstance(value, Labels) else value
-
-
-def _factor(x: Column, levels: Any = None, labels: Any = None, ordered: bool = False) -> Labels:
-    found = as_labels(x)
-    if levels is None:
-        if labels is not None:
-            raise ValueError("`labels` needs `levels`, so that new data are labelled alike")
-        return replace(found, declared=True)
-    codes = found.positions_in(list(levels))
-    if (codes < 0).any():
-        raise ValueError(f"`levels` leaves out {listed(found[codes < 0].in_use().levels)}")
-    return Labels(codes, list(levels if labels is None else labels), declared=True)
-
-
-def _coded(
-    state: State, x: Column, contrasts: Any = None, levels: Any = None, contrast: Any = None
-) -> Labels:
-    return replace(_factor(x, levels), contrast=contrast if contrasts is None else contrasts)
-
-
-def _relevel(state: State, x: Column, ref: Any = None) -> Labels:
-    found = _factor(x)
-    if ref is None:
-        return found
-    if ref not in found.levels:
-        spelt = [
-            level
-            for level in found.levels
-            if parses(ref) and parses(level) and float(level) == float(ref)
-        ]
-        if not spelt and not isinstance(ref, int):
-            raise ValueError(
-                f"{ref!r} is not among {listed(found.levels)}.{suggest(ref, found.levels)}"
-            )
-        ref = spelt[0] if spelt else found.levels[ref - 1]
-    return _factor(found, [ref, *(level for level in found.levels if level != ref)])
-
-
-def _as_numeric(state: State, x: Column) -> Array:
-    """As in R: text is parsed, a factor gives its level numbers, and a date its days since 1970."""
-    if not isinstance(x, Labels) and x.dtype.kind not in "Mm":
-        return x.astype(float)
-    series = as_series(x)
-    if series.dtype.kind == "m":
-        return (series / pd.Timedelta(days=1)).to_numpy()
-    if series.dtype.kind == "M" or hasattr(series.iloc[0], "toordinal"):
-        elapsed = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
-        return (elapsed / pd.Timedelta(days=1)).to_numpy()
-    assert isinstance(x, Labels)
-    if not state:
-        numbers = [parses(level) for level in x.levels]
-        state["levels"] = x.levels if x.declared or not any(numbers) else None
-        if x.declared and all(numbers):
-            warn(
-                f"as.numeric() of a factor gives level numbers 1, 2, ..., as in R, and not the "
-                f"values {listed(x.levels)}. For those, convert the column with .astype(float).",
-                DataWarning,
-            )
-    if state["levels"] is not None:
-        return _factor(x, state["levels"]).codes + 1.0
-    x = x.in_use()
-    return x.values().astype(float) if all(map(parses, x.levels)) else as_numbers("its argument", x)
+from qmixed.design.text_checks import as_numbers
 
 
 def _scale(state: State, x: Array, center: Any = True, scale: Any = True, ddof: int = 1) -> Array:
@@ -102,8 +44,10 @@ def _standardize(
     return _scale(state, x, center, rescale, ddof)
 
 
-def _poly(state: State, x: Array, degree: int = 1, raw: bool = False) -> Any:
+def _poly(state: State, x: Array, degree: int = 1, raw: bool = False, simple: bool = False) -> Any:
     if not state:
+        if np.ndim(degree):
+            raise ValueError("it takes one variable; for two write poly(x, 2) * poly(z, 2)")
         check_width(x, degree)
         if degree >= len(np.unique(x)):
             raise ValueError(f"its degree must be below the {len(np.unique(x))} distinct values")
@@ -114,57 +58,99 @@ def _poly(state: State, x: Array, degree: int = 1, raw: bool = False) -> Any:
 
 def _formulaic(transform: Any, state: State, x: Array, *arguments: Any, **options: Any) -> Array:
     if not state:
+        given = [*arguments[:1], options.get("df"), np.size(options.get("knots", 0))]
+        check_width(x, max(own for own in given if own is not None))
         state.update(arguments=list(arguments), options=options, fitted={})
     columns = transform(x, *state["arguments"], **state["options"], _state=state["fitted"])
     return np.column_stack(list(columns.values()))
-
-
-def _cut(
-    state: State, x: Array, breaks: Any = None, labels: Any = None, right: bool = True,
-    include_lowest: bool = False,
-) -> Labels:  # fmt: skip
-    if not state:
-        cuts, edges = pd.cut(x, breaks, right, labels, retbins=True, include_lowest=include_lowest)
-        names = [str(level) for level in cuts.categories]
-        state.update(edges=np.asarray(edges), names=names, right=right, lowest=include_lowest)
-    cuts = pd.cut(x, state["edges"], state["right"], include_lowest=state["lowest"])
-    if (cuts.codes < 0).any():
-        raise ValueError(f"{listed(np.unique(x[cuts.codes < 0]))} lie outside the breaks")
-    return Labels(cuts.codes.astype(np.int64), state["names"], declared=True)
-
-
-def _interaction(*columns: Column) -> Labels:
-    texts = [as_labels(column).values().astype(str) for column in columns]
-    return _factor(reduce(lambda left, right: left + "." + right, texts).astype(object))
-
-
-def _ifelse(test: Any, yes: Any, no: Any) -> Array:
-    return np.where(test, plain(yes), plain(no))
 
 
 def _log(x: Any, base: float = np.e) -> Any:
     return np.log(x) / np.log(base)
 
 
+def _round(x: Any, digits: int = 0, decimals: int = 0) -> Any:
+    return np.round(x, int(digits or decimals))
+
+
+def _range(first: float, last: float) -> list[Any]:
+    return _sequence(first, last, 1 if last >= first else -1)
+
+
+def _sequence(
+    first: float = 1, to: Any = None, by: Any = None, length_out: Any = None
+) -> list[Any]:
+    """R's ``seq``; its first argument is called ``from``."""
+    if by is None and to is None and length_out is None:
+        first, to = 1, first
+    if by is None:
+        by = (
+            (to - first) / (length_out - 1)
+            if length_out and to is not None
+            else 1
+            if to is None or to >= first
+            else -1
+        )
+    count = int(length_out or (to - first) / by + 1 + 1e-10)
+    if not 0 < count <= 100_000:
+        raise ValueError("a sequence must have from 1 to 100,000 values")
+    values = first + by * np.arange(count)
+    return (values.astype(int) if (values % 1 == 0).all() else values).tolist()
+
+
+def _summary(statistic: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function of whole columns. Rows with missing values are gone already."""
+
+    def summarise(x: Any, na_rm: bool = False) -> Any:
+        return statistic(
+            as_time(x)
+            if is_time(x)
+            else pd.Series(
+                np.ravel(as_numbers("its argument", x) if isinstance(x, Labels) else x), dtype=float
+            )
+        )
+
+    return summarise
+
+
+def _mean(x: Any, trim: float = 0, na_rm: bool = False) -> Any:
+    def trimmed(values: pd.Series) -> Any:
+        cut_off = int(len(values) * trim)
+        return (
+            values.sort_values().iloc[cut_off : len(values) - cut_off].mean()
+            if trim
+            else values.mean()
+        )
+
+    return _summary(trimmed)(x)
+
+
+def _extreme(pick: Any, *values: Any, na_rm: bool = False) -> Any:
+    return pick(_summary(getattr(pd.Series, pick.__name__))(value) for value in values)
+
+
+def _pairwise(pick: Any, *values: Any, na_rm: bool = False) -> Any:
+    return reduce(pick, values)
+
+
+def _quantile(
+    x: Array, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False, names: bool = True
+) -> Any:
+    return np.quantile(x, probs).tolist()
+
+
 def _combine(*values: Any) -> list[Any]:
     return [item for value in values for item in (list(value) if np.ndim(value) else [value])]
 
 
-def _quantile(x: Array, probs: Any) -> Any:
-    return np.quantile(x, probs).tolist()
-
-
-def _extreme(pairwise: Any, *values: Any) -> Any:
-    return pairwise.reduce(np.concatenate([np.ravel(value) for value in values]))
-
-
 # These remember what they learnt from the training rows; later calls pass the first argument only.
 STATEFUL: dict[str, Callable[..., Any]] = {
-    "C": _coded,
-    "relevel": _relevel,
-    "as.numeric": _as_numeric,
-    "as.double": _as_numeric,
-    "as.integer": lambda state, x: np.trunc(_as_numeric(state, x)),
+    "C": coded,
+    **dict.fromkeys(("factor", "as.factor", "ordered", "as.ordered"), factor),
+    "relevel": relevel,
+    "as.numeric": as_numeric,
+    "as.double": as_numeric,
+    "as.integer": lambda state, x: np.trunc(as_numeric(state, x)),
     "scale": _scale,
     "center": partial(_scale, scale=False),
     "standardize": _standardize,
@@ -174,9 +160,9 @@ STATEFUL: dict[str, Callable[..., Any]] = {
     "s": smooth,
     "cr": partial(_formulaic, transforms.natural_cubic_spline),
     "cc": partial(_formulaic, transforms.cyclic_cubic_spline),
-    "cut": _cut,
+    "cut": cut,
 }
-_ELEMENTWISE = "abs sqrt exp expm1 log1p log2 log10 sin cos tan tanh floor sign round"
+_ELEMENTWISE = "abs sqrt exp expm1 log1p log2 log10 sin cos tan tanh floor sign trunc sinh cosh"
 _NUMPY = "where clip round mean median std min max quantile percentile linspace arange array isin"
 STATELESS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _ELEMENTWISE.split()},
@@ -184,39 +170,68 @@ STATELESS: dict[str, Callable[..., Any]] = {
     **{f"np.{name}": ufunc for name, ufunc in vars(np).items() if isinstance(ufunc, np.ufunc)},
     **NAMED,
     "I": lambda x: x,
-    "factor": _factor,
-    "as.factor": _factor,
-    "as.character": _factor,
+    "as.character": as_character,
+    "as.Date": as_date,
+    "difftime": difference,
+    ":": _range,
+    "seq": _sequence,
+    "round": _round,
+    "xor": np.logical_xor,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atanh": np.arctanh,
+    "qnorm": special.ndtri,
+    "pnorm": special.ndtr,
+    "is.na": lambda x: np.zeros(len(x), dtype=bool),  # `subset` answers for the missing rows
     "as.logical": lambda x: x != 0,
-    "interaction": _interaction,
-    "ifelse": _ifelse,
-    "np.where": _ifelse,
+    "interaction": interaction,
+    "ifelse": ifelse,
+    "np.where": ifelse,
     "log": _log,
     "asin": np.arcsin,
     "asinh": np.arcsinh,
     "ceiling": np.ceil,
     "qlogis": special.logit,
     "plogis": special.expit,
-    "pmin": lambda *values: reduce(np.minimum, values),
-    "pmax": lambda *values: reduce(np.maximum, values),
-    "min": partial(_extreme, np.minimum),
-    "max": partial(_extreme, np.maximum),
-    "mean": np.mean,
-    "median": np.median,
-    "sd": partial(np.std, ddof=1),
+    "pmin": partial(_pairwise, np.minimum),
+    "pmax": partial(_pairwise, np.maximum),
+    "min": partial(_extreme, min),
+    "max": partial(_extreme, max),
+    "mean": _mean,
+    "median": _summary(pd.Series.median),
+    "sum": _summary(pd.Series.sum),
+    "sd": _summary(pd.Series.std),
+    "var": _summary(pd.Series.var),
+    "IQR": _summary(lambda x: x.quantile(0.75) - x.quantile(0.25)),
+    "range": _summary(lambda x: [x.min(), x.max()]),
     "quantile": _quantile,
     "c": _combine,
 }
+_FIRST = "Make the column first, as in "
+SPELT_OTHERWISE = {
+    "offset": "offset() must be a term of its own, added to the fixed formula.",
+    "ave": f"a group's mean cannot be learnt for new groups. {_FIRST}"
+    "df.groupby('g')['x'].transform('mean').",
+    "rank": f"a rank depends on the other rows. {_FIRST}df['x'].rank().",
+    "lag": f"a lag depends on the other rows. {_FIRST}df.groupby('g')['x'].shift().",
+    "cumsum": f"a running sum depends on the other rows. {_FIRST}df.groupby('g')['x'].cumsum().",
+    "rcs": "for a restricted cubic spline write ns(x, df).",
+    "te": "there are no tensor smooths. Write ns(x, 3) * ns(z, 3).",
+    "cbind": "there is one response. Fit each on its own.",
+    "paste": "for combinations of factors write interaction(a, b).",
+}
 TAKE_LABELS = {
     "C", "relevel", "as.numeric", "as.double", "as.integer", "I", "factor", "as.factor",
-    "as.character", "interaction", "ifelse", "np.where", "c", *NAMED,
+    "as.character", "interaction", "ifelse", "np.where", "c", "ordered", "as.ordered", "as.Date",
+    "difftime", "min", "max", "mean", "median", "range", "is.na", *NAMED,
 }  # fmt: skip
 CONSTANTS = {
     "TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None, "pi": np.pi, "Inf": np.inf,
+    "NA": np.nan,
     "np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "float": "float", "int": "int", "str": "str",
 }  # fmt: skip
 # The pandas methods that a formula may call on a column. None reads or writes anything else.
 _METHODS = """mean median std var min max quantile abs clip round astype isin between map replace
     str lower upper strip startswith dt year month day hour dayofyear dayofweek days total_seconds
-    cat codes values to_numpy"""
+    cat codes values to_numpy isna notna isnull notnull sum contains endswith"""
 METHODS = frozenset(_METHODS.split())

@@ -34,7 +34,7 @@ def is_categorical(design: Design, name: str) -> bool:
     users = [v for v in design.fixed.variables if name in v.expression.columns.values()]
     if isinstance(column, Labels) or column.dtype == bool:
         return True
-    distinct = len(np.unique(column))
+    distinct = len(np.unique(column)) or -1
     return distinct == 2 or (bool(users) and all(len(v.levels or ()) == distinct for v in users))
 
 

@@ -10,23 +10,11 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.columns import Column, Labels, as_labels, is_missing, select
-from qmixed.design.formula import check_text
+from qmixed.design.conditions import condition_mask
+from qmixed.design.scope import Scope
 from qmixed.design.table import Table
 from qmixed.design.text_checks import as_numbers
-from qmixed.design.translate import Scope, translate
 from qmixed.exceptions import ArgumentError, DataError, DataWarning, listed, warn
-
-
-def _condition_mask(text: str, table: Table, scope: Scope) -> Array:
-    found = translate(check_text("subset", text, table.names), table, scope)
-    names = found.expression.columns.values()
-    mask = ~np.any([is_missing(table[name]) for name in names], axis=0)
-    if mask.any():
-        value = found.expression.train({n: select(table[n], mask) for n in names}, found.constants)
-        if isinstance(value, Labels) or value.dtype != bool:
-            raise ArgumentError(f"`subset` must be a condition such as 'age > 8', not {text!r}.")
-        mask[mask.copy()] = value
-    return mask
 
 
 def subset_mask(subset: Any, table: Table, scope: Scope) -> Array:
@@ -34,7 +22,7 @@ def subset_mask(subset: Any, table: Table, scope: Scope) -> Array:
     if subset is None:
         return np.ones(len(table), dtype=bool)
     if isinstance(subset, str):
-        return _condition_mask(subset, table, scope)
+        return condition_mask(subset, table, scope)
     if isinstance(subset, pd.Index) and subset.dtype != bool:
         if not subset.isin(table.index).all():
             raise ArgumentError(

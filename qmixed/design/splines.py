@@ -19,7 +19,7 @@ def check_width(x: Array, columns: float) -> None:
 
 
 def _place_knots(x: Array, df: Any, fewest: int, knots: Any, ends: Any, degree: int) -> Array:
-    check_width(x, max(df or 0, degree))
+    check_width(x, max(df or 0, degree, 0 if knots is None else np.size(knots)))
     low, high = (x.min(), x.max()) if ends is None else sorted(ends)
     if knots is None:
         if df is not None and df < fewest:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qmixed.design.columns import Column, Labels, as_column, as_labels
+from qmixed.design.columns import Column, Labels, as_column, as_labels, as_series, from_dictionary
 from qmixed.exceptions import ArgumentTypeError, DataError, listed, suggest
 
 
@@ -19,22 +19,37 @@ def normal_form(text: object) -> str:
 
 
 def _from_narwhals(series: Any) -> Any:
-    import narwhals as nw
+    import narwhals.stable.v1 as nw
 
-    dtype = series.dtype
+    dtype, native = series.dtype, series.to_native()
     if dtype.is_float() or (
         (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count()
     ):
         return series.to_numpy()
+    if dtype == nw.Categorical and hasattr(native, "unify_dictionaries"):
+        return from_dictionary(native)
     values = np.empty(len(series), dtype=object)
     values[:] = series.to_list()
     if dtype not in (nw.Enum, nw.Categorical):
         return values
     found = as_labels(values)
     # Polars' plain categories stand in order of appearance, which would depend on the row order.
-    ordered = dtype == nw.Enum or series.implementation.is_pyarrow()
-    levels = series.cat.get_categories().to_list() if ordered else found.levels
+    levels = list(native.dtype.categories) if dtype == nw.Enum else found.levels
     return Labels(found.positions_in(levels), levels, declared=True)
+
+
+def _as_pandas(values: Any) -> Any:
+    """Bring a Polars or Arrow column to pandas, with its levels in their order."""
+    if not hasattr(values, "null_count"):
+        return values
+    import narwhals.stable.v1 as nw
+
+    if hasattr(values, "to_pylist") and not hasattr(values, "chunks"):
+        import pyarrow
+
+        values = pyarrow.chunked_array([values])
+    found = _from_narwhals(nw.from_native(values, series_only=True))
+    return as_series(found).array if isinstance(found, Labels) else found
 
 
 def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
@@ -43,15 +58,12 @@ def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
         raise DataError(
             f"The columns of `{argument}` differ in length: {lengths}. Make them equal."
         )
-    columns = {
-        key: value.to_list() if hasattr(value, "to_list") and not hasattr(value, "iloc") else value
-        for key, value in data.items()
-    }
+    columns = {key: _as_pandas(value) for key, value in data.items()}
     return pd.DataFrame(columns, index=None if lengths else [0])
 
 
 class Table:
-    def __init__(self, data: Any, argument: str = "data") -> None:
+    def __init__(self, data: Any, argument: str = "data", expected: Iterable[str] = ()) -> None:
         self.argument, self._cache = argument, dict[str, Column]()
         self._read: Callable[[Any], Any]
         if isinstance(data, Mapping):
@@ -59,7 +71,9 @@ class Table:
         elif isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
         elif isinstance(data, pd.Series) and argument != "data":
-            data = data.to_frame().T
+            # It is one row if its index holds the variables, and otherwise one column.
+            is_row = data.name not in expected or bool(set(expected) & set(data.index))
+            data = data.to_frame().T if is_row else data.to_frame()
         if isinstance(data, pd.DataFrame):
             keys, self.index = data.columns.tolist(), data.index
             levels = [name for name in data.index.names if name is not None and name not in keys]
@@ -74,7 +88,7 @@ class Table:
         self._keys = {normal_form(key): key for key in [*keys, *levels]}
 
     def _other_frame(self, data: Any) -> Any:
-        import narwhals as nw
+        import narwhals.stable.v1 as nw
 
         frame = nw.from_native(data, pass_through=True)
         if isinstance(frame, nw.LazyFrame):
@@ -138,4 +152,4 @@ class Table:
             labelled = values.index.is_unique and self.index.is_unique
             if labelled and self.index.isin(values.index).all():
                 values = values.reindex(self.index)
-        return as_column(values)
+        return as_column(_as_pandas(values))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ _NUMBER_LIKE = re.compile(
     r"['\"=(<>~≤≥\s]*[-+−–]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)\"-]*\s*"
 )
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u200b-\u200f\ufeff]")
+_MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _WHOLE = re.compile(r"\s*[-+]?\d+\s*")
 _GAP_MARKS = {
     "",
@@ -84,16 +86,58 @@ def as_numbers(name: str, column: Column) -> Array:
     return column.astype(float, copy=False)
 
 
-def check_is_categorical(name: str, column: Labels) -> None:
+def _refuse_measurements(name: str, column: Labels) -> None:
+    """Find many labels of one pattern that starts with a number, as "70 kg" and dates have."""
+    patterns = Counter(_pattern(str(level)) for level in column.levels)
+    pattern, count = patterns.most_common(1)[0]
+    is_band = (
+        re.fullmatch(r"# ?(-|–|to) ?#[^#]*|#(th|st|nd|rd)\b.*", pattern) and pattern != "#-#-#"
+    )
+    if (
+        count <= FEW_LEVELS
+        or count < 0.6 * len(column.levels)
+        or is_band
+        or not re.match(r"[^a-z]*#|(usd|eur|gbp) ?#", pattern)
+    ):
+        return
+    is_date = pattern.count("#") >= 3
+    remedy = (
+        "pandas.to_datetime, and then to a number of days"
+        if is_date
+        else "pandas.to_numeric, after removing the unit"
+    )
+    raise DataError(
+        f"{name!r} holds {'dates' if is_date else 'measurements'} as text "
+        f"({listed(column.levels, 3)}), which "
+        f"would become {len(column.levels) - 1} dummies. Convert it with {remedy}. If the values "
+        f"are categories, write factor({name})."
+    )
+
+
+def _pattern(text: str) -> str:
+    """Write # for each number and each month's name."""
+    digits = re.sub(r"\d+([.,]\d+(?![.\d]))?", "#", text.strip().casefold().lstrip("+-"))
+    return _MONTH.sub("#", digits) if "#" in digits else digits
+
+
+def check_is_categorical(name: str, column: Labels, is_column: bool = True) -> None:
     """Refuse text that would turn a measurement into dummies."""
     if column.declared:
+        numbers = sum(isinstance(level, Real) for level in column.levels)
+        if is_column and FEW_LEVELS < numbers < len(column.levels):
+            words = [level for level in column.levels if not isinstance(level, Real)]
+            raise DataError(
+                f"{name!r} is a number with the value labels {listed(words)}, and would become "
+                f"{len(column.levels) - 1} dummies. Read the file with convert_categoricals=False. "
+                f"If the values are categories, write factor({name})."
+            )
         return
     if any(isinstance(level, _DATES) for level in column.levels):
         raise _date_error(name)
     texts = [str(level) for level in column.levels]
     numeric = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts])
     if numeric[column.codes].mean() < 0.5:
-        return
+        return _refuse_measurements(name, column)
     gaps = any(text.strip().casefold() in _GAP_MARKS or text.startswith("#") for text in texts)
     rare = not numeric.all() and np.mean(~numeric[column.codes]) < 0.03
     misspelt = any(

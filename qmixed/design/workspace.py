@@ -2,23 +2,41 @@
 
 from __future__ import annotations
 
+import re
+import warnings
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
+
+import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design import checks
-from qmixed.design.columns import Column, Labels, as_labels, select
-from qmixed.design.encoder import Encoder, Variable, learn_variable, make_encoder
+from qmixed.design.columns import Column, Labels, as_labels, plain, select, without_blanks
+from qmixed.design.encoder import Encoder, Variable, learn_variable, make_encoder, refuse_large
 from qmixed.design.formula import (
     Terms,
     check_text,
 )
 from qmixed.design.grouping import Grouping, combine, learn_grouping
 from qmixed.design.request import Request
+from qmixed.design.scope import Scope
 from qmixed.design.selection import read_weights, subset_mask, usable_rows
 from qmixed.design.table import Table, normal_form
 from qmixed.design.text_checks import as_numbers, require_finite
-from qmixed.design.translate import Scope, Translation, column_expression, translate
-from qmixed.exceptions import ArgumentError, FormulaError, ModelWarning, suggest, warn
+from qmixed.design.translate import Translation, column_expression, translate
+from qmixed.exceptions import ArgumentError, FormulaError, ModelWarning, QmixedError, suggest, warn
+
+# Below this many rows, even the widest basis is small enough to build before it is refused.
+MANY_ROWS = 20_000
+
+
+def _only_used(index: pd.Index) -> pd.Index:
+    """An index remembers the labels of rows that were left out, which may be people's names."""
+    if isinstance(index, pd.MultiIndex):
+        index = index.remove_unused_levels()
+        return index.set_levels([_only_used(level) for level in index.levels])
+    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
 
 
 class Workspace:
@@ -38,8 +56,20 @@ class Workspace:
         """Register a variable, and return the columns that it reads."""
         if text not in self.translations:
             self.translations[text] = translate(text, self.table, self.scope)
-        names = list(self.translations[text].expression.columns.values())
-        self.columns.update({name: self.table[name] for name in names if name not in self.columns})
+        expression = self.translations[text].expression
+        if "is.na" in expression.builtins.values() or re.search(
+            r"\.(is|not)n(a|ull)\b", expression.source
+        ):
+            raise FormulaError(
+                f"{expression.label} asks which values are missing, but those rows are dropped. "
+                "Make the column first, as in df['x'].isna() or df['x'].fillna(0)."
+            )
+        names = list(expression.columns.values())
+        for name in names:
+            if re.search("'' *[,)\\]:]|''$", expression.source):  # It names the blank as a value.
+                self.columns[name] = self.table[name]
+            elif name not in self.columns:
+                self.columns[name] = without_blanks(self.table[name])
         return names
 
     def vector(self, argument: str, values: Any) -> str | None:
@@ -54,7 +84,10 @@ class Workspace:
         column, name = self.table.vector(argument, values), getattr(values, "name", None)
         if not isinstance(name, str) or not name or not self.is_column(name, values):
             name = argument if argument not in self.table else f"{argument} (argument)"
-        self.columns[name], self.translations[f"`{name}`"] = column, column_expression(name)
+        self.columns[name], self.translations[f"`{name}`"] = (
+            without_blanks(column),
+            column_expression(name),
+        )
         return f"`{name}`"
 
     def is_column(self, name: str, values: Any) -> bool:
@@ -95,7 +128,7 @@ class Workspace:
             rows, kept = rows[kept > 0], kept[kept > 0]
         self.columns = {name: select(column, rows) for name, column in self.columns.items()}
         self.n = len(rows)
-        self.index = table.index.copy() if self.n == len(table) else table.index[rows]
+        self.index = _only_used(table.index.copy() if self.n == len(table) else table.index[rows])
         for name, column in self.columns.items():  # before a transform spreads it to every row
             if not isinstance(column, Labels) and column.dtype.kind == "f":
                 require_finite([name], column[None], self.index)
@@ -125,8 +158,26 @@ class Workspace:
             self.variables[text] = learn_variable(expression, value, contrast)
         return self.variables[text]
 
+    def _refuse_wide_bases(self, texts: list[str]) -> None:
+        """Measure the variables on a few rows, before they are built on all."""
+        if self.n < MANY_ROWS:
+            return
+        rows, widths = slice(None, None, self.n // 4000), {}
+        for found in (self.translations[text] for text in texts if text not in self.values):
+            if found.expression.builtins:
+                few = {name: self.columns[name][rows] for name in found.expression.columns.values()}
+                with (
+                    warnings.catch_warnings(),
+                    suppress(QmixedError),
+                ):  # All rows will say what is wrong.
+                    warnings.simplefilter("ignore")
+                    value = plain(replace(found.expression, state={}).train(few, found.constants))
+                    widths[found.expression.label] = value.size // len(value)
+        refuse_large(widths, self.n)
+
     def encoder(self, terms: Terms) -> tuple[Encoder, list[Column]]:
         texts = list(dict.fromkeys(text for term in terms for text in term))
+        self._refuse_wide_bases(texts)
         numbered = tuple(tuple(texts.index(text) for text in term) for term in terms)
         encoder = make_encoder([self.variable(text) for text in texts], numbered, self.n)
         return encoder, [self.value(text) for text in texts]

@@ -164,6 +164,13 @@ class Fit:
         return {name: float(-2 * llf + price * self.n_params) for name, price in prices.items()}
 
     @property
+    def layout(self) -> tuple[bool, float]:
+        """Whether the factors are crossed, and the time that makes one step."""
+        return self.remember(
+            "layout", lambda: (self.problem.crossed, self.model.arrangement.time_step)
+        )
+
+    @property
     def scale(self) -> float:
         def geometric_mean() -> float:
             logs = np.log(self.problem.scales(self.point.gamma))

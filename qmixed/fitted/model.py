@@ -22,9 +22,15 @@ class ModelRecord:
     design: Design
     settings: Settings
     tau: float | tuple[float, ...]  # a tuple makes a collection
-    arrangement: Arrangement
+    arranged: Arrangement | None  # None if it was stored without its rows
     cache: dict[str, Any] = field(default_factory=dict)  # shared by the quantiles
     findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
+
+    @property
+    def arrangement(self) -> Arrangement:
+        self.design.require_rows()
+        assert self.arranged is not None
+        return self.arranged
 
     @property
     def problem(self) -> Problem:

@@ -86,9 +86,11 @@ def kernel_errors(
 ) -> Uncertainty:
     """Return Powell's sandwich, with a normal kernel for the density and clustered scores."""
     rows, tau = RowSums(problem, settings), settings.tau
-    sigma = problem.scales(parameters.gamma) / loss_units(settings)
-    if not problem.factors:  # The penalty was added to the check loss, not the log-likelihood.
-        rows.ridge, rows.prior = rows.ridge / sigma, rows.prior / sigma**2
+    sigma = np.asarray(problem.scales(parameters.gamma) / loss_units(settings))
+    if (
+        settings.smoothing and not problem.factors
+    ):  # The penalty was added to the check loss, not the log-likelihood.
+        rows.ridge, rows.prior = rows.ridge / sigma, rows.prior / sigma / sigma
     r = (problem.y - parameters.beta @ problem.X) / sigma
     quartiles = np.quantile(r, [0.25, 0.75])
     spread = min(r.std(), np.ptp(quartiles) / 1.349)
@@ -97,7 +99,7 @@ def kernel_errors(
     density = np.exp(-0.5 * (r / width) ** 2) / (width * np.sqrt(2 * np.pi))
     # The p rows that the fit passes through would overstate the density.
     density[np.argsort(np.abs(r))[: len(rows.X)]] *= 0.25
-    bread, scores = rows.bread(density / sigma**2, sigma**-2), rows.X * (_signs(r, tau) / sigma)
+    bread, scores = rows.bread(density / sigma**2, sigma**-2.0), rows.X * (_signs(r, tau) / sigma)
     loss = check_loss(r, tau)
     if is_by_level(problem):
         largest = problem.factors[-1]

@@ -2,9 +2,7 @@
 
 The sandwich H⁻¹JH⁻¹ has three corrections for small samples.
 
-- H is the curvature of the likelihood with each row blurred by the error of a fitted value. The
-  exact one rests on the few rows that happen to lie at the fit, or on none, and then its inverse
-  is far too small or explodes. A coefficient that rests on a few rows gets a floor too.
+- H is the curvature with each row blurred by the error of a fitted value; see `blur.py`.
 - J is multiplied by the clusters over their degrees of freedom.
 - No error falls below the information's, since a few clusters can agree by chance.
 """
@@ -17,14 +15,14 @@ import numpy as np
 from scipy.special import chdtri
 
 from qmixed.arrays import Array
-from qmixed.check_loss import al_variance
 from qmixed.estimators.likelihood.degeneracy import is_without_effects
 from qmixed.estimators.likelihood.laws import has_kinks
-from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.skewed import to_kappa
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import DataError
+from qmixed.inference.blur import blurred_curvature
 from qmixed.inference.hessian import differences
 from qmixed.inference.level_scores import LevelScores
 from qmixed.inference.levels import cluster_count, is_by_level, residual_df
@@ -38,7 +36,6 @@ from qmixed.inference.uncertainty import (
 
 # An error this many times what the clusters themselves show is the model's, not the data's.
 DOUBT = 2.5
-FEW_ROWS = 5  # for a coefficient to rest on
 
 
 def to_user_units(objective: Objective, theta: Array) -> Array:
@@ -106,41 +103,6 @@ def _cluster_sandwich(
     for block in (units.fixed, units.scale):
         cov[block, block] += excess(floor[block, block], cov[block, block])
     return cov, influence
-
-
-def _row_variances(objective: Objective) -> Array:
-    """Return β's variances in the user's units, were the effects known."""
-
-    def gram(chunk: Chunk) -> Array:
-        return (chunk.X * (chunk.propagator.row_precisions() * chunk.inverse**2)) @ chunk.X.T
-
-    X_map = objective.units.X_map
-    return np.sum(X_map @ stable_inverse(np.sum(objective.each(gram), axis=0))[0] * X_map, axis=1)
-
-
-def _blur(objective: Objective, theta: Array, share: float) -> None:
-    """Add to each error a normal part with that share of its variance."""
-    for chunk in objective.chunks:
-        chunk.propagator.noise = float(al_variance(objective.settings.tau) * share)
-    objective(theta, 1e-3 / np.sqrt(objective.problem.n_rows))
-
-
-def blurred_curvature(objective: Objective, theta: Array) -> tuple[Array, Array, Array]:
-    """Return `differences` under the blur, and the factor by which it raised each variance."""
-    problem, settings, units = objective.problem, objective.settings, objective.units
-    columns = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
-    rows = problem.row_weights.sum() ** 2 / (problem.weight_roots**2 @ problem.sizes)
-    before = _row_variances(objective)
-    _blur(objective, theta, columns / rows)
-    raised = _row_variances(objective) / before
-    hessian, coupling = differences(objective, theta)
-    if np.einsum("kj,kj->j", units.X, units.X).max() * FEW_ROWS > problem.n_rows:
-        # So few rows can all lie outside the blur. One that doubles the errors' SD gives the least
-        # curvature.
-        _blur(objective, theta, 3.0)
-        least = differences(objective, theta, count=len(units.X))[0]
-        hessian[units.fixed, units.fixed] += excess(least, hessian[units.fixed, units.fixed])
-    return hessian, coupling, raised
 
 
 def unsupported(cov: Array, influence: Array, df: float) -> list[int]:

@@ -11,12 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from qmixed.reports.latex import to_latex
+
 WIDTH = 88
-_LATEX = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
-    "*": "{*}", **{letter: "\\" + letter for letter in "&%$#_{}"},
-}  # fmt: skip
 # These classes keep a notebook's MathJax from reading dollar signs as mathematics.
 _OPEN = '<div class="qmixed tex2jax_ignore mathjax_ignore">'
 _STYLE = (
@@ -63,10 +60,6 @@ class Block:
         return tabulate(
             rows, headers, style, disable_numparse=True, colalign=align, maxcolwidths=wrap
         )
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(letter, letter) for letter in text)
 
 
 def _markdown(text: str) -> str:
@@ -117,11 +110,15 @@ class Summary:
 
     def as_latex(self) -> str:
         """Return LaTeX, which needs no package."""
-        parts = [rf"\subsection*{{{_latex(self.title)}}}"]
+        parts = [rf"\subsection*{{{to_latex(self.title)}}}"]
         for block in self.blocks:
-            heading = rf"\noindent\textbf{{{_latex(block.title)}}}\par" * bool(block.title)
-            parts.append(f"{heading}\\noindent\n{block.render('latex_raw', _latex)}\\par\\medskip")
-        return "\n\n".join([*parts, *(rf"\noindent {_latex(note)}" for note in self.notes)]) + "\n"
+            heading = rf"\noindent\textbf{{{to_latex(block.title)}}}\par" * bool(block.title)
+            parts.append(
+                f"{heading}\\noindent\n{block.render('latex_raw', to_latex)}\\par\\medskip"
+            )
+        return (
+            "\n\n".join([*parts, *(rf"\noindent {to_latex(note)}" for note in self.notes)]) + "\n"
+        )
 
     def as_markdown(self) -> str:
         """Return Markdown with pipe tables."""

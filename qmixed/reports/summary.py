@@ -70,11 +70,11 @@ def _law_in_words(law: ErrorLaw) -> str:
 
 
 def _description(fit: Fit) -> list[list[str]]:
-    design, problem, settings = fit.design, fit.problem, fit.settings
+    design, settings, (crossed, time_step) = fit.design, fit.settings, fit.layout
     rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", _rows_line(fit)]]
     if design.groupings:
         sizes = ", ".join(f"{own.n_levels} {own.name}" for own in design.groupings)
-        layout = " (crossed)" if problem.crossed else " (nested)" if len(design.random) > 1 else ""
+        layout = " (crossed)" if crossed else " (nested)" if len(design.random) > 1 else ""
         rows.append(["Groups", sizes + layout])
     if blocks := [block for part in design.random for block in part.pattern.blocks]:
         structures = " + ".join(dict.fromkeys(name for name, size in blocks if size > 1))
@@ -91,14 +91,14 @@ def _description(fit: Fit) -> list[list[str]]:
         rows.append(["Error law", _law_in_words(ErrorLaw.of(fit.point.shape))])
     if settings.correlation:
         step = (
-            f", one step = {fit.model.arrangement.time_step:g}"
-            if design.time is not None and problem.time is not None
+            f", one step = {time_step:g}"
+            if design.time is not None and settings.correlation == "ar1"
             else ""
         )
         rows.append(["Error correlation", settings.correlation + step])
     if design.weights is not None:
         rows.append(
-            ["Weights", "counts of copies" if problem.counts_clusters else "sampling weights"]
+            ["Weights", "counts of copies" if design.weights_are_copies else "sampling weights"]
         )
     return rows
 
@@ -243,7 +243,7 @@ def summarise(fits: Sequence[Fit], alpha: float) -> Summary:
                 )
             )
     approximate = any(fit.point.n_varying > 1 for fit in fits)
-    heading = "Random effects and fit" if fits[0].problem.factors else "Fit"
+    heading = "Random effects and fit" if fits[0].design.random else "Fit"
     if fits[0].estimator.joint:
         rows = _spread_rows(fits[0]) | _fit_rows(fits[0], approximate)
         rows["Converged"] = "yes" if all(fit.estimate.converged for fit in fits) else "NO"

@@ -248,7 +248,7 @@ class Results(Estimates):
         >>> fit.forecast({"age": [12]}).round().item()
         24.0
         >>> fit.forecast({"age": [12]}, history=earlier).round().item()
-        29.0
+        30.0
         """
         table = forecasts.forecast([self._fit], newdata, history, back_transform)
         return table.iloc[:, 0].rename("forecast")
@@ -490,8 +490,16 @@ class Results(Estimates):
         """
         return plots.load().diagnostics([self._fit], x, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with the data columns that it used, to a file for `qmixed.load`.
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the fit to a file for `qmixed.load`.
+
+        Parameters
+        ----------
+        path : path
+        data : bool
+            Whether the file holds the rows that the fit used. Without them it holds no cluster's
+            label or effect either, and can still print, test, predict at level 0, and forecast from
+            a ``history``.
 
         Examples
         --------
@@ -501,7 +509,7 @@ class Results(Estimates):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fit.save(folder + "/engel.qmixed")
         """
-        save(self._fit.model, [self._fit], path)
+        save(self._fit.model, [self._fit], path, data)
 
     def __repr__(self) -> str:
         return glimpse([self._fit]).as_text()

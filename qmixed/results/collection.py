@@ -468,9 +468,9 @@ class ResultsCollection(Generic[One]):
         """Draw the traces of all quantiles; see `MixedResults.plot_trace`."""
         return plots.load().traces(self._fits, ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write all the fits to one file; see `Results.save`."""
-        save(self._model, self._fits, path)
+        save(self._model, self._fits, path, data)
 
     def __repr__(self) -> str:
         return glimpse(self._fits).as_text()

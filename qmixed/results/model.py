@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from qmixed.analysis.findings.table import warn_of_fits
 from qmixed.fitted.fit import Fit, fit_model
 from qmixed.fitted.model import ModelRecord, loglike_at
@@ -56,12 +58,12 @@ class Model(Generic[T]):
     @property
     def exog(self) -> Any:
         """A copy of the fixed design matrix, for the rows used."""
-        return self._record.design.X.T.copy()
+        return self._record.design.rows().X.T.copy()
 
     @property
     def endog(self) -> Any:
         """A copy of the response, for the rows used."""
-        return self._record.design.y.copy()
+        return np.array(self._record.design.rows().y)
 
     def fit(self) -> T:
         """Fit the model.

@@ -13,11 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from qmixed.analysis.forecasts import scales_of
 from qmixed.arrays import Array
-from qmixed.exceptions import StorageError
+from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.fitted.model import ModelRecord
+from qmixed.storage.anonymous import without_rows
+from qmixed.storage.checks import check_fit, check_model
 from qmixed.storage.codec import decode, encode
 from qmixed.storage.migrations import migrate
 from qmixed.version import __version__
@@ -29,27 +32,34 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def _content(fit: Fit) -> dict[str, Any]:
+def _content(fit: Fit, rows_withheld: bool) -> dict[str, Any]:
     # The numbers are stored, so that a later release reports what this one did. A default
     # bootstrap that has not run is left to run on first use.
-    pending = fit.se_kind == "bootstrap" and "errors" not in fit.cache
-    return {
-        "estimate": fit.estimate,
-        "llf": fit.true_llf,
-        "errors": None if pending else fit.errors,
-    }
+    content = {"estimate": fit.estimate, "llf": fit.true_llf, "errors": fit.cache.get("errors")}
+    content |= {"scales": fit.cache["scales"]} if fit.estimator.joint else {}
+    return content | ({**fit.cache, "findings": fit.findings} if rows_withheld else {})
 
 
-def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str]) -> None:
+def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str], data: bool) -> None:
     """Write beside the target and rename, so that a failure leaves any earlier file whole."""
     arrays: list[Array] = []
     with_default_errors([fit for fit in fits if fit.se_kind != "bootstrap"])
+    check_option("data", data, (True, False))
+    for fit in fits:
+        if fit.estimator.joint:
+            scales_of(fit)
+    if not data and not model.design.rows_withheld:
+        model, fits = without_rows(model, fits)
     content = {"design": model.design, "settings": model.settings, "tau": model.tau}
     try:
         manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
         manifest |= {name: encode(value, arrays) for name, value in content.items()}
         manifest["fits"] = [
-            {name: encode(x, arrays) for name, x in _content(fit).items()} for fit in fits
+            {
+                name: encode(x, arrays)
+                for name, x in _content(fit, bool(model.design.rows_withheld)).items()
+            }
+            for fit in fits
         ]
     except TypeError as error:
         raise StorageError(
@@ -98,11 +108,14 @@ def _read(
     design, settings, tau = (
         decode(manifest[key], array, functions) for key in ("design", "settings", "tau")
     )
-    model, fits = ModelRecord(design, settings, tau, arrange(design, settings)), []
+    check_model(design, settings, tau)
+    arranged = None if design.rows_withheld else arrange(design, settings)
+    model, fits = ModelRecord(design, settings, tau, arranged), []
     for own_tau, stored in zip(model.taus, manifest["fits"], strict=True):
         content = {key: decode(value, array, functions) for key, value in stored.items()}
         cache = {key: value for key, value in content.items() if value is not None}
-        fits.append(Fit(model.at(own_tau), cache.pop("estimate"), cache))
+        fits.append(Fit(model.at(own_tau), cache.pop("estimate"), cache, cache.pop("findings", {})))
+        check_fit(fits[-1])
     return model, fits
 
 

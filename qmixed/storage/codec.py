@@ -90,6 +90,8 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         return {"array": len(arrays) - 1}
     if isinstance(value, UserFunction):
         return {"function": value.name}
+    if isinstance(value, dict) and value.keys() == {"value", "used"}:  # a dict given to .map()
+        value = {"value": {key: value["value"][key] for key in value["used"]}}
     if schema := BY_CLASS.get(type(value)):
         stored = {key: encode(getattr(value, name), arrays) for key, name in schema.fields.items()}
         return {"record": schema.name, "fields": stored}

@@ -23,14 +23,14 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Design": (
         Design,
         """formula response y fixed X offsets offset random scale W by weights known_variance time
-        index data dropped notes clusters weights_kind""",
+        index data dropped notes clusters weights_kind rows_withheld""",
     ),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
     "Encoder": (Encoder, "variables terms names kept estimable"),
     "Variable": (Variable, "expression suffixes levels coding"),
     "Expression": (Expression, "label source columns builtins functions state"),
     "Grouping": (Grouping, "parts levels combinations codes"),
-    "Labels": (Labels, "codes levels declared contrast"),
+    "Labels": (Labels, "codes levels declared contrast spelt"),
     "Pattern": (Pattern, "blocks"),
     "Settings": (
         Settings,

@@ -59,7 +59,7 @@ def design(right, data=DATA, **options):
         ("I(k %/% 2L)", K // 2),
         ("I(f %in% c('a', 'c'))", DATA.f != "b"),
         ("I(k %in% c(1:3))", K <= 3),
-        ("as.numeric(f)", DATA.f.map({"a": 1, "b": 2, "c": 3})),
+        ("as.numeric(factor(f))", DATA.f.map({"a": 1, "b": 2, "c": 3})),
         ("as.numeric(k > 3)", K > 3),
         ("scale(k)", (K - K.mean()) / K.std(ddof=1)),
         ("scale(k, scale = FALSE)", K - K.mean()),
@@ -181,7 +181,7 @@ def test_response_and_offset():
 def test_dot_leaves_out_the_response_the_group_and_the_weights():
     data = DATA[["y", "x", "body mass", "g", "b"]].assign(w=2)
     for options in ({"fixed": "exp(y) ~ . - b", "group": "g"}, {"fixed": "y ~ . - b + (1 | g)"}):
-        model = lqmm(data=data, weights="w", fit=False, **options)
+        model = lqmm(data=data, weights="w", weights_kind="frequency", fit=False, **options)
         assert model.exog_names == ["Intercept", "x", "body mass"]
 
 

@@ -12,6 +12,8 @@ from support import assert_same_fit, clustered
 
 from qmixed import DataError, DataWarning, QmixedError, lqmm
 
+pytestmark = pytest.mark.filterwarnings("ignore:The weights are whole")
+
 CLEAN = clustered().assign(flag=lambda d: d.x > 0, w=lambda d: d.g % 2 + 1)
 FORMULA = "y ~ scale(x) + f + k + flag + (1 | g)"
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import clustered
 
-from qmixed import DataError, DataWarning, ModelWarning, lqmm
+from qmixed import DataError, DataWarning, FormulaError, lqmm
 
 DATA = clustered()
 
@@ -101,5 +101,5 @@ def test_a_function_of_the_whole_column_warns_on_new_rows():
         return x - x.mean()
 
     (fit,) = [lqmm("y ~ centred(x) + (1 | g)", data=DATA, tau=tau) for tau in [0.5]]
-    with pytest.warns(ModelWarning, match="depends on the other rows"):
+    with pytest.raises(FormulaError, match="depends on the other rows"):
         fit.predict(DATA.head())

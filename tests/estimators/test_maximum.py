@@ -86,7 +86,7 @@ def test_whole_weights_count_copies(random):
     data = clustered().assign(w=lambda d: d.g % 3 + 1)
     copies = pd.concat([data[data.w > k].assign(g=lambda d, k=k: d.g + 100 * k) for k in range(3)])
     weighted, repeated = (
-        lqmm(f"y ~ x + {random}", data=data, weights="w"),
+        lqmm(f"y ~ x + {random}", data=data, weights="w", weights_kind="frequency"),
         lqmm(f"y ~ x + {random}", data=copies),
     )
     assert_same_fit(weighted, repeated)
@@ -122,6 +122,7 @@ def test_awkward_data(name, random):
     assert np.isfinite(fit.llf)
 
 
+@pytest.mark.filterwarnings("ignore:.*ties")
 @pytest.mark.parametrize("random", RANDOM)
 @pytest.mark.parametrize("kind", ["zeros", "outlier"])
 def test_zero_variance_is_ordinary_quantile_regression(kind, random):

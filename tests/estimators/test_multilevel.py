@@ -160,6 +160,7 @@ def test_chunks_of_a_nested_model_add_up(monkeypatch):
     np.testing.assert_allclose(posterior, whole.ranef("posterior")["school:pupil"], atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*ties")
 def test_crossed_fit_without_any_effect():
     data = multilevel().assign(y=lambda d: np.abs(d.x) * (np.arange(len(d)) % 2))
     fits = lqmm("y ~ x + (1 | pupil) + (1 | item)", data=data, tau=[0.3, 0.9])

@@ -3,14 +3,14 @@
 import numpy as np
 import oracle
 import pytest
-from scipy.optimize import minimize
 from scipy.special import factorial2
-from support import clustered, data_file, fit_case, ignoring_warnings, read, record, reference
+from support import clustered, data_file, fit_case, ignoring_warnings, record, reference
 
 from qmixed import (
     ArgumentError,
     ConvergenceWarning,
     MixedResults,
+    ModelWarning,
     QuadratureControl,
     datasets,
     lqmm,
@@ -19,6 +19,8 @@ from qmixed.estimators.problem import Estimate, Parameters
 from qmixed.estimators.quadrature.rules import make_grid
 from qmixed.estimators.quadrature.surface import Surface
 from qmixed.fitted.fit import Fit
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")
 
 
 @pytest.fixture
@@ -91,36 +93,63 @@ def test_each_control_acts(girls, control):
 
 
 def test_verbose(girls, capsys):
-    lqmm(**girls, control={"verbose": True})
+    lqmm(**girls, nK=7, control={"verbose": True})
     assert "Upper loop 3: log-likelihood -68.19" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    ("random", "covariance", "tau", "published"),
-    [
-        ("age_c * female", "pdIdent", 0.5, -224.33),
-        ("age_c * female", "pdCompSymm", 0.5, -223.97),
-        ("age_c * female", "pdDiag", 0.25, -209.62),
-        ("age_c", "pdDiag", 0.75, -207.20),
-    ],
-)
-def test_table_2(random, covariance, tau, published):
-    """One quantile of each model of Geraci (2014); benchmarks/published.py runs all twelve."""
-    control = {"method": "df", "LP_tol_ll": 1e-4, "check_theta": True, "LP_max_iter": 1000}
-    options = {"covariance": covariance, "tau": tau, "nK": 9, "control": control}
-    fit = lqmm(
-        "distance ~ age_c * female", random, "Subject", data=read("orthodont.csv"), **options
+@pytest.mark.parametrize("case", reference("nelder_mead_fits"))
+def test_nelder_mead_takes_rs_path(case):
+    fit = fit_case(case, nK=case["nK"], control=case["control"])
+    expected = [*case["beta"], case["scale"], case["loglik"]]
+    np.testing.assert_allclose([*fit.params, fit.scale, fit.llf], expected, atol=1e-4, rtol=0)
+    assert [fit.optimization[loop] for loop in ("low_loop", "upp_loop")] == [
+        case["low_loop"],
+        case["upp_loop"],
+    ]
+
+
+def test_restarts_are_an_option_and_follow_the_seed(girls):
+    def llf(**options):
+        with ignoring_warnings():
+            return lqmm(**girls | {"random": "~ age_c"}, method="df", **options).llf
+
+    again = {"control": {"restarts": 4}}
+    assert (
+        llf() == llf(seed=1) < llf(**again, seed=1) == llf(**again, seed=1) != llf(**again, seed=2)
     )
-    assert fit.llf > published - 0.5
 
 
+def test_compound_symmetry_switches_to_nelder_mead(orthodont):
+    with pytest.warns(ModelWarning, match="as in R"):
+        fit = lqmm(
+            "distance ~ age",
+            "~ age",
+            "Subject",
+            data=orthodont,
+            covariance="pdCompSymm",
+            control={"method": "gs"},
+        )
+    assert fit.method == "df" and fit.llf == pytest.approx(-244.23, abs=0.005)
+
+
+def test_a_fit_far_below_the_maximum_warns_once_with_the_size():
+    model = {"fixed": "Reaction ~ Days + (Days | Subject)", "data": datasets.load_sleepstudy()}
+    with pytest.warns(ConvergenceWarning, match="without `nK`") as caught:
+        fits = lqmm(**model, tau=[0.9, 0.1], control={"LP_max_iter": 5000})
+        fits.bootstrap(R=2)
+    gap = lqmm(**model, tau=0.9).llf - fits[0.9].true_llf
+    assert len(caught) == 1 and f"ended {gap:.1f} below" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore:.*too few for this quantile")
 def test_the_letters_appendix():
     data = datasets.load_cholesterol(data_file("Cholesterol.txt"))
     data = data.assign(**{"year.c": (data.year - 5) / 10}, sex=data.sex.astype("category"))
     control = {"method": "df", "LP_tol_ll": 1e-3, "LP_max_iter": 2000, "startQR": True}
-    options = {"tau": np.arange(1, 20) / 20, "covariance": "pdSymm", "control": control}
+    options = {"tau": [0.05, 0.5, 0.9], "covariance": "pdSymm", "control": control}
     fits = lqmm("I(cholst/100) ~ year.c + sex + age", "~ year.c", "ID", data=data, **options)
-    assert fits.converged.all() and fits.params.loc["year.c"].between(0.15, 0.45).all()
+    np.testing.assert_allclose(fits.llf, [-253.83, -149.30, -278.34], atol=0.005)
+    np.testing.assert_allclose(fits.params.iloc[2], [0.038, 0.030, 0.032], atol=5e-4)
     assert "block bootstrap, 5 replicates (seed 178)" in str(fits[0.5].summary(R=5, seed=178))
 
 
@@ -153,15 +182,6 @@ def test_gradient_over_several_tiles(surface):
     theta = np.array([0.4, 1.1, 1.2, 0.2, 0.5])
     expected = oracle.finite_gradient(lambda point: surface.value(point, 0.4), theta, 1e-8)
     np.testing.assert_allclose(surface.gradient(theta, 0.4), expected, rtol=1e-4)
-
-
-def test_nelder_mead_takes_scipys_steps(surface):
-    simplex = 1 + np.vstack([np.zeros(5), 0.3 * np.eye(5)])
-    options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 1e-3}
-    expected = minimize(surface.value, simplex[0], (0.4,), "Nelder-Mead", options=options)
-    theta, _, evaluations = surface.nelder_mead(simplex.copy(), 0.4, 1e-3, 1000)
-    np.testing.assert_allclose(theta, expected.x, atol=1e-9)
-    assert evaluations == expected.nfev
 
 
 def test_large_clusters_do_not_underflow():

@@ -128,6 +128,7 @@ def test_mixing_draws_are_generalised_inverse_gaussian(square, dimension):
     np.testing.assert_allclose(levels, [0.05, 0.25, 0.5, 0.75, 0.95], atol=0.008)
 
 
+@pytest.mark.filterwarnings("ignore:.*ties")
 @pytest.mark.parametrize("method", ["saem", "mcem"])
 def test_a_vanishing_variance_gets_the_boundarys_errors(method):
     data = clustered().assign(y=lambda d: d.y.abs() * (d.index % 2))

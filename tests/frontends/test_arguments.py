@@ -6,6 +6,8 @@ from support import assert_same_fit, clustered
 
 from qmixed import ModelWarning, QmixedError, QuadratureControl, lqmm
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")
+
 DATA = clustered()
 
 

@@ -57,7 +57,7 @@ def test_linear_program_against_highs(rows, tau, kind):
 def test_whole_weights_repeat_rows():
     data = clustered()
     weighted, repeated = (
-        lqm("y ~ x", data, tau=0.3, weights="k"),
+        lqm("y ~ x", data, tau=0.3, weights="k", weights_kind="frequency"),
         lqm("y ~ x", data.loc[data.index.repeat(data.k)], tau=0.3),
     )
     np.testing.assert_allclose(
@@ -76,6 +76,7 @@ def test_clustered_errors_match_the_sampling_spread():
     np.testing.assert_allclose(fits[0].with_se("bootstrap").bse, fits[0].bse, rtol=0.35)
 
 
+@pytest.mark.filterwarnings("ignore:.*ties")
 def test_tied_responses_keep_finite_errors():
     data = clustered().assign(y=lambda d: np.maximum(d.y - 2, 0))
     assert np.isfinite(lqm("y ~ x", data, tau=0.2).bse).all()
@@ -94,10 +95,14 @@ def test_counts_against_statsmodels_on_other_jitters():
     )
     expected = expected[fit.params.index]
     assert (np.abs(fit.params - expected.mean()) < 0.4 * expected.std()).all()
-    # R lqmm 1.5.8. Its estimates are a gradient search's, so they differ by a part of these.
-    r_params, r_errors = [1.796, 0.983, -0.373, 0.356], np.array([0.057, 0.046, 0.084, 0.304])
-    np.testing.assert_allclose(fit.bse, r_errors, rtol=0.15)
-    assert (np.abs(fit.params - r_params) < 0.5 * r_errors).all()
+
+
+def test_counts_against_r():
+    """Estimates by quantreg's linear program, and errors by lqmm 1.5.8, over 500 jitters."""
+    fit = lqm_counts("y ~ lbase + trt + lage", datasets.load_epil(), M=500)
+    errors = np.array([0.057, 0.046, 0.084, 0.304])
+    np.testing.assert_allclose((fit.params - [1.810, 0.984, -0.384, 0.208]) / errors, 0, atol=0.06)
+    np.testing.assert_allclose(fit.bse, errors, rtol=0.06)
 
 
 def test_counts_with_an_offset_predict_poisson_quantiles():
@@ -120,7 +125,10 @@ def test_counts_with_an_offset_predict_poisson_quantiles():
 
 def test_count_weights():
     data = datasets.load_epil()
-    single, double = (lqm_counts("y ~ lbase", data, weights=np.full(236, k), M=20) for k in (1, 2))
+    single, double = (
+        lqm_counts("y ~ lbase", data, weights=np.full(236, k), weights_kind="frequency", M=20)
+        for k in (1, 2)
+    )
     np.testing.assert_allclose(double.params, single.params)
     np.testing.assert_allclose(double.bse * 2**0.5, single.bse, rtol=0.05)
 
@@ -139,3 +147,37 @@ def test_an_exact_line_is_found():
     np.testing.assert_allclose(fit.params, [1, 2])
     with ignoring_warnings():
         assert not (fit.bse > 1e-9).any()
+
+
+def test_counts_allow_for_patients():
+    data, term = datasets.load_epil(), "trt[T.progabide]"
+    plain, grouped = (lqm_counts("y ~ lbase + trt", data, group=g) for g in (None, "subject"))
+    assert grouped.params.equals(plain.params)
+    assert grouped.bse[term] == pytest.approx(0.128, rel=0.12)  # by resampling patients
+
+
+def test_counts_with_a_random_intercept():
+    random = np.random.default_rng(0)
+    g, u = np.repeat(np.arange(150), 8), random.normal(0, 0.6, 150)
+    x = random.integers(2, size=len(g))
+    data = pd.DataFrame({"g": g, "x": x, "y": random.poisson(np.exp(2 + 0.5 * x + u[g]))})
+    fit = lqm_counts("y ~ x + (1 | g)", data, M=5)
+    assert fit.params["x"] == pytest.approx(0.5, abs=3 * fit.bse["x"]) and fit.bse["x"] < 0.04
+    assert fit.cov_re.iloc[0, 0] ** 0.5 == pytest.approx(u.std(), rel=0.12)
+    assert np.corrcoef(fit.ranef().Intercept, u)[0, 1] > 0.9
+    np.testing.assert_allclose(np.ceil(np.exp(fit.linear_predictor()) - 0.5), fit.predict())
+
+
+def test_zeta_is_the_floor_of_the_logarithm():
+    data = {"y": [0] * 30 + [1] * 3}
+    for zeta in (1e-5, 0.3):
+        assert lqm_counts("y ~ 1", data, M=20, zeta=zeta).params.item() >= np.log(zeta) - 1e-9
+    assert lqm_counts("y ~ 1", data, M=20).params.item() < np.log(0.2)
+
+
+def test_a_smoothed_search_minimises_the_rounded_loss():
+    y = np.array([0.0, 1, 2, 3, 30])
+    control = {"smooth": True, "omicron": 8.0, "loop_tol_ll": 1e-14}
+    with ignoring_warnings():
+        found = lqm("y ~ 1", {"y": y}, method="gs", control=control).params.item()
+    assert found == pytest.approx(2.5, abs=1e-4)  # Huber's estimate with a corner at 4

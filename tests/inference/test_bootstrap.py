@@ -19,6 +19,8 @@ from qmixed import ConvergenceWarning, datasets, lqm, lqm_counts, lqmm, nlmm
 from qmixed.inference.resampling import resampled_weights
 from qmixed.parallel import map_tasks, serial_blas, thread_count
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")
+
 DATA = clustered()
 
 
@@ -72,7 +74,7 @@ def test_intervals(fits):
             "y ~ x + (1 | g)", data=DATA, model="LN", correlation="ar1", scale_formula="x"
         ),
         lambda: nlmm("y ~ x + (1 | g)", data=DATA.assign(h=DATA.g % 2), covariance_by="h"),
-        lambda: lqm("y ~ x", DATA, weights="k"),
+        lambda: lqm("y ~ x", DATA, weights="k", weights_kind="frequency"),
         lambda: lqm_counts("y ~ lbase", datasets.load_epil(), M=5),
     ],
 )

@@ -9,6 +9,8 @@ from support import clustered, record
 
 from qmixed import datasets, lqm, lqm_counts, lqmm, nlmm
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")
+
 ODD = ["<b>a</b>", "b&c_d", "$e|f$"]
 
 

@@ -11,6 +11,8 @@ from support import TESTS, clustered, multilevel
 
 from qmixed import FormulaError, StorageError, datasets, load, lqm, lqm_counts, lqmm, nlmm
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")
+
 DATA = clustered()
 DATED = DATA.assign(
     g=pd.to_datetime(DATA.g, unit="D").dt.tz_localize("Europe/Oslo"), f=pd.cut(DATA.k, 3)

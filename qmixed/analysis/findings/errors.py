@@ -12,8 +12,8 @@ from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit
 from qmixed.inference.errors import ties_of
 
-# A floor with this share of the rows holds a quantile; with the second, it bends a fitted law.
-LEAST_FLOOR, LARGE_FLOOR = 0.1, 0.25
+# With a smaller share on the floor, errors still match the bootstrap's (benchmarks/real_errors.py).
+LARGE_FLOOR = 0.25
 
 
 def _on_a_bound(fit: Fit) -> str:
@@ -21,7 +21,7 @@ def _on_a_bound(fit: Fit) -> str:
     for name, value, tail in (("floor", y.min(), fit.tau), ("ceiling", y.max(), 1 - fit.tau)):
         count = np.count_nonzero(y == value)
         share = count / len(y)
-        if count < 10 or share < LEAST_FLOOR:
+        if count < 10 or share < LARGE_FLOOR:
             continue
         start = f"{share:.0%} of the values of {label!r} are ties at a {name} of {value:g}"
         if tail <= share:
@@ -31,7 +31,7 @@ def _on_a_bound(fit: Fit) -> str:
                 f"describes it. Estimates, errors and tests may mislead. Use a tau {bound}, or "
                 "model the other values with `subset`."
             )
-        if fit.estimator.joint and share >= LARGE_FLOOR:
+        if fit.estimator.joint:
             return (
                 f"{start}, which no continuous error law describes, so the random effects and the "
                 "quantiles may be biased. Use lqm(..., group=...), which needs no law, or for "

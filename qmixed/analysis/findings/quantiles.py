@@ -164,7 +164,7 @@ def blp_is_off(fit: Fit) -> str:
 
 def marginal_is_off(fit: Fit) -> str:
     design, tau = fit.design, fit.tau
-    if not design.random or fit.estimator.counts or not design.n_rows:
+    if not design.random or fit.estimator.counts:
         return ""
     fitted, y = linear_predictor(fit, design.rows(), "marginal", []), design.y
     below = float(np.average((y < fitted) + 0.5 * (y == fitted), weights=design.weights))

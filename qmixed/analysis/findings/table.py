@@ -16,6 +16,8 @@ from qmixed.parallel import serial_blas
 
 
 def _checked(check: Callable[[Any], str], record: Fit | ModelRecord) -> str:
+    if record.design.rows_withheld:  # What was found was stored with it.
+        return record.findings.get(check.__name__, "")
     if check.__name__ not in record.findings:
         try:
             with serial_blas, np.errstate(all="ignore"):
@@ -43,7 +45,11 @@ class Finding:
     def by_words(self, fits: Sequence[Fit]) -> dict[str, list[float]]:
         """Return each distinct wording, with the quantiles that it applies to."""
         if self.about == "fits":
-            return {words: []} if len(fits) > 1 and (words := self.check(fits)) else {}
+            return (
+                {words: []}
+                if len(fits) > 1 and len(fits[0].design.y) and (words := self.check(fits))
+                else {}
+            )
         if self.about == "model":
             model = fits[0].model if len(fits) == 1 else whole_model(fits)
             return {words: []} if (words := self.words(model)) else {}
@@ -101,7 +107,9 @@ def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) ->
             warn(text, finding.warning)
 
 
-def notes_of(fits: Sequence[Fit], brief: bool = False) -> list[str]:
+def notes_of(
+    fits: Sequence[Fit], brief: bool = False, about: Sequence[str] = ("model", "fit", "fits")
+) -> list[str]:
     """Say each note once, with the quantiles that it applies to."""
     notes = [
         f"At tau = {listed(taus, 20)}: "
@@ -109,7 +117,7 @@ def notes_of(fits: Sequence[Fit], brief: bool = False) -> list[str]:
         + finding.heading
         + words
         for finding in FINDINGS
-        if finding.brief or not brief
+        if (finding.brief or not brief) and finding.about in about
         for words, taus in finding.by_words(fits).items()
     ]
     return notes if brief else notes + fits[0].design.notes

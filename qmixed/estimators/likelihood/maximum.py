@@ -162,7 +162,7 @@ def climb(objective: Objective, first: Array, step: Callable[[], None]) -> Peak:
         if smoothing:
             objective.smooth(smoothing)
         peak = _or_boundary(objective, search(objective, first, step, max_iter))
-        if peak.converged and np.abs(peak.theta[objective.units.random]).min() > 0.01:
+        if peak.converged and np.all(np.abs(peak.theta[objective.units.random]) > 0.01):
             first = peak.theta  # but never a zero variance, which a search could not leave
         return peak
 

@@ -77,6 +77,7 @@ def _quantile_quantile(panel: Any, fits: Sequence[Fit], k: int, j: int) -> None:
 
 def diagnostics(fits: Sequence[Fit], x: str | None, ax: Any) -> Any:
     design = fits[0].design
+    design.require_rows()
     effects = [(k, j) for k, part in enumerate(design.random) for j in range(len(part.Z))]
     canvas = Canvas(2 + len(effects), ax, (3.8, 3.2))
     _calibration(canvas.panels[0], fits, default_x(design, x))

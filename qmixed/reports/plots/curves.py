@@ -159,6 +159,7 @@ def curves(
     ax: Any,
 ) -> Any:
     design, back = fits[0].design, way_back(fits[0].design.response, back_transform)
+    design.require_rows()
     if (x := default_x(design, x)) is None:
         raise ArgumentError(
             "The model has no covariate to draw against. Use plot_ranef() or plot()."

@@ -23,7 +23,7 @@ from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordin
 def _own_rows(design: Design, group: Any, history: Any) -> tuple[pd.DataFrame, str]:
     """Return the cluster's rows in the fit and in the history, and its name."""
     grouping, frames = design.random[-1].grouping, []
-    if group is not None and group in (labels := grouping.labels()):
+    if not design.rows_withheld and group in (labels := grouping.labels()):
         rows = np.flatnonzero(grouping.codes == labels.get_loc(group))
         frames.append(
             pd.DataFrame({name: as_series(own[rows]) for name, own in design.data.items()})
@@ -46,6 +46,7 @@ def _own_rows(design: Design, group: Any, history: Any) -> tuple[pd.DataFrame, s
             past = past.assign(**frames[0].iloc[0][grouping.columns])
         frames.append(past)
     if not sum(map(len, frames)):
+        design.require_rows()
         raise ArgumentError(
             f"`group` must be a {grouping.name} of the fit, such as "
             f"{listed(grouping.labels(), 3)}, or "
@@ -78,7 +79,10 @@ def forecast_band(
         raise ArgumentError(
             "plot_forecast() needs a numeric variable, such as time, for `x`. Use forecast()."
         )
-    own, everyone = own.sort_values(x), as_series(design.data[x] if design.n_rows else own[x])
+    own, everyone = (
+        own.sort_values(x),
+        as_series(own[x].to_numpy() if design.rows_withheld else design.data[x]),
+    )
     first, last = own[x].iloc[0], own[x].iloc[-1]
     if until is None:
         until = max(everyone.max(), last + (everyone.max() - everyone.min()) / 8)
@@ -104,7 +108,7 @@ def forecast_band(
         panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
     seen = design.rows(own, response=True).y
     panel.scatter(own[x], back(seen), s=28, color="black", zorder=3)
-    if design.n_rows and until > everyone.max():
+    if not design.rows_withheld and until > everyone.max():
         panel.axvline(everyone.max(), color=GREY, linewidth=0.8, linestyle="--")
         panel.annotate(
             "end of the fitted data ",

@@ -1,0 +1,250 @@
+"""Standard errors where the data are not what a simulation would make."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import clustered, ignoring_warnings, multilevel, skewed
+
+from qmixed import DataError, ModelWarning, compare, datasets, lqm, lqm_counts, lqmm, nlmm
+from qmixed.inference import blur, joint_errors, sandwich
+
+FORMULA = "y ~ x + b + (1 | g)"
+SURVEY = clustered(clusters=60, slope_sd=0).assign(w=lambda d: 500 + 40 * d.g, n=lambda d: d.k - 1)
+WEIGHTED = [
+    lambda **o: lqmm(FORMULA, data=SURVEY, **o),
+    lambda **o: lqmm(FORMULA, data=SURVEY, method="joint", **o),
+    lambda **o: nlmm(FORMULA, data=SURVEY, **o),
+    lambda **o: lqm("y ~ x + b", SURVEY, **o),
+    lambda **o: lqm("y ~ s(x) + b", SURVEY, group="g", **o),
+    lambda **o: lqm_counts("n ~ x + b", SURVEY, M=5, **o),
+]
+
+
+@pytest.mark.parametrize("fit", WEIGHTED)
+def test_whole_weights_warn_and_sampling_weights_have_no_unit(fit):
+    with pytest.warns(ModelWarning, match='weights_kind="sampling"'):
+        copies = fit(weights="w")
+    sampled, tiny = fit(weights="w", weights_kind="sampling"), fit(weights=SURVEY.w / 7e4)
+    assert copies.params.equals(fit(weights="w", weights_kind="frequency").params)
+    np.testing.assert_allclose(
+        [*sampled.bse, sampled.aic, sampled.bic], [*tiny.bse, tiny.aic, tiny.bic], rtol=1e-4
+    )
+    assert sampled.bse["b"] == pytest.approx(fit().bse["b"], rel=0.45)
+
+
+def test_frequencies_must_be_whole():
+    with pytest.raises(DataError, match="whole numbers"):
+        lqm("y ~ x", SURVEY, weights=SURVEY.w / 7, weights_kind="frequency")
+
+
+def scores(seed):
+    random, g = np.random.default_rng(seed), np.repeat(np.arange(100), 4)
+    latent = 3.45 + 0.4 * random.normal(size=100)[g] + 0.8 * random.normal(size=400)
+    return pd.DataFrame(
+        {
+            "g": g,
+            "arm": g % 2,
+            "y": latent.round().clip(1, 5),
+            "noise": random.uniform(-0.5, 0.5, 400),
+        }
+    )
+
+
+def test_tied_scores_keep_their_size_and_so_does_the_remedy():
+    with pytest.warns(ModelWarning, match=r"mass of ties.*between -0\.5 and 0\.5"):
+        tied = [lqm("y ~ arm", scores(seed), group="g").pvalues["arm"] for seed in range(100)]
+    spread = [
+        lqm("I(y + noise) ~ arm", scores(seed), group="g").pvalues["arm"] for seed in range(300)
+    ]
+    assert np.mean(np.less(tied, 0.05)) <= 0.05
+    assert np.mean(np.less(spread, 0.05)) == pytest.approx(0.05, abs=0.03)
+
+
+@pytest.mark.parametrize("method", ["auto", "joint"])
+def test_a_floor_of_zeros_is_named_and_nothing_else_is_blamed(method):
+    data = skewed(clusters=30, rows=20).assign(y=lambda d: np.exp(d.y / 3) * (d.index % 5 > 2))
+    with pytest.warns(ModelWarning, match="60% of the values of 'y' are ties at a floor of 0"):
+        fit = lqmm("y ~ x + (1 | g)", data=data, tau=0.25, method=method)
+    assert len(fit.summary().notes) == 1
+    assert lqmm("y ~ x + (1 | g)", data=data, tau=0.25, method=method, subset="y > 0").converged
+
+
+@pytest.mark.parametrize(("count", "unique"), [(8, False), (9, True)])
+def test_a_solution_that_is_not_unique(count, unique):
+    notes = lqm("y ~ 1", {"y": np.arange(count) ** 2}).summary().notes
+    assert any("not unique" in note for note in notes) != unique
+
+
+def test_a_flat_cell_does_not_explode():
+    """Two rows a cell, and one pair far apart: the likelihood is flat between them."""
+    random, cell = np.random.default_rng(0), np.tile(np.arange(30), 2)
+    data = pd.DataFrame({"cell": cell, "g": np.arange(60) // 6, "y": random.normal(size=60)})
+    data["y"] += 0.3 * random.normal(size=10)[data.g] + 25 * (data.index == 7) + 1.0 * (data.g % 2)
+    with ignoring_warnings():
+        for method in ("auto", "joint"):
+            assert lqmm("y ~ factor(cell) + (1 | g)", data=data, method=method).bse.max() < 25
+
+
+def coverage(term, seeds, make):
+    limits = np.array([make(seed).conf_int().loc[term] for seed in range(seeds)])
+    return np.mean((limits[:, 0] < 1) & (limits[:, 1] > 1))
+
+
+@pytest.mark.parametrize(
+    ("target", "name", "without", "term", "options"),
+    [
+        (blur, "_blur", lambda objective, theta, share: objective(theta), "x", {"tau": 0.1}),
+        (sandwich, "floor_share", lambda problem, df: 0.0, "b", {}),
+        (sandwich, "cluster_count", lambda problem: 1, "b", {"sd": 3}),
+        (joint_errors, "_tail_factor", lambda *_: 1.0, "x", {"tau": 0.06, "method": "joint"}),
+        (joint_errors, "floor_share", lambda problem, df: 0.0, "b", {"method": "joint"}),
+    ],
+)
+def test_each_correction_raises_the_coverage_of_few_clusters(
+    monkeypatch, target, name, without, term, options
+):
+    def make(seed, sd=1, **options):
+        return lqmm(FORMULA, data=clustered(seed, 10, 6, sd, 0), **options)
+
+    with ignoring_warnings():
+        corrected = coverage(term, 150, lambda seed: make(seed, **options))
+        monkeypatch.setattr(target, name, without)
+        assert coverage(term, 150, lambda seed: make(seed, **options)) < corrected
+    assert corrected > 0.91
+
+
+def sites(seed):
+    random, g = np.random.default_rng(seed), np.repeat(np.arange(120), 4)
+    data = pd.DataFrame(
+        {"g": g, "t": np.tile(np.arange(4.0), 120), "arm": g % 2, "site": g // 2 % 3}
+    )
+    noise = (
+        0.5 * random.normal(size=3)[data.site]
+        + random.normal(size=120)[g]
+        + random.normal(size=480)
+    )
+    return data.assign(y=1 + data.t * data.arm + data.arm + noise)
+
+
+@pytest.mark.parametrize("method", ["auto", "joint"])
+def test_terms_get_the_df_of_their_level(method):
+    with ignoring_warnings():
+        fits = [
+            lqmm("y ~ t * arm + (1 | site/g)", data=sites(seed), method=method)
+            for seed in range(60)
+        ]
+    fit = fits[0]
+    assert fit.df_terms["Intercept"] == fit.df_resid == 1 and fit.df_terms[1:].min() > 100
+    assert fit.t_test("t:arm = 1").df_denom == fit.df_terms["t:arm"] and "df" in str(fit.summary())
+    errors, estimates = (
+        np.array([getattr(own, name) for own in fits]) for name in ("bse", "params")
+    )
+    np.testing.assert_allclose(errors.mean(axis=0)[1:], estimates.std(axis=0)[1:], rtol=0.25)
+    assert coverage("Intercept", 60, fits.__getitem__) > 0.9
+
+
+def test_more_constraints_than_clusters_are_still_tested():
+    def p(seed, spread):
+        data = skewed(seed, 8, 60, spread=spread).assign(k=lambda d: d.index % 6)
+        return lqmm("y ~ x + factor(k) + (1 | g)", data=data, tau=[0.25, 0.5, 0.75]).test_equal()
+
+    assert "largest of 12" in p(0, 0).hypothesis
+    assert np.mean([p(seed, 0).pvalue < 0.05 for seed in range(30)]) <= 0.1
+    assert np.median([p(seed, 30).pvalue for seed in range(5)]) < 0.05
+
+
+def panel(seed, periods):
+    return clustered(seed, 40, periods, slope_sd=0).assign(y=lambda d: d.y - d.b)
+
+
+@pytest.mark.parametrize("periods", [3, 6])
+def test_unit_dummies(periods):
+    fits = [lqm("y ~ x + C(g)", panel(seed, periods), group="g") for seed in range(120)]
+    spread = np.std([fit.params["x"] for fit in fits])
+    assert np.median([fit.bse["x"] for fit in fits]) == pytest.approx(spread, rel=0.2)
+    boot = fits[0].bootstrap(R=60)
+    assert boot.n_failed == 0 and boot.bse["x"] == pytest.approx(spread, rel=0.5)
+
+
+def test_a_group_cannot_be_both_fixed_and_random():
+    with pytest.raises(DataError, match="'g' is both a fixed factor and a random intercept"):
+        lqmm("y ~ x + C(g) + (1 | g)", data=panel(0, 4))
+
+
+def test_a_slope_that_cannot_be_identified_and_the_remedy():
+    data = clustered(clusters=40).assign(arm=lambda d: np.where(d.g % 2, "B", "A"))
+    with pytest.warns(ModelWarning, match=r"only 2 of the 3.*\(0 \+ factor\(arm\) \|\| g\)"):
+        arbitrary = lqmm("y ~ arm + (arm | g)", data=data)
+    assert lqmm("y ~ arm + (0 + factor(arm) || g)", data=data).llf == pytest.approx(
+        arbitrary.llf, abs=0.02
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "joint"])
+def test_an_empty_cell_loses_one_column(method):
+    data = clustered(clusters=40).assign(arm=lambda d: d.g % 2).query("arm == 0 or f != 'c'")
+    with pytest.warns(ModelWarning, match="cannot be estimated and was dropped"):
+        fit = lqmm("y ~ factor(arm) * f + (1 | g)", data=data, method=method)
+    cells = lqmm("y ~ interaction(arm, f) + (1 | g)", data=data, method=method)
+    first, second = (own.contrasts("arm", by="f").pairwise for own in (fit, cells))
+    assert first.estimate.isna().tolist() == [False, False, True]
+    np.testing.assert_allclose(first.estimate, second.estimate, atol=1e-4)
+    assert fit.predict({"arm": [0, 1], "f": "c"}).isna().tolist() == [False, True]
+
+
+def test_a_smaller_random_spline_needs_no_warning():
+    fit = lqmm("Reaction ~ ns(Days, 3) + (ns(Days, 2) | Subject)", data=datasets.load_sleepstudy())
+    assert fit.converged
+
+
+def test_a_factor_without_variance_leaves_the_likelihood_alone():
+    data = clustered(clusters=80).assign(top=lambda d: d.g // 2)
+    data["y"] -= data.groupby("top").y.transform("mean")
+    both, one = (
+        lqmm(f"y ~ x + {terms}(x | g)", data=data, tau=0.1) for terms in ("(1 | top) + ", "")
+    )
+    assert both.cov_re["top"].iloc[0, 0] == 0 and both.llf == pytest.approx(one.llf, abs=1e-3)
+    assert 0 <= compare(one, both).lr.iloc[1] < 1e-2
+
+
+def test_compare_sets_eps_value_beside_eps():
+    data = multilevel(schools=40)
+    small, large = (
+        lqmm(f"y ~ x + {terms}", data=data, tau=0.1, method="ep")
+        for terms in ("(1 | pupil)", "(1 | school/pupil)")
+    )
+    objectives = [fit.optimization["objective"] for fit in (small, large)]
+    assert compare(small, large).lr.iloc[1] == pytest.approx(
+        2 * np.diff(objectives).item(), abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "joint"])
+def test_crossed_bootstrap(method):
+    fit = lqmm(
+        "y ~ x + (1 | pupil) + (1 | item)", data=multilevel(schools=20, items=15), method=method
+    )
+    boot = fit.bootstrap(R=60)
+    np.testing.assert_allclose(boot.bse, fit.bse, rtol=0.3)
+    assert np.all(np.abs(boot.params.mean() - fit.params) < 0.5 * fit.bse)
+
+
+def test_running_out_of_iterations_names_a_remedy_that_works():
+    with pytest.warns(match="Raise control={'max_iter'"):
+        assert not lqmm(FORMULA, data=SURVEY, control={"max_iter": 2}).converged
+    assert lqmm(FORMULA, data=SURVEY, control={"max_iter": 50}).converged
+
+
+def test_an_error_that_the_clusters_do_not_bear_out_is_flagged():
+    """Every cluster misses the line alike, which widens the scale but moves no slope."""
+    data = clustered(clusters=40, rows=6, sd=3, slope_sd=0).assign(t=lambda d: d.index % 6)
+    data["y"] = (
+        data.y
+        - data.x
+        + 4 * (data.t - 2.5) ** 2
+        - 0.95 * (data.y - data.groupby("g").y.transform("mean"))
+    )
+    assert any(
+        "standard error of 't'" in note
+        for note in lqmm("y ~ t + (1 | g)", data=data).summary().notes
+    )
