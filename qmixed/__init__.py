@@ -30,8 +30,9 @@ from qmixed.results.contrasts import Contrasts
 from qmixed.results.files import load
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
-from qmixed.results.report import Summary
-from qmixed.results.several import compare, cross_validate
+from qmixed.results.pooled import PooledResults, pool
+from qmixed.results.report import RegressionTable, Summary
+from qmixed.results.several import compare, cross_validate, table
 from qmixed.results.testing import TTest, WaldTest
 from qmixed.version import __version__
 
@@ -50,9 +51,11 @@ __all__ = [
     "MixedResults",
     "Model",
     "ModelWarning",
+    "PooledResults",
     "QmixedError",
     "QmixedWarning",
     "QuadratureControl",
+    "RegressionTable",
     "Results",
     "ResultsCollection",
     "SAEMControl",
@@ -71,4 +74,6 @@ __all__ = [
     "lqm_counts",
     "lqmm",
     "nlmm",
+    "pool",
+    "table",
 ]

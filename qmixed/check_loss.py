@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from qmixed.arrays import Array
 
 
@@ -20,3 +22,8 @@ def al_mean(tau: Any) -> Any:
 def al_variance(tau: Any) -> Any:
     """Return the variance of AL(0, 1, τ)."""
     return (1 - 2 * tau + 2 * tau**2) / (tau * (1 - tau)) ** 2
+
+
+def row_scores(r: Array, tau: float) -> Array:
+    """Return the rows' scores; a row on the fit, which rounding may put either side, has none."""
+    return np.where(np.abs(r) <= 1e-9 * np.abs(r).mean(), 0, tau - (r < 0))

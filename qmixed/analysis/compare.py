@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 
 from qmixed.analysis.tables import noted
 from qmixed.arrays import Array
+from qmixed.design.design import RandomPart
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.problem import Parameters, Problem, Settings
@@ -75,15 +76,20 @@ def _spans(large: Array, small: Array) -> bool:
     return bool(np.allclose(large @ np.linalg.lstsq(large, small)[0], small, rtol=0, atol=1e-9))
 
 
-def _effect_moves(fit: Fit, name: str, names: list[str]) -> Array | None:
+def _effect_moves(part: RandomPart, names: list[str]) -> Array:
     """Return the span of a factor's covariance matrices, laid out over ``names``."""
-    for part in fit.design.random:
-        if part.grouping.name == name and set(part.names) <= set(names):
-            place = np.eye(len(names))[[names.index(own) for own in part.names]]
-            return (place.T @ part.pattern.basis(published=True) @ place).reshape(
-                -1, len(names) ** 2
-            )
-    return None
+    place = np.eye(len(names))[[names.index(own) for own in part.names]]
+    return (place.T @ part.pattern.basis(published=True) @ place).reshape(-1, len(names) ** 2)
+
+
+def _holds(large: RandomPart, small: RandomPart, rows: tuple[Array, Array]) -> bool:
+    """Tell whether one random part can mimic another, whatever their clusters are called."""
+    codes = np.array([large.grouping.codes[rows[0]], small.grouping.codes[rows[1]]])
+    return (
+        np.unique(codes, axis=1).shape[1] == large.grouping.n_levels == small.grouping.n_levels
+        and set(small.names) <= set(large.names)
+        and _spans(_effect_moves(large, large.names), _effect_moves(small, large.names))
+    )
 
 
 def _is_nested(small: Fit, large: Fit) -> bool:
@@ -114,13 +120,11 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         scales[1][:, second], scales[0][:, first]
     ):
         return False
-    names = {part.grouping.name: part.names for part in large.design.random}
-    for part in small.design.random:
-        name = part.grouping.name
-        moves = [_effect_moves(fit, name, names.get(name, [])) for fit in (large, small)]
-        if len(part.Z) and (moves[0] is None or moves[1] is None or not _spans(moves[0], moves[1])):
-            return False
-    return True
+    return all(
+        any(_holds(own, part, (second, first)) for own in b.random)
+        for part in a.random
+        if len(part.Z)
+    )
 
 
 def _labels(fits: Sequence[Fit], names: Sequence[str] | None) -> list[str]:

@@ -13,7 +13,7 @@ from qmixed.arrays import Array
 from qmixed.design.design import Design
 from qmixed.design.encoder import Encoder
 from qmixed.estimators.joint.law import ErrorLaw
-from qmixed.exceptions import ArgumentError, check_option
+from qmixed.exceptions import ArgumentError, check_option, listed
 from qmixed.fitted.fit import Fit
 from qmixed.inference.uncertainty import critical_value, two_sided
 
@@ -76,7 +76,7 @@ def error_law(fit: Fit) -> pd.Series:
 
 def describe_df(df: Any) -> str:
     low, high = np.min(df), np.max(df)
-    return f"{low:g}" + f" to {high:g}" * bool(high > low)
+    return f"{round(low, 1):g}" + f" to {round(high, 1):g}" * bool(high > low)
 
 
 def inference_table(estimate: Array, se: Array, df: Any, alpha: float, index: Any) -> pd.DataFrame:
@@ -216,3 +216,30 @@ def along_tau(values: Sequence[Any], taus: Sequence[float]) -> Any:
     if isinstance(first, pd.Series | pd.DataFrame):
         return pd.concat(values, axis=1, keys=index, sort=False)
     return pd.Series(values, index=index)
+
+
+def beside(labels: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    """Join columns to the user's own, whose names they leave alone."""
+    names = {name: f"{name}_" for name in values.columns if name in labels.columns}
+    return labels.assign(**{names.get(name, name): values[name].array for name in values.columns})
+
+
+def combination_table(fit: Fit, values: Array, gradients: Array, alpha: float) -> pd.DataFrame:
+    """Tabulate functions of β by the delta method; ``gradients`` has a row for each."""
+    variance = np.sum(gradients @ fit.cov_beta * gradients, axis=1)
+    return inference_table(
+        values, np.sqrt(np.maximum(variance, 0)), fit.errors.df_of(gradients), alpha, None
+    )
+
+
+class UnknownTau(ArgumentError, KeyError):
+    __str__ = ValueError.__str__
+
+
+def position_of_tau(taus: Sequence[float], tau: Any) -> int:
+    near = [
+        k for k, own in enumerate(taus) if isinstance(tau, Real) and abs(own - float(tau)) < 1e-9
+    ]
+    if not near:
+        raise UnknownTau(f"There is no fit at tau = {tau!r}; the levels are {listed(taus, 20)}.")
+    return min(near, key=lambda k: abs(taus[k] - tau))

@@ -12,7 +12,8 @@ import pandas as pd
 from qmixed.analysis.tables import inference_table, noted
 from qmixed.arrays import Array
 from qmixed.design.constraints import describe_constraint, read_constraints
-from qmixed.exceptions import ArgumentError, listed, suggest
+from qmixed.design.hypotheses import averaged_constraints, plain_constraints, term_positions
+from qmixed.exceptions import ArgumentError, check_option, listed, suggest
 from qmixed.fitted.fit import Fit, with_default_errors, with_errors
 from qmixed.inference.hypotheses import (
     FTest,
@@ -25,7 +26,7 @@ from qmixed.inference.hypotheses import (
 from qmixed.inference.levels import is_by_level
 
 
-def _constraints(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, Array, list[str]]:
+def constraints_of(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, Array, list[str]]:
     names = fit.design.fixed.names
     matrix, values = read_constraints(hypothesis, names)
     labels = [
@@ -40,14 +41,14 @@ def _constraints(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, Array,
     )
 
 
-def _joint_label(label: str, test: FTest, constraints: int) -> str:
+def joint_label(label: str, test: FTest, constraints: int) -> str:
     few = test.df_num == 1 and constraints > test.df_denom
     return label + f" (by the largest of {constraints} t tests, as the clusters are few)" * few
 
 
 def t_test(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Any, Array, list[str]]:
     """Return the left sides, their errors, the df, the right sides and the labels."""
-    effect, cov, df, values, labels = _constraints(fit, hypothesis)
+    effect, cov, df, values, labels = constraints_of(fit, hypothesis)
     return (
         effect,
         np.sqrt(cov.diagonal()),
@@ -58,19 +59,9 @@ def t_test(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Any, Array, list[st
 
 
 def wald_test(fit: Fit, hypothesis: Any) -> tuple[str, float, int, float, float]:
-    effect, cov, df, values, labels = _constraints(fit, hypothesis)
+    effect, cov, df, values, labels = constraints_of(fit, hypothesis)
     test = wald(effect - values, cov, float(df.min()))
-    return (_joint_label(", ".join(labels), test, len(labels)), *test)
-
-
-def _term_positions(fit: Fit) -> dict[str, list[int]]:
-    fixed = fit.design.fixed
-    position = {name: k for k, name in enumerate(fixed.names)}
-    return {
-        term: [position[name] for name in names]
-        for term, names in fixed.term_columns().items()
-        if names
-    }
+    return (joint_label(", ".join(labels), test, len(labels)), *test)
 
 
 def smooth_labels(fit: Fit) -> set[str]:
@@ -100,26 +91,43 @@ def smooth_terms(fit: Fit) -> pd.DataFrame:
     )
 
 
-def wald_test_terms(fit: Fit) -> pd.DataFrame:
-    beta, cov, df = fit.point.beta, fit.cov_beta, fit.df_terms
-    tests = {
-        term: wald(beta[k], cov[np.ix_(k, k)], df[k].min())
-        for term, k in _term_positions(fit).items()
-    }
-    tests = {term: test for term, test in tests.items() if term not in smooth_labels(fit)}
-    tests |= {label: test for label, (_, test) in _smooth_tests(fit).items()}
+def terms_table(tests: dict[str, FTest], widths: dict[str, int], average: bool) -> pd.DataFrame:
+    meaning = (
+        "F tests that a term has no effect, averaged equally over the levels of the factors that "
+        "it interacts with, and at the means of covariates. The coding does not matter."
+        if average
+        else "F tests that all coefficients of a term are zero, given the others. Beside an "
+        "interaction, a main effect is tested where the interaction's other variables are zero; "
+        "average=True averages over them."
+    )
+    few = any(widths.get(term, 0) > own.df_denom for term, own in tests.items())
     return noted(
         pd.DataFrame(tests.values(), index=list(tests), columns=FTest._fields),
-        "F tests that all coefficients of a term are zero, given the others. Beside an "
-        "interaction, a main effect is tested where the interaction's other variables are zero."
-        + " A term with more coefficients than degrees of freedom is tested by its largest t."
-        * any(len(k) > df[k].min() for k in _term_positions(fit).values()),
+        meaning
+        + " A term with more coefficients than degrees of freedom is tested by its largest t." * few
+        + " NaN: empty cells leave nothing to test." * (0 in widths.values()),
     )
+
+
+def wald_test_terms(fit: Fit, average: bool = False) -> pd.DataFrame:
+    check_option("average", average, (True, False))
+    constraints = (
+        averaged_constraints(fit.design) if average else plain_constraints(fit.design.fixed)
+    )
+    constraints = {term: R for term, R in constraints.items() if term not in smooth_labels(fit)}
+    tests = {
+        term: wald(R @ fit.point.beta, R @ fit.cov_beta @ R.T, fit.errors.df_of(R).min())
+        if len(R)
+        else FTest(np.nan, 0, np.nan, np.nan)
+        for term, R in constraints.items()
+    }
+    tests |= {label: test for label, (_, test) in _smooth_tests(fit).items()}
+    return terms_table(tests, {term: len(R) for term, R in constraints.items()}, average)
 
 
 def spread_test(fit: Fit) -> pd.DataFrame:
     design, problem = fit.design, fit.problem
-    terms = {term: k for term, k in _term_positions(fit).items() if term != "Intercept"}
+    terms = {term: k for term, k in term_positions(fit.design.fixed).items() if term != "Intercept"}
     if not terms or design.scale or design.known_variance is not None:
         raise ArgumentError(
             "The spread test needs a fit with one scale and a term beside the intercept."
@@ -158,8 +166,9 @@ def difference(first: Fit, second: Fit, alpha: float) -> pd.DataFrame:
     )
 
 
-def test_equal(fits: Sequence[Fit], terms: Any) -> tuple[str, float, int, float, float]:
-    names, known = fits[0].design.fixed.names, _term_positions(fits[0])
+def differences(fits: Sequence[Fit], terms: Any) -> tuple[str, Array, Array, float]:
+    """Return a label, and the terms' changes between quantiles with their covariance and df."""
+    names, known = fits[0].design.fixed.names, term_positions(fits[0].design.fixed)
     if terms is None:
         terms = [term for term in known if term != "Intercept"]
     terms, known = (
@@ -180,5 +189,10 @@ def test_equal(fits: Sequence[Fit], terms: Any) -> tuple[str, float, int, float,
     cov, df = joint_covariance([fit.errors for fit in with_default_errors(fits)], len(names))
     stacked = np.concatenate([fit.point.beta for fit in fits])
     label = f"equal {', '.join(terms)} at tau = {listed((fit.tau for fit in fits), 9)}"
-    test = hotelling(matrix @ stacked, matrix @ cov @ matrix.T, df)
-    return (_joint_label(label, test, len(matrix)), *test)
+    return label, matrix @ stacked, matrix @ cov @ matrix.T, df
+
+
+def test_equal(fits: Sequence[Fit], terms: Any) -> tuple[str, float, int, float, float]:
+    label, effect, cov, df = differences(fits, terms)
+    test = hotelling(effect, cov, df)
+    return (joint_label(label, test, len(effect)), *test)

@@ -11,7 +11,15 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.covariance import Pattern
-from qmixed.design.columns import Column, Labels, has_blank, is_missing, select, without_blanks
+from qmixed.design.columns import (
+    Column,
+    Labels,
+    as_series,
+    has_blank,
+    is_missing,
+    select,
+    without_blanks,
+)
 from qmixed.design.encoder import Encoder
 from qmixed.design.expression import Expression
 from qmixed.design.grouping import Grouping
@@ -101,6 +109,12 @@ class Design:
                 "can print, test, predict new data at level 0, and forecast from a `history`; for "
                 "more, load a fit that was saved with its data."
             )
+
+    def frame(self) -> pd.DataFrame:
+        """Return the columns that the model reads, in the rows that it used."""
+        self.require_rows()
+        columns = {name: as_series(column).array for name, column in self.data.items()}
+        return pd.DataFrame(columns, index=self.index.copy(), copy=True)
 
     @property
     def n_dropped(self) -> int:

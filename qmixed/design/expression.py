@@ -162,7 +162,7 @@ class _Evaluation:
         try:
             with np.errstate(all="ignore"):
                 value = self.visit(syntax_tree(expression.source))
-        except QmixedError:
+        except (QmixedError, Warning):  # The latter, where the user has made warnings errors.
             raise
         except Exception as error:
             raise FormulaError(f"{expression.label} cannot be evaluated: {error}") from error

@@ -79,7 +79,7 @@ def _outline(text: str) -> str:
     return "".join(out)
 
 
-def _split(text: str, pattern: str) -> list[str]:
+def split_outside(text: str, pattern: str) -> list[str]:
     """Split outside brackets and quotes; separators stand at the odd places."""
     pieces, last = [], 0
     for found in re.finditer(pattern, _outline(text)):
@@ -90,7 +90,7 @@ def _split(text: str, pattern: str) -> list[str]:
 
 def read_bar(text: str) -> Bar | None:
     """Read ``effects | grouping``; return None if the text has no bar."""
-    pieces = _split(text, r"\|\|?")
+    pieces = split_outside(text, r"\|\|?")
     if len(pieces) == 1:
         return None
     if len(pieces) > 3 or not all(pieces):
@@ -102,14 +102,15 @@ def argument_of(call: str, name: str) -> str | None:
     """Return the text of a named argument."""
     inside = call[call.index("(") + 1 : call.rindex(")")]
     found = (
-        re.match(rf"{name}\s*=(?!=)\s*(.*)", piece, re.DOTALL) for piece in _split(inside, ",")
+        re.match(rf"{name}\s*=(?!=)\s*(.*)", piece, re.DOTALL)
+        for piece in split_outside(inside, ",")
     )
     return next((match[1] for match in found if match), None)
 
 
 def right_side(argument: str, text: str) -> str:
     """Read a one-sided formula, whose tilde may be left out."""
-    pieces = _split(text, "~")
+    pieces = split_outside(text, "~")
     if len(pieces) > 3 or (len(pieces) == 3 and pieces[0]) or not pieces[-1]:
         raise FormulaError(f"`{argument}` must be one-sided, such as '~ age', and is {text!r}.")
     return pieces[-1]
@@ -118,7 +119,7 @@ def right_side(argument: str, text: str) -> str:
 def split_terms(right: str) -> tuple[str, tuple[str, ...], tuple[Bar, ...]]:
     """Take the offsets and the bracketed random terms out of a right-hand side."""
     kept, offsets, bars = ["1"], [], []
-    pieces = ["+", *_split(right, "[-+]")]
+    pieces = ["+", *split_outside(right, "[-+]")]
     for sign, term in zip(pieces[::2], pieces[1::2], strict=True):
         outline = _outline(term)
         bar = read_bar(term[1:-1]) if re.fullmatch(r"\(_*\)", outline) else None
@@ -137,7 +138,7 @@ def split_terms(right: str) -> tuple[str, tuple[str, ...], tuple[Bar, ...]]:
 
 @lru_cache(maxsize=256)
 def split_formula(argument: str, text: str) -> Parts:
-    pieces = _split(text, "~")
+    pieces = split_outside(text, "~")
     if len(pieces) != 3 or not pieces[0]:
         raise FormulaError(
             f"`{argument}` must have a response and one '~', as in 'y ~ x', and is {text!r}."

@@ -36,6 +36,12 @@ class Step(NamedTuple):
             return np.log(self.value) * self.value**x
         return 1.0 if self.kind == "shift" else self.value
 
+    def bend(self, x: Any) -> Any:
+        """Return the second derivative."""
+        if self.kind == "power":
+            return np.where(x > 0, self.slope(x) * (self.value - 1) / np.maximum(x, 1e-150), 0)
+        return np.log(self.value) * self.slope(x) if self.kind == "exp" else 0.0
+
 
 @dataclass(frozen=True)
 class WayBack:
@@ -45,11 +51,19 @@ class WayBack:
     def __call__(self, x: Any) -> Any:
         return reduce(lambda value, step: step.apply(value), self.steps, x)
 
-    def slope(self, x: Any) -> Any:
-        total = 1.0
+    def derivatives(self, x: Any) -> tuple[Any, Any]:
+        first, second = 1.0, 0.0
         for step in self.steps:
-            total, x = total * step.slope(x), step.apply(x)
-        return total
+            slope = step.slope(x)
+            first, second, x = (
+                first * slope,
+                second * slope + first**2 * step.bend(x),
+                step.apply(x),
+            )
+        return first, second
+
+    def slope(self, x: Any) -> Any:
+        return self.derivatives(x)[0]
 
     @property
     def log_rate(self) -> float | None:

@@ -74,6 +74,7 @@ class Table:
             # It is one row if its index holds the variables, and otherwise one column.
             is_row = data.name not in expected or bool(set(expected) & set(data.index))
             data = data.to_frame().T if is_row else data.to_frame()
+        self._pandas = data if isinstance(data, pd.DataFrame) else None
         if isinstance(data, pd.DataFrame):
             keys, self.index = data.columns.tolist(), data.index
             levels = [name for name in data.index.names if name is not None and name not in keys]
@@ -100,6 +101,15 @@ class Table:
                 + (" Read the file first, with pandas.read_csv." if isinstance(data, str) else "")
             )
         return frame
+
+    def frame(self) -> pd.DataFrame:
+        """Return a copy as a pandas frame."""
+        if self._pandas is not None:
+            return self._pandas.copy()
+        columns = {name: self._read(self._keys[name]) for name in self.names}
+        return pd.DataFrame(
+            {k: as_series(x) if isinstance(x, Labels) else x for k, x in columns.items()}
+        ).infer_objects()
 
     def __len__(self) -> int:
         return len(self.index)

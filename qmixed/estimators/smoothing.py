@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.check_loss import row_scores
 from qmixed.codes import level_sums
 from qmixed.estimators.bandwidth import kernel_width, normal_density
 from qmixed.estimators.likelihood.units import middle, robust_spread
@@ -106,4 +107,4 @@ def plain_quadratic(
     r = (problem.y - beta @ problem.X) / scale
     width = 2 * kernel_width(problem.effective_rows, tau) * robust_spread(r - middle(r))
     density = np.average(normal_density(r / width), weights=problem.row_weights) / width
-    return row_quadratic(problem, beta, density / scale**2, (tau - (r < 0)) / scale)
+    return row_quadratic(problem, beta, density / scale**2, row_scores(r, tau) / scale)

@@ -13,6 +13,7 @@ from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS, Estimator
 from qmixed.exceptions import ArgumentError, DataError, listed
 from qmixed.fitted.arrangement import Arrangement, arrange
+from qmixed.fitted.call import Call
 from qmixed.fitted.points import read_cov, read_scale, read_shape, read_start, read_vector
 from qmixed.parallel import serial_blas
 
@@ -25,6 +26,7 @@ class ModelRecord:
     arranged: Arrangement | None  # None if it was stored without its rows
     cache: dict[str, Any] = field(default_factory=dict)  # shared by the quantiles
     findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
+    call: Call | None = None  # None if its file does not hold it
 
     @property
     def arrangement(self) -> Arrangement:
@@ -50,13 +52,17 @@ class ModelRecord:
 
 
 def make_model(
-    design: Design, settings: Settings, tau: float | tuple[float, ...], start: Any
+    design: Design,
+    settings: Settings,
+    tau: float | tuple[float, ...],
+    start: Any,
+    call: Call | None = None,
 ) -> ModelRecord:
     several = isinstance(tau, tuple) and len(tau) > 1
     settings = replace(
         settings, start=read_start(start, design, settings), start_tau=0.5 if several else None
     )
-    model = ModelRecord(design, settings, tau, arrange(design, settings))
+    model = ModelRecord(design, settings, tau, arrange(design, settings), call=call)
     problem = model.problem
     if problem.factors and problem.known_sd is None:
         with serial_blas:

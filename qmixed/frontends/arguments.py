@@ -16,6 +16,7 @@ from qmixed.estimators.controls import check_count, control_names
 from qmixed.estimators.problem import Settings
 from qmixed.estimators.table import ESTIMATORS, Estimator
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
+from qmixed.fitted.call import FRONT_ENDS, Call
 from qmixed.fitted.model import make_model
 from qmixed.hints import control_key, refuse_unknown, remedy
 from qmixed.results.base import Results
@@ -63,6 +64,7 @@ def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
             raise ArgumentTypeError(f"{name}() needs the frame that holds the variables: data=df.")
         return function(*args, **kwargs)
 
+    FRONT_ENDS[function.__name__] = checked
     return checked
 
 
@@ -164,7 +166,12 @@ def _start_values(start: Any, design: Design) -> Any:
 
 
 def finish(
-    design: Design, settings: Settings, tau: float | tuple[float, ...], start: Any, fit: bool
+    design: Design,
+    settings: Settings,
+    tau: float | tuple[float, ...],
+    start: Any,
+    fit: bool,
+    call: Call,
 ) -> Any:
     """Make the model, and fit it if asked."""
     entry = ESTIMATORS[settings.estimator]
@@ -174,7 +181,7 @@ def finish(
             f"fit {design.fixed.smooths[0].variable.label}. Use a spline of fixed size, such as "
             "ns(x, df=4), or lqm() or lqmm() with the default or joint method."
         )
-    record = make_model(design, settings, tau, _start_values(start, design))
+    record = make_model(design, settings, tau, _start_values(start, design), call)
     warn_of_model(record)
     model = Model(record, present)
     return model.fit() if fit else model

@@ -12,6 +12,7 @@ from qmixed.design.formula import split_formula
 from qmixed.design.request import Request
 from qmixed.estimators.table import methods_of
 from qmixed.exceptions import DataError, check_option, listed
+from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import explains_calls, finish, make_settings, read_taus
 from qmixed.frontends.options import CountsOptions, LqmOptions, Taus
 from qmixed.results.base import Results
@@ -92,14 +93,14 @@ def lqm(
     >>> lqm("foodexp ~ income", datasets.load_engel()).params.round(4).to_dict()
     {'Intercept': 81.4822, 'income': 0.5602}
     """
-    taus = read_taus(tau)
+    call, taus = Call.of("lqm", locals()), read_taus(tau)
     check_option("method", method, methods_of("lqm"))
     settings = make_settings(methods_of("lqm")[method], control, seed, n_jobs, progress)
     request = Request(
         formula, data, "formula", mixed=False, group=group, weights=weights, subset=subset,
         missing=missing, contrasts=contrasts, weights_kind=weights_kind,
     )  # fmt: skip
-    return finish(build_design(request), settings, taus, start, fit)
+    return finish(build_design(request), settings, taus, start, fit, call)
 
 
 @overload
@@ -184,7 +185,7 @@ def lqm_counts(
     >>> fit.predict({"lbase": [0, 0], "trt": ["placebo", "progabide"]}).tolist()
     [6.0, 4.0]
     """
-    taus = read_taus(tau)
+    call, taus = Call.of("lqm_counts", locals()), read_taus(tau)
     mixed = isinstance(formula, str) and bool(split_formula("formula", formula).bars)
     key = "counts-mixed" if mixed else "counts"
     settings = make_settings(key, {"M": M, "zeta": zeta}, seed, n_jobs, progress)
@@ -200,4 +201,4 @@ def lqm_counts(
             f"values: {listed(np.unique(bad))}. For rates give the count and an `offset`; for "
             "measurements use lqm()."
         )
-    return finish(design, settings, taus, None, fit)
+    return finish(design, settings, taus, None, fit, call)

@@ -18,6 +18,7 @@ from qmixed.estimators.controls import (
 from qmixed.estimators.quadrature.rules import make_grid
 from qmixed.estimators.table import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, ModelWarning, check_option, warn
+from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import (
     PD_DIAG,
     explains_calls,
@@ -226,7 +227,7 @@ def lqmm(
     Intercept  16.6  18.06
     age         0.6   0.61
     """
-    taus = read_taus(tau)
+    call, taus = Call.of("lqmm", locals()), read_taus(tau)
     check_option("method", method, METHODS)
     check_option("type", type, ("normal", "robust", "skewed"))
     check_option("rule", rule, (1, 2, 3, 4, None))
@@ -246,4 +247,4 @@ def lqmm(
     )  # fmt: skip
     if ESTIMATORS[method].grid:
         make_grid(settings.nK, len(design.random[0].Z), settings.rule, robust)
-    return finish(design, settings, taus, start, fit)
+    return finish(design, settings, taus, start, fit, call)

@@ -13,6 +13,7 @@ from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
 from qmixed.estimators.table import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, DataError, ModelWarning, check_option, listed, warn
+from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import (
     PD_DIAG,
     explains_calls,
@@ -168,6 +169,7 @@ def nlmm(
     >>> round(fit.llf, 2)
     -875.97
     """
+    call = Call.of("nlmm", locals())
     check_option("model", model, ("NN", "NL", "LN", "LL"))
     check_option("method", method, ("auto", *methods_of("nlmm")))
     check_option("correlation", correlation, (*CORRELATIONS, None))
@@ -185,4 +187,4 @@ def nlmm(
     _check_options(model, settings, request)
     design = build_design(request)
     _check_design(design, settings)
-    return finish(design, settings, 0.5, start, fit)
+    return finish(design, settings, 0.5, start, fit, call)

@@ -22,14 +22,18 @@ LEAST_RATIO, MANY_CLUSTERS = 2 / 3, 100
 FEW_ROWS = 5  # for a coefficient to rest on
 
 
+def _variances(objective: Objective, curvature: Array) -> Array:
+    X_map = objective.units.X_map
+    return np.sum(X_map @ stable_inverse(curvature, 1e-14)[0] * X_map, axis=1)
+
+
 def _row_variances(objective: Objective) -> Array:
     """Return β's variances in the user's units, were the effects known."""
 
     def gram(chunk: Chunk) -> Array:
         return (chunk.X * (chunk.propagator.row_precisions() * chunk.inverse**2)) @ chunk.X.T
 
-    X_map = objective.units.X_map
-    return np.sum(X_map @ stable_inverse(np.sum(objective.each(gram), axis=0))[0] * X_map, axis=1)
+    return _variances(objective, np.sum(objective.each(gram), axis=0))
 
 
 def _blur(objective: Objective, theta: Array, share: float) -> None:
@@ -54,7 +58,7 @@ def _towards(exact: Array, blurred: Array) -> Array:
 
 
 def blurred_curvature(objective: Objective, theta: Array) -> tuple[Array, Array, Array]:
-    """Return `differences` under the blur, and the factor by which it raised each variance."""
+    """Return `differences` under the blur, and the factor by which it changed each variance."""
     problem, settings, units = objective.problem, objective.settings, objective.units
     columns = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
     rows = problem.row_weights.sum() ** 2 / (problem.weight_roots**2 @ problem.sizes)
@@ -69,7 +73,12 @@ def blurred_curvature(objective: Objective, theta: Array) -> tuple[Array, Array,
         # curvature.
         _blur(objective, theta, 3.0)
         least = differences(objective, theta, count=len(units.X))[0]
-        hessian[units.fixed, units.fixed] += excess(least, hessian[units.fixed, units.fixed])
+        own = hessian[units.fixed, units.fixed].copy()
+        hessian[units.fixed, units.fixed] += excess(least, own)
+        moved = _variances(objective, own) / _variances(
+            objective, hessian[units.fixed, units.fixed]
+        )
+        raised = np.maximum(raised, moved)
     if exact is not None:
         stretch = _towards(exact, hessian)
         hessian, coupling = stretch @ hessian @ stretch.T, coupling @ stretch.T

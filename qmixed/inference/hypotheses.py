@@ -1,4 +1,4 @@
-"""Wald and score statistics, and adjustments for many comparisons."""
+"""Wald and score statistics."""
 
 from __future__ import annotations
 
@@ -12,13 +12,9 @@ from qmixed.arrays import Array
 from qmixed.covariance import symmetric_root
 from qmixed.inference.uncertainty import (
     Uncertainty,
-    critical_value,
     f_tail,
     stable_inverse,
-    two_sided,
 )
-
-ADJUSTMENTS = ("holm", "tukey", "bonferroni", "none")
 
 
 class FTest(NamedTuple):
@@ -35,12 +31,15 @@ def _largest_t(effect: Array, cov: Array, df: float) -> FTest:
     return FTest(statistic, 1, df, min(f_tail(statistic, 1, df) * len(effect), 1.0))
 
 
-def wald(effect: Array, cov: Array, df: float) -> FTest:
-    """Too few clusters cannot estimate the covariance of many constraints; `_largest_t` serves."""
+def wald(effect: Array, cov: Array, df: float, most: float | None = None) -> FTest:
+    """Too few clusters cannot estimate the covariance of many constraints; `_largest_t` serves.
+
+    ``most`` is how many they can, if not ``df``.
+    """
     if not np.isfinite(cov).all():
         return FTest(np.nan, len(effect), df, np.nan)
     inverse, rank = stable_inverse(cov)
-    if rank > df:
+    if rank > (most or df):
         return _largest_t(effect, cov, df)
     statistic = float(effect @ inverse @ effect) / rank if rank else np.nan
     return FTest(statistic, rank, df, f_tail(statistic, rank, df))
@@ -88,23 +87,6 @@ def joint_covariance(each: Sequence[Uncertainty], p: int) -> tuple[Array, float]
     jumps = block_diag(*(np.zeros((p, p)) if own.jumps is None else own.jumps for own in each))
     # The effects shift all quantiles alike, so differences vary at the lowest level.
     return stacked.T @ stacked + jumps, min(own.df_within for own in each)
-
-
-def adjust(t: Array, df: float, levels: int, alpha: float, method: str) -> tuple[Array, float]:
-    """Return adjusted p-values of all pairs of ``levels``, and the intervals' critical value."""
-    p, count = two_sided(t, df), len(t)
-    if method == "none" or count == 1:
-        return p, critical_value(alpha, df)
-    if method == "tukey":
-        from scipy.stats import studentized_range
-
-        law = studentized_range(levels, df)
-        return law.sf(np.abs(t) * np.sqrt(2)), float(law.isf(alpha) / np.sqrt(2))
-    adjusted = p * count
-    if method == "holm":
-        order = np.argsort(p)
-        adjusted[order] = np.maximum.accumulate(p[order] * np.arange(count, 0, -1))
-    return np.minimum(adjusted, 1), critical_value(alpha / count, df)
 
 
 def smooth_test(beta: Array, cov: Array, gram: Array, edf: float, df: float) -> FTest:

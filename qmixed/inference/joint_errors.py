@@ -133,7 +133,7 @@ class JointErrors:
         jacobian[-p - 2 : -2, p : 2 * p], jacobian[-2:, -2:] = to_beta, np.eye(2)
         description = f"{'multiway ' * self.by_level}cluster sandwich over both steps"
         cov, influence = jacobian @ cov @ jacobian.T, (to_beta @ influence[:p]).T
-        doubt = [] if self.by_level or self.df < 5 else unsupported(cov, influence, self.df)
+        doubt = [] if self.by_level else unsupported(cov, influence, self.df)
         return Uncertainty(
             "sandwich", description, self.df, cov, influence, self.spread_scores,
             levels=self.described, doubt=doubt,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.check_loss import check_loss
+from qmixed.check_loss import check_loss, row_scores
 from qmixed.codes import level_sums
 from qmixed.covariance import whiten
 from qmixed.estimators.bandwidth import hall_sheather, kernel_width
@@ -57,11 +57,6 @@ class RowSums:
         return self.X_map @ inverse
 
 
-def _signs(r: Array, tau: float) -> Array:
-    """Return the rows' scores; a row on the fit, which rounding may put either side, has none."""
-    return np.where(np.abs(r) <= 1e-9 * np.abs(r).mean(), 0, tau - (r < 0))
-
-
 def _with_scale(
     problem: Problem, parameters: Parameters, cov_beta: Array, rows: RowSums, loss: Array
 ) -> Array:
@@ -94,12 +89,15 @@ def kernel_errors(
     r = (problem.y - parameters.beta @ problem.X) / sigma
     quartiles = np.quantile(r, [0.25, 0.75])
     spread = min(r.std(), np.ptp(quartiles) / 1.349)
-    spread = spread if spread > 1e-9 * r.std() else robust_spread(r[_signs(r, tau) != 0])
+    spread = spread if spread > 1e-9 * r.std() else robust_spread(r[row_scores(r, tau) != 0])
     width = spread * kernel_width(problem.effective_rows, tau)
     density = np.exp(-0.5 * (r / width) ** 2) / (width * np.sqrt(2 * np.pi))
     # The p rows that the fit passes through would overstate the density.
     density[np.argsort(np.abs(r))[: len(rows.X)]] *= 0.25
-    bread, scores = rows.bread(density / sigma**2, sigma**-2.0), rows.X * (_signs(r, tau) / sigma)
+    bread, scores = (
+        rows.bread(density / sigma**2, sigma**-2.0),
+        rows.X * (row_scores(r, tau) / sigma),
+    )
     loss = check_loss(r, tau)
     if is_by_level(problem):
         largest = problem.factors[-1]
@@ -154,6 +152,6 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
     cov = _with_scale(
         problem, parameters, bread @ (rows.meat(tau * (1 - tau)) + rows.prior) @ bread.T, rows, loss
     )
-    influence = bread @ rows.units(rows.X * _signs(r, tau))
+    influence = bread @ rows.units(rows.X * row_scores(r, tau))
     df = max(problem.effective_rows - len(problem.X), 1.0)
     return Uncertainty("nid", "sandwich for independent rows (nid)", df, cov, influence.T)

@@ -107,6 +107,8 @@ def _cluster_sandwich(
 
 def unsupported(cov: Array, influence: Array, df: float) -> list[int]:
     """Return the coefficients whose error far exceeds the clusters' own, and not by chance."""
+    if df < 5:  # The clusters' own then says nothing.
+        return []
     own = np.sum(influence**2, axis=0)
     share = min(DOUBT**-2, chdtri(df, 0.999) / df)
     return np.flatnonzero(own < share * cov.diagonal()[: len(own)]).tolist()
@@ -156,7 +158,7 @@ def likelihood_errors(
     jacobian = to_user_units(objective, theta)
     cov, influence = jacobian @ cov @ jacobian.T, (jacobian[units.fixed] @ influence).T
     plain = (jacobian[units.fixed] @ bread @ scores).T if by_level else influence
-    testable = kind == "sandwich" and df >= 5 and not problem.crossed
+    testable = kind == "sandwich" and not problem.crossed
     doubt = {*unsupported(cov, plain, df), *np.flatnonzero(raised > 4).tolist()}
     return Uncertainty(
         kind, description, df, cov, influence, np.linalg.solve(units.X_map.T, spread).T,

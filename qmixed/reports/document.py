@@ -6,7 +6,7 @@ import html
 import re
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,8 @@ class Block:
     rows: Sequence[Sequence[str]]
     headers: Sequence[str] = ()
     labels: int = 1  # how many leading columns are labels
+    above: Sequence[str] = ()  # a first line of headers
+    footer: int = 0  # how many last rows stand below a rule
 
     def render(self, style: str, escape: Callable[[str], str]) -> str:
         from tabulate import tabulate
@@ -54,15 +56,54 @@ class Block:
         width = len(self.rows[0])
         labels = self.labels if self.headers else width
         headers = clean(self.headers) or ([" "] * width if style == "pipe" else [])
+        above = clean(self.above)
+        if above and style != "latex_raw":
+            joint = {"simple": "\n", "unsafehtml": "<br>"}.get(style, ", ")
+            headers = [joint.join(pair).strip(", ") for pair in zip(above, headers, strict=True)]
         align = ["left"] * labels + ["right"] * (width - labels)
         rows = [clean(row) for row in self.rows]
         wrap = [None, WIDTH - 18] if style == "plain" and width == 2 else None
-        return tabulate(
+        text = tabulate(
             rows, headers, style, disable_numparse=True, colalign=align, maxcolwidths=wrap
         )
+        lines = text.splitlines()
+        if self.footer and style in ("simple", "latex_raw"):
+            rule = lines[1 + bool(above and style == "simple")]
+            lines.insert(-self.footer - 2 * (style != "simple"), rule)
+        if above and style == "latex_raw":
+            lines.insert(2, " " + " & ".join(above) + r" \\")
+        return "\n".join(lines)
+
+    def panels(self, width: int = WIDTH) -> list[Block]:
+        """Split the columns into as many tables as the page needs, each with the labels."""
+        widths = [
+            max(len(top) + 2, len(head) + 2, *map(len, cells)) + 2
+            for top, head, *cells in zip(
+                self.above or self.headers, self.headers, *self.rows, strict=True
+            )
+        ]
+        room, groups, used = width + 2 - sum(widths[: self.labels]), list[list[int]](), np.inf
+        for k in range(self.labels, len(widths)):
+            if used + widths[k] > room:
+                groups.append([])
+                used = 0
+            groups[-1].append(k)
+            used += widths[k]
+
+        def cut(row: Sequence[str], kept: list[int]) -> list[str]:
+            return [*row[: self.labels], *(row[k] for k in kept)]
+
+        return [
+            replace(
+                self, title=self.title + ", continued" * bool(number and self.title),
+                rows=[cut(row, kept) for row in self.rows], headers=cut(self.headers, kept),
+                above=self.above and cut(self.above, kept),
+            )
+            for number, kept in enumerate(groups)
+        ]  # fmt: skip
 
 
-def _markdown(text: str) -> str:
+def to_markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", html.escape(text, quote=False))
 
 
@@ -84,10 +125,11 @@ class Summary:
 
     def as_text(self) -> str:
         """Return plain text."""
-        parts = [f"{self.title}\n{'=' * len(self.title)}"]
+        parts = [f"{self.title}\n{'=' * len(self.title)}"] * bool(self.title)
         for block in self.blocks:
             table = block.render("simple" if block.headers else "plain", str)
-            parts.append(f"\n{block.title}\n{table}" if block.title else table)
+            gap = "\n" * bool(parts and block.headers)
+            parts.append(f"\n{block.title}\n{table}" if block.title else gap + table)
         if self.notes:
             parts.append("\nNotes")
             parts += [
@@ -98,7 +140,7 @@ class Summary:
 
     def as_html(self) -> str:
         """Return an HTML fragment."""
-        parts = [_OPEN, _STYLE, f"<h3>{html.escape(self.title)}</h3>"]
+        parts = [_OPEN, _STYLE, f"<h3>{html.escape(self.title)}</h3>" * bool(self.title)]
         for block in self.blocks:
             table = block.render("unsafehtml", html.escape)
             # Notebooks align cells to the right unless told otherwise.
@@ -110,7 +152,7 @@ class Summary:
 
     def as_latex(self) -> str:
         """Return LaTeX, which needs no package."""
-        parts = [rf"\subsection*{{{to_latex(self.title)}}}"]
+        parts = [rf"\subsection*{{{to_latex(self.title)}}}"] * bool(self.title)
         for block in self.blocks:
             heading = rf"\noindent\textbf{{{to_latex(block.title)}}}\par" * bool(block.title)
             parts.append(
@@ -122,11 +164,11 @@ class Summary:
 
     def as_markdown(self) -> str:
         """Return Markdown with pipe tables."""
-        parts = [f"### {_markdown(self.title)}"]
+        parts = [f"### {to_markdown(self.title)}"] * bool(self.title)
         for block in self.blocks:
-            parts += [f"**{_markdown(block.title)}**"] * bool(block.title)
-            parts.append(block.render("pipe", _markdown))
-        return "\n\n".join([*parts, *(f"- {_markdown(note)}" for note in self.notes)]) + "\n"
+            parts += [f"**{to_markdown(block.title)}**"] * bool(block.title)
+            parts.append(block.render("pipe", to_markdown))
+        return "\n\n".join([*parts, *(f"- {to_markdown(note)}" for note in self.notes)]) + "\n"
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self, overload
 
+import numpy as np
 import pandas as pd
 
 from qmixed.analysis import forecasts, prediction, tables, testing
 from qmixed.analysis.findings.table import warn_of_level
-from qmixed.exceptions import ArgumentError, listed
-from qmixed.fitted.fit import Fit, with_default_errors, with_errors
+from qmixed.analysis.rows import augment
+from qmixed.analysis.slopes import slopes
+from qmixed.fitted.fit import Fit, whole_model, with_default_errors, with_errors
 from qmixed.fitted.model import ModelRecord
+from qmixed.fitted.update import update
 from qmixed.hints import with_hints
 from qmixed.inference.bootstrap import refuse_warm_start
 from qmixed.reports import plots
@@ -27,23 +29,19 @@ from qmixed.results.contrasts import Contrasts
 from qmixed.results.estimates import record_of
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
-from qmixed.results.testing import TTest, WaldTest
+from qmixed.results.stacked import One, Stacked
+from qmixed.results.testing import WaldTest
 from qmixed.storage.archive import save
-
-One = TypeVar("One", bound=Results, covariant=True)
-
-
-class UnknownTau(ArgumentError, KeyError):
-    __str__ = ValueError.__str__
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResultsCollection(Generic[One]):
-    """Fits at several quantiles. ``fits[0.25]`` is one, and iteration yields them in order.
+class ResultsCollection(Stacked[One]):
+    """Fits at several quantiles. ``fits[0.25]`` is one, and ``fits[[0.25, 0.5]]`` are some.
 
-    It has the attributes and methods of its fits. Numbers become a Series by tau, and Series and
-    frames gain tau in their columns, so that ``fits.params[0.25]`` is ``fits[0.25].params``. Other
-    values become a dict by tau, and those that all fits share, such as ``nobs``, stay as they are.
+    Iteration yields them in order. It has the attributes and methods of its fits. Numbers become a
+    Series by tau, and Series and frames gain tau in their columns, so that ``fits.params[0.25]`` is
+    ``fits[0.25].params``. Other values become a dict by tau, and those that all fits share, such as
+    ``nobs``, stay as they are.
 
     Examples
     --------
@@ -53,246 +51,20 @@ class ResultsCollection(Generic[One]):
     {0.1: 0.402, 0.9: 0.686}
     """
 
-    _model: ModelRecord
-    _members: tuple[One, ...]
-
-    @property
-    def _fits(self) -> list[Fit]:
-        return [record_of(member) for member in self]
-
-    def _stack(self, value: Callable[[Any], Any]) -> Any:
-        return tables.along_tau([value(member) for member in self], self.tau)
-
-    def _stack_errors(self, value: Callable[[Any], Any]) -> Any:
-        with_default_errors(self._fits)
-        return self._stack(value)
-
-    def _keyed(self, value: Callable[[Any], Any]) -> dict[float, Any]:
-        return {member.tau: value(member) for member in self}
-
     @property
     def model(self) -> Model[Self]:
         """The model that was fitted."""
         return Model(self._model, partial(collect, type(self._members[0])))
 
-    @property
-    def tau(self) -> list[float]:
-        """The quantile levels."""
-        return [fit.tau for fit in self]
-
-    def __len__(self) -> int:
-        return len(self._members)
-
-    def __iter__(self) -> Iterator[One]:
-        return iter(self._members)
-
-    def __contains__(self, tau: Any) -> bool:
-        return isinstance(tau, Real) and any(abs(own - float(tau)) < 1e-9 for own in self.tau)
-
-    def __getitem__(self, tau: float) -> One:
-        if tau not in self:
-            raise UnknownTau(
-                f"There is no fit at tau = {tau!r}; the levels are {listed(self.tau, 20)}."
-            )
-        return min(self._members, key=lambda fit: abs(fit.tau - tau))
-
-    @property
-    def method(self) -> str:
-        """The estimator that ran."""
-        return self._members[0].method
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._members[0].nobs
-
-    @property
-    def n_dropped(self) -> int:
-        """The number of rows left out."""
-        return self._members[0].n_dropped
-
-    @property
-    def n_groups(self) -> Any:
-        """The number of clusters: a dict for several factors."""
-        return self._members[0].n_groups
-
-    @property
-    def n_params(self) -> int:
-        """The number of parameters of each fit."""
-        return self._members[0].n_params
-
-    @property
-    def se_kind(self) -> str:
-        """The kind of standard error in use."""
-        return self._members[0].se_kind
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The fixed effects, terms by tau."""
-        return self._stack(lambda fit: fit.params)
-
-    @property
-    def fe_params(self) -> pd.DataFrame:
-        """Another name for `params`."""
-        return self._stack(lambda fit: fit.fe_params)
-
-    @property
-    def cov_re(self) -> Any:
-        """The covariances of the random effects."""
-        return self._stack(lambda fit: fit.cov_re)
-
-    @property
-    def scale(self) -> pd.Series:
-        """The errors' scale."""
-        return self._stack(lambda fit: fit.scale)
-
-    @property
-    def scale_params(self) -> pd.DataFrame:
-        """The coefficients of log σ."""
-        return self._stack(lambda fit: fit.scale_params)
-
-    @property
-    def skewness(self) -> pd.Series:
-        """The κ of a skewed random intercept."""
-        return self._stack(lambda fit: fit.skewness)
-
-    @property
-    def error_law(self) -> pd.Series:
-        """The error law of a joint fit, which all its quantiles share."""
-        return tables.error_law(self._fits[0])
-
-    @property
-    def icc(self) -> Any:
-        """The random effects' share of the variance."""
-        return self._stack(lambda fit: fit.icc)
-
-    @property
-    def llf(self) -> pd.Series:
-        """The log-likelihoods."""
-        return self._stack(lambda fit: fit.llf)
-
-    @property
-    def true_llf(self) -> pd.Series:
-        """The true log-likelihoods at the estimates."""
-        return self._stack(lambda fit: fit.true_llf)
-
-    @property
-    def aic(self) -> pd.Series:
-        """Akaike's information criterion."""
-        return self._stack(lambda fit: fit.aic)
-
-    @property
-    def bic(self) -> pd.Series:
-        """The Bayesian information criterion."""
-        return self._stack(lambda fit: fit.bic)
-
-    @property
-    def hqic(self) -> pd.Series:
-        """The Hannan–Quinn information criterion."""
-        return self._stack(lambda fit: fit.hqic)
-
-    @property
-    def converged(self) -> pd.Series:
-        """Whether each fit converged."""
-        return self._stack(lambda fit: fit.converged)
-
-    @property
-    def singular(self) -> pd.Series:
-        """Whether a variance is zero or a correlation is ±1."""
-        return self._stack(lambda fit: fit.singular)
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors, terms by tau."""
-        return self._stack_errors(lambda fit: fit.bse)
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """The fixed effects over their standard errors."""
-        return self._stack_errors(lambda fit: fit.tvalues)
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """The two-sided p-values."""
-        return self._stack_errors(lambda fit: fit.pvalues)
-
-    @property
-    def df_terms(self) -> pd.DataFrame:
-        """Each fixed effect's degrees of freedom."""
-        return self._stack_errors(lambda fit: fit.df_terms)
-
-    @property
-    def df_resid(self) -> pd.Series:
-        """The degrees of freedom of t tests and intervals."""
-        return self._stack_errors(lambda fit: fit.df_resid)
-
-    @property
-    def optimization(self) -> dict[float, Mapping[str, Any]]:
-        """The optimisers' records, by tau."""
-        return self._keyed(lambda fit: fit.optimization)
-
-    @property
-    def random_effects(self) -> dict[float, dict[Any, Any]]:
-        """The best linear predictors as in statsmodels, by tau."""
-        return self._keyed(lambda fit: fit.random_effects)
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return `Results.cov_params` for each quantile."""
-        return self._stack_errors(lambda fit: fit.cov_params())
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `Results.conf_int` for each quantile."""
-        return self._stack_errors(lambda fit: fit.conf_int(alpha))
-
-    def ranef(self, kind: str = "blp") -> Any:
-        """Return `MixedResults.ranef` for each quantile."""
-        return self._stack(lambda fit: fit.ranef(kind))
-
-    def ranef_sd(self, kind: str = "posterior") -> Any:
-        """Return `MixedResults.ranef_sd` for each quantile."""
-        return self._stack(lambda fit: fit.ranef_sd(kind))
-
-    def residuals(self, level: int | str = 0, *, kind: str = "blp") -> pd.DataFrame:
-        """Return `Results.residuals` for each quantile."""
-        return self._stack(lambda fit: fit.residuals(level, kind=kind))
-
-    def predict_scale(self, newdata: Any = None) -> pd.DataFrame:
-        """Return `MixedResults.predict_scale` for each quantile."""
-        return self._stack(lambda fit: fit.predict_scale(newdata))
-
-    def predict_interval(
-        self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, **options: Any
-    ) -> pd.DataFrame:
-        """Return `Results.predict_interval` for each quantile."""
-        return self._stack_errors(
-            lambda fit: fit.predict_interval(newdata, level, alpha, **options)
-        )
-
-    def simulate(
-        self, nsim: int | None = None, seed: int = 0, *, conditional: bool = False
-    ) -> pd.DataFrame:
-        """Return `Results.simulate` for each quantile."""
-        return self._stack(lambda fit: fit.simulate(nsim, seed, conditional=conditional))
-
-    def spread_test(self) -> pd.DataFrame:
-        """Return `MixedResults.spread_test` for each quantile."""
-        return self._stack(lambda fit: fit.spread_test())
-
-    def wald_test_terms(self) -> pd.DataFrame:
-        """Return `Results.wald_test_terms` for each quantile."""
-        return self._stack_errors(lambda fit: fit.wald_test_terms())
-
-    def smooth_terms(self) -> pd.DataFrame:
-        """Return `Results.smooth_terms` for each quantile."""
-        return self._stack_errors(lambda fit: fit.smooth_terms())
-
-    def t_test(self, hypothesis: Any) -> dict[float, TTest]:
-        """Return `Results.t_test` for each quantile."""
-        return self._keyed(lambda fit: fit.t_test(hypothesis))
-
-    def wald_test(self, hypothesis: Any) -> dict[float, WaldTest]:
-        """Return `Results.wald_test` for each quantile."""
-        return self._keyed(lambda fit: fit.wald_test(hypothesis))
+    @overload
+    def __getitem__(self, tau: float) -> One: ...
+    @overload
+    def __getitem__(self, tau: Iterable[float]) -> Self: ...
+    def __getitem__(self, tau: Any) -> Any:
+        if np.ndim(tau) == 1 and len(tau):
+            fits = list({fit.tau: record_of(fit) for fit in map(self.__getitem__, tau)}.values())
+            return collect(type(self._members[0]), whole_model(fits), fits)
+        return self._members[tables.position_of_tau(self.tau, tau)]
 
     @with_hints
     def with_se(
@@ -321,13 +93,37 @@ class ResultsCollection(Generic[One]):
 
     @with_hints
     def summary(
-        self, R: int | None = None, seed: int | None = None, *, alpha: float = 0.05
-    ) -> Summary:
-        """Return one report for all quantiles; see `Results.summary`."""
+        self, R: int | None = None, seed: int | None = None, *, alpha: float = 0.05,
+        compact: bool | None = None,
+    ) -> Summary:  # fmt: skip
+        """Return one report for all quantiles; see `Results.summary`.
+
+        More than five get a line each, unless ``compact=False`` asks for the long form.
+        """
         bootstrap = R is not None or seed is not None
         return summarise(
-            with_errors(self._fits, "bootstrap", R, seed) if bootstrap else self._fits, alpha
+            with_errors(self._fits, "bootstrap", R, seed) if bootstrap else self._fits,
+            alpha,
+            compact,
         )
+
+    def update(self, formula: str | None = None, **changes: Any) -> Any:
+        """Fit again, by default at the same quantiles; see `Results.update`."""
+        return update(self._model, formula, changes)
+
+    def augment(
+        self, newdata: Any = None, level: int | str | None = None, *, back_transform: bool = False
+    ) -> pd.DataFrame:
+        """Return the rows once for each quantile, with a ``tau`` column; see `Results.augment`."""
+        warn_of_level(self._fits, level)
+        return augment(self._fits, newdata, level, back_transform, long=True)
+
+    def slopes(
+        self, variable: str, by: Any = None, *, at: Any = None, alpha: float = 0.05,
+        back_transform: bool = False,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Return the slopes at every quantile, in one table; see `Results.slopes`."""
+        return shown(slopes(self._fits, variable, by, at, alpha, back_transform))
 
     def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each quantile and coefficient; see `Results.tidy`."""
@@ -338,7 +134,7 @@ class ResultsCollection(Generic[One]):
         """Return a row for each quantile; see `Results.glance`."""
         return pd.concat(map(tables.glance, self._fits), ignore_index=True)
 
-    def contrasts(self, factor: str, by: Any = None, **options: Any) -> Contrasts:
+    def contrasts(self, factor: Any, by: Any = None, **options: Any) -> Contrasts:
         """Return `Results.contrasts` for each quantile, in tables with a ``tau`` column."""
         with_default_errors(self._fits)
         each = [fit.contrasts(factor, by, **options) for fit in self]
@@ -487,3 +283,7 @@ def present(model: ModelRecord, fits: Sequence[Fit]) -> Any:
     """Return the public class that suits a model's fits."""
     kind = MixedResults if model.design.random else Results
     return collect(kind, model, fits) if isinstance(model.tau, tuple) else kind(fits[0])
+
+
+def records_of(fit: Results | ResultsCollection[Any]) -> list[Fit]:
+    return [record_of(fit)] if isinstance(fit, Results) else [record_of(own) for own in fit]

@@ -18,7 +18,7 @@ class Contrasts:
     estimates : pandas.DataFrame
         The adjusted quantile at each level.
     pairwise : pandas.DataFrame
-        Each level less each earlier one, with adjusted p-values and intervals.
+        Each level against each earlier one, or the control, with adjusted p-values and intervals.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis import prediction, tables, testing
+from qmixed.analysis.rows import cluster_coefficients
 from qmixed.reports import plots
 from qmixed.reports.document import shown
 from qmixed.results.base import Results
@@ -74,6 +75,18 @@ class MixedResults(Results):
         (27, 1)
         """
         return tables.effect_frames(self._fit.design, [mean for mean, _ in self._fit.effects(kind)])
+
+    def coef(self, kind: str = "blp") -> Any:
+        """Return each cluster's own coefficients: the fixed effects plus its `ranef`.
+
+        Examples
+        --------
+        >>> from qmixed import datasets, lqmm
+        >>> fit = lqmm("Reaction ~ Days + (Days | Subject)", data=datasets.load_sleepstudy())
+        >>> print(fit.coef()["Days"].idxmin())
+        335
+        """
+        return cluster_coefficients(self._fit, kind)
 
     def ranef_sd(self, kind: str = "posterior") -> Any:
         """Return the posterior standard deviations of the effects, or the BLP's errors.

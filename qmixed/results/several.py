@@ -10,11 +10,13 @@ import pandas as pd
 from qmixed.analysis import compare as comparison
 from qmixed.analysis import validation
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
-from qmixed.fitted.fit import Fit
+from qmixed.fitted.fit import with_default_errors
 from qmixed.reports.document import shown
+from qmixed.reports.regression_table import RegressionTable, headed, regression_table
 from qmixed.results.base import Results
-from qmixed.results.collection import ResultsCollection
+from qmixed.results.collection import ResultsCollection, records_of
 from qmixed.results.estimates import record_of
+from qmixed.results.pooled import PooledResults, imputations_of
 
 
 def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -52,13 +54,18 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     return shown(comparison.compare([record_of(fit) for fit in fits], names))
 
 
-def _named(function: str, fits: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:
+def _named(
+    function: str,
+    fits: Sequence[Any],
+    names: Sequence[str] | None,
+    kinds: Any = Results | ResultsCollection,
+) -> dict[str, Any]:
     """Read fits given one by one, as a list, or as a dict by name."""
     if len(fits) == 1 and isinstance(fits[0], Mapping):
         names, fits = names or list(fits[0]), list(fits[0].values())
     elif len(fits) == 1 and isinstance(fits[0], list | tuple):
         fits = fits[0]
-    if not fits or not all(isinstance(fit, Results | ResultsCollection) for fit in fits):
+    if not fits or not all(isinstance(fit, kinds) for fit in fits):
         raise ArgumentTypeError(
             f"{function}() takes fits, or collections of them; name its options."
         )
@@ -66,10 +73,6 @@ def _named(function: str, fits: Sequence[Any], names: Sequence[str] | None) -> d
     if len(set(names)) != len(fits):
         raise ArgumentError(f"`names` must hold {len(fits)} different names, one for each fit.")
     return dict(zip(names, fits, strict=True))
-
-
-def _records(fit: Any) -> list[Fit]:
-    return [record_of(fit)] if isinstance(fit, Results) else [record_of(own) for own in fit]
 
 
 def cross_validate(
@@ -115,7 +118,68 @@ def cross_validate(
     if fits and isinstance(fits[-1], str):
         fits, holdout = fits[:-1], fits[-1]
     named = _named("cross_validate", fits, names)
-    each = [_records(fit) for fit in named.values()]
+    each = [records_of(fit) for fit in named.values()]
     return shown(
         validation.cross_validate(each, list(named), holdout, folds, seed, n_jobs, progress)
     )
+
+
+def table(
+    *fits: Any, names: Sequence[str] | None = None, terms: Any = None,
+    labels: Mapping[str, str] | None = None, show: str | None = "se", statistics: Any = None,
+    digits: int | None = None, stars: bool = False, alpha: float = 0.05, title: str = "",
+) -> RegressionTable:  # fmt: skip
+    """Make the regression table of a paper, with a column for each model and quantile.
+
+    Parameters
+    ----------
+    *fits : Results, ResultsCollection or PooledResults
+        Or a list of them, or a dict by name.
+    names : list of str, optional
+        A heading for each fit given.
+    terms : list of str, optional
+        The coefficients or whole terms to show, in order; by default all.
+    labels : dict, optional
+        Other words for rows, such as ``{"Sex[T.Male]": "Boys"}``. They stay text in every format.
+    show : {"se", "ci", "p", None}
+        What stands below each estimate.
+    statistics : list of str, optional
+        The last rows, from "cov_re", "scale", "icc", "nobs", "n_groups", "llf", "aic", "bic",
+        "prsquared", "tau", "method" and "se_kind". Likelihoods are the true ones, as in `compare`.
+    digits : int, optional
+        Decimal places; by default a row has enough for two digits of its standard errors.
+    stars : bool
+        Mark p-values below 0.05, 0.01 and 0.001.
+    alpha : float
+        One minus the intervals' coverage.
+    title : str, optional
+
+    Returns
+    -------
+    RegressionTable
+        With ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` and ``as_frame``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm, table
+    >>> fits = lqm("foodexp ~ income", datasets.load_engel(), tau=[0.1, 0.9])
+    >>> table(fits, terms="income", show="ci", statistics="nobs")  # doctest: +NORMALIZE_WHITESPACE
+                 tau = 0.1       tau = 0.9
+    ------  --------------  --------------
+    income           0.402           0.686
+            [0.322, 0.481]  [0.630, 0.742]
+    ------  --------------  --------------
+    Rows               235             235
+    <BLANKLINE>
+    Notes
+    - 95% confidence intervals in brackets.
+    """
+    named = _named("table", fits, names, Results | ResultsCollection | PooledResults)
+    each = {
+        name: imputations_of(fit)
+        if isinstance(fit, PooledResults)
+        else [(own,) for own in with_default_errors(records_of(fit))]
+        for name, fit in named.items()
+    }
+    columns = headed(each, names is not None or isinstance(fits[0], Mapping))
+    return regression_table(columns, terms, labels, show, statistics, digits, stars, alpha, title)

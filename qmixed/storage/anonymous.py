@@ -95,4 +95,4 @@ def without_rows(model: ModelRecord, fits: Sequence[Fit]) -> tuple[ModelRecord, 
             "dominant_rows": OUTLIER * bool(fit.findings.get("dominant_rows"))
         }
         stripped.append(Fit(fit.model, fit.estimate, cache, findings))
-    return replace(model, design=design), stripped
+    return replace(model, design=design, call=None), stripped

@@ -17,6 +17,7 @@ from qmixed.analysis.forecasts import scales_of
 from qmixed.arrays import Array
 from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange
+from qmixed.fitted.call import Call
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.storage.anonymous import without_rows
@@ -51,6 +52,7 @@ def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str], 
     if not data and not model.design.rows_withheld:
         model, fits = without_rows(model, fits)
     content = {"design": model.design, "settings": model.settings, "tau": model.tau}
+    content |= {"call": model.call.storable()} if model.call else {}
     try:
         manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
         manifest |= {name: encode(value, arrays) for name, value in content.items()}
@@ -110,7 +112,8 @@ def _read(
     )
     check_model(design, settings, tau)
     arranged = None if design.rows_withheld else arrange(design, settings)
-    model, fits = ModelRecord(design, settings, tau, arranged), []
+    call = Call(*decode(manifest["call"], array, {})) if "call" in manifest else None
+    model, fits = ModelRecord(design, settings, tau, arranged, call=call), []
     for own_tau, stored in zip(model.taus, manifest["fits"], strict=True):
         content = {key: decode(value, array, functions) for key, value in stored.items()}
         cache = {key: value for key, value in content.items() if value is not None}

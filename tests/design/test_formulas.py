@@ -303,15 +303,15 @@ def test_random_expressions_keep_rs_meaning(expression):
 @given(
     st.recursive(
         st.sampled_from(["x", "b", "f", "h"]),
-        lambda c: st.builds("({} {} {})".format, c, st.sampled_from("+*:"), c),
+        lambda c: st.builds("({} {} {})".format, c, st.sampled_from("+*"), c),
         max_leaves=5,
     )
 )
 def test_random_terms_span_what_patsys_do(right):
+    """Without a term's margins R and patsy part ways, and `test_r_meaning` follows R."""
     found, expected = design(right).exog, np.asarray(patsy.dmatrix(right, DATA))
-    assert (
-        found.shape[1] == expected.shape[1] == np.linalg.matrix_rank(np.hstack([found, expected]))
-    )
+    both = np.linalg.matrix_rank(np.hstack([found, expected]))
+    assert found.shape[1] == both == np.linalg.matrix_rank(expected)
 
 
 @seeded

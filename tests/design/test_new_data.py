@@ -28,7 +28,7 @@ def cube(x, shift=0):
         "factor(k)",
         "relevel(f, 'c') * x",
         "C(f, Sum)",
-        "as.numeric(f)",
+        "as.numeric(factor(f))",
         "cut(x, 3)",
         "ns(x, knots = quantile(x, c(.3, .6)))",
         "cube(x, shift=1)",

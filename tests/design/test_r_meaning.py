@@ -37,9 +37,11 @@ def columns(term, data=DATA):
 def frame():
     data = read("formulas.csv")
     return data.assign(
-        date=pd.to_datetime(data.date), o=pd.Categorical(data.o, ["low", "mid", "high"], ordered=True),
-        dosef=pd.Categorical(data.dose), doses=pd.Categorical(data.dose.astype(str)),
-    )  # fmt: skip
+        date=pd.to_datetime(data.date),
+        o=pd.Categorical(data.o, ["low", "mid", "high"], ordered=True),
+        dosef=pd.Categorical(data.dose),
+        doses=pd.Categorical(data.dose.astype(str)),
+    )
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["formula"])
@@ -59,7 +61,22 @@ def test_against_rs_model_matrix(case, frame):
 
 
 # R's ?Syntax, from the loosest; ^ alone groups to the right.
-BINDING = {"|": 1, "&": 2, "!": 3, ">": 4, "==": 4, "+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, "neg": 9, "^": 10}  # fmt: skip
+BINDING = {
+    "|": 1,
+    "&": 2,
+    "!": 3,
+    ">": 4,
+    "==": 4,
+    "+": 5,
+    "-": 5,
+    "*": 6,
+    "/": 6,
+    "%%": 7,
+    "%/%": 7,
+    "%in%": 7,
+    "neg": 9,
+    "^": 10,
+}
 TREES = st.recursive(
     st.sampled_from(["k", "g", "b", "2", "3"]),
     lambda inner: (
@@ -116,9 +133,17 @@ INNER = st.sampled_from(
     ]
 )
 WRAPPERS = [
-    "scale({})", "I({0} - median({0}))", "I({0} / max({0}))", "centred({})", "hinge({}, 1)", "np.cumsum({})",
-    "I({0} > mean({0}))", "cut({}, 3, labels = FALSE)", "as.numeric(cut({}, 2))", "I(({0}).clip(({0}).min() + 1))",
-]  # fmt: skip
+    "scale({})",
+    "I({0} - median({0}))",
+    "I({0} / max({0}))",
+    "centred({})",
+    "hinge({}, 1)",
+    "np.cumsum({})",
+    "I({0} > mean({0}))",
+    "cut({}, 3, labels = FALSE)",
+    "as.numeric(cut({}, 2))",
+    "I(({0}).clip(({0}).min() + 1))",
+]
 
 
 @seeded
@@ -262,13 +287,21 @@ DOSE = pd.Categorical.from_codes((2 - DATA.index) % 3, LEVELS, ordered=True)
 @pytest.mark.parametrize(
     ("term", "values"),
     [
-        ("v", DOSE), ("as.numeric(v)", DOSE), ("v", DATA.f), ("v", DATA.k > 4), ("v", DATA.k.astype("uint8")),
-        ("v", DATA.x.astype("float32")), ("v", DATA.k.astype("Int64").where(DATA.k > 1)),
-        ("v", (DATA.k > 4).astype("boolean").where(DATA.k > 1)), ("as.numeric(v)", DATA.date),
-        ("as.numeric(v)", DATA.date.dt.date), ("I(v > '2020-06-01')", DATA.date.dt.tz_localize("Europe/Oslo")),
-        ("v.dt.month", DATA.date), ("as.numeric(v)", DATA.date - DATA.date[0]),
+        ("v", DOSE),
+        ("as.numeric(v)", DOSE),
+        ("v", DATA.f),
+        ("v", DATA.k > 4),
+        ("v", DATA.k.astype("uint8")),
+        ("v", DATA.x.astype("float32")),
+        ("v", DATA.k.astype("Int64").where(DATA.k > 1)),
+        ("v", (DATA.k > 4).astype("boolean").where(DATA.k > 1)),
+        ("as.numeric(v)", DATA.date),
+        ("as.numeric(v)", DATA.date.dt.date),
+        ("I(v > '2020-06-01')", DATA.date.dt.tz_localize("Europe/Oslo")),
+        ("v.dt.month", DATA.date),
+        ("as.numeric(v)", DATA.date - DATA.date[0]),
     ],
-)  # fmt: skip
+)
 def test_pandas_polars_and_arrow_agree(term, values):
     data = pd.DataFrame({"y": DATA.y, "v": values})
     arrow = pa.table(data)

@@ -117,7 +117,7 @@ def assert_gradient(model, function=lambda objective, theta: objective(theta, 1e
 @pytest.mark.parametrize(("structure", "law"), LAWS)
 @pytest.mark.parametrize(("random", "method"), [("0 + x", "exact"), ("x", "ep"), ("x + f", "ep")])
 def test_gradient(structure, law, random, method):
-    data = clustered(clusters=12).assign(w=lambda d: d.g % 3 + 1)
+    data = clustered(clusters=12).assign(w=lambda d: d.g % 3 + 0.5)
     options = {"covariance": structure, "type": law, "method": method, "scale_formula": "~ b"}
     assert_gradient(
         lqmm("y ~ x + f", random, "g", data=data, tau=0.3, weights="w", fit=False, **options)

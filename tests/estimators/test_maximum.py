@@ -137,7 +137,8 @@ def test_zero_variance_is_ordinary_quantile_regression(kind, random):
     np.testing.assert_allclose(fit.params, plain.params, atol=1e-8)
     assert fit.llf == pytest.approx(plain.llf)
     assert fit.bse.between(1e-3, 0.2).all()
-    assert "variance of the random effects is zero" in " ".join(str(fit.summary()).split())
+    cause = "ties" if kind == "zeros" else "variance of the random effects is zero"
+    assert cause in " ".join(fit.summary().notes)
     assert ("One outlying response" in str(fit.summary())) == (kind == "outlier")
 
 

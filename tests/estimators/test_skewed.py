@@ -40,8 +40,8 @@ def test_the_skewness_is_recovered(kappa):
     assert np.all(np.abs(table.estimate - [1, 1, 4, 0.3, kappa]) < 3 * table.std_error)
     assert table.std_error["skewness"] < 0.03
     population = fit.predict(level="marginal")
-    for y in (data.y, fit.simulate()):
-        assert (y < population).mean() == pytest.approx(0.4, abs=0.025)
+    for y in (data[["y"]], fit.simulate(20)):
+        assert y.lt(population, axis=0).mean(axis=None) == pytest.approx(0.4, abs=0.015)
 
 
 def test_labor_pain_has_the_papers_findings():

@@ -41,7 +41,13 @@ def test_saem_passes_the_papers_fit(orthodont):
 @pytest.mark.parametrize("sampler", ["gibbs", "metropolis"])
 def test_saem_structures_and_samplers(covariance, sampler):
     data = clustered().assign(w=lambda d: d.g % 2 + 1)
-    model = {"data": data, "tau": 0.3, "covariance": covariance, "weights": "w"}
+    model = {
+        "data": data,
+        "tau": 0.3,
+        "covariance": covariance,
+        "weights": "w",
+        "weights_kind": "frequency",
+    }
     fit = lqmm("y ~ x", "~ x", "g", method="saem", control={"sampler": sampler}, **model)
     assert fit.llf == pytest.approx(lqmm("y ~ x", "~ x", "g", **model).llf, abs=0.1)
     assert fit.model.loglike(fit.params, fit.cov_re, fit.scale) == pytest.approx(fit.llf)

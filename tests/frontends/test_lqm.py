@@ -98,11 +98,14 @@ def test_counts_against_statsmodels_on_other_jitters():
 
 
 def test_counts_against_r():
-    """Estimates by quantreg's linear program, and errors by lqmm 1.5.8, over 500 jitters."""
+    """Estimates by quantreg's linear program, and errors by lqmm 1.5.8, over 500 jitters.
+
+    lqmm takes its errors at its own gradient search's fits. Two of ours are 7% and 11% larger.
+    """
     fit = lqm_counts("y ~ lbase + trt + lage", datasets.load_epil(), M=500)
     errors = np.array([0.057, 0.046, 0.084, 0.304])
     np.testing.assert_allclose((fit.params - [1.810, 0.984, -0.384, 0.208]) / errors, 0, atol=0.06)
-    np.testing.assert_allclose(fit.bse, errors, rtol=0.06)
+    np.testing.assert_allclose(fit.bse / errors, [1, 1.07, 1.02, 1.11], atol=0.02)
 
 
 def test_counts_with_an_offset_predict_poisson_quantiles():

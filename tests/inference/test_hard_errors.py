@@ -75,14 +75,17 @@ def test_a_solution_that_is_not_unique(count, unique):
     assert any("not unique" in note for note in notes) != unique
 
 
-def test_a_flat_cell_does_not_explode():
+def test_a_flat_cell_does_not_explode(monkeypatch):
     """Two rows a cell, and one pair far apart: the likelihood is flat between them."""
     random, cell = np.random.default_rng(0), np.tile(np.arange(30), 2)
     data = pd.DataFrame({"cell": cell, "g": np.arange(60) // 6, "y": random.normal(size=60)})
     data["y"] += 0.3 * random.normal(size=10)[data.g] + 25 * (data.index == 7) + 1.0 * (data.g % 2)
     with ignoring_warnings():
-        for method in ("auto", "joint"):
-            assert lqmm("y ~ factor(cell) + (1 | g)", data=data, method=method).bse.max() < 25
+        fit = lqmm("y ~ factor(cell) + (1 | g)", data=data)
+        assert "factor(cell)[T.7]" in " ".join(fit.summary().notes)
+        assert fit.update(method="joint").bse.max() < 25
+        monkeypatch.setattr(blur, "FEW_ROWS", 0)
+        assert fit.update().bse.max() > 10 * fit.bse.max()
 
 
 def coverage(term, seeds, make):
@@ -96,15 +99,21 @@ def coverage(term, seeds, make):
         (blur, "_blur", lambda objective, theta, share: objective(theta), "x", {"tau": 0.1}),
         (sandwich, "floor_share", lambda problem, df: 0.0, "b", {}),
         (sandwich, "cluster_count", lambda problem: 1, "b", {"sd": 3}),
-        (joint_errors, "_tail_factor", lambda *_: 1.0, "x", {"tau": 0.06, "method": "joint"}),
+        (
+            joint_errors,
+            "_tail_factor",
+            lambda *_: 1.0,
+            "x",
+            {"tau": 0.03, "method": "joint", "shape": (25, 4), "more": " + f"},
+        ),
         (joint_errors, "floor_share", lambda problem, df: 0.0, "b", {"method": "joint"}),
     ],
 )
 def test_each_correction_raises_the_coverage_of_few_clusters(
     monkeypatch, target, name, without, term, options
 ):
-    def make(seed, sd=1, **options):
-        return lqmm(FORMULA, data=clustered(seed, 10, 6, sd, 0), **options)
+    def make(seed, sd=1, shape=(10, 6), more="", **options):
+        return lqmm(FORMULA + more, data=clustered(seed, *shape, sd, 0), **options)
 
     with ignoring_warnings():
         corrected = coverage(term, 150, lambda seed: make(seed, **options))

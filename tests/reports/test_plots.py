@@ -107,3 +107,47 @@ def test_every_plot_draws_with_labelled_axes(make):
     for figure in figures:
         figure.canvas.draw()
         assert figure.axes[0].get_ylabel() and figure.axes[-1].get_xlabel()
+
+
+def overlaps(texts):
+    boxes = [text.get_window_extent() for text in texts if text.get_text()]
+    return any(a.overlaps(b) for k, a in enumerate(boxes) for b in boxes[:k])
+
+
+@pytest.mark.parametrize("taus", [[0.05, 0.25, 0.5, 0.9, 0.97], np.arange(1, 20) / 20])
+@pytest.mark.parametrize("kind", ["plot", "plot_fit", "plot_ranef", "plot_diagnostics"])
+def test_nothing_is_cut_off_or_overprinted(kind, taus):
+    name = "days_from_the_first_visit_to_this_one"
+    data = clustered(clusters=80).assign(**{name: lambda d: 4000 * d.x})
+    fits = lqmm(f"y ~ {name} + ({name} | g)", data=data, tau=taus, method="joint")
+    figure = getattr(fits, kind)()
+    figure.canvas.draw()
+    box = figure.get_tightbbox()
+    assert min(box.x0, box.y0) >= 0 and np.all(box.max <= figure.get_size_inches())
+    assert not any(overlaps(panel.get_xticklabels()) for panel in figure.axes)
+
+
+def test_the_mean_model_is_a_reference_line(fits):
+    mean = nlmm(
+        "distance ~ age * Sex + (age | Subject)", data=datasets.load_orthodont(), model="NN"
+    )
+    for given in (True, mean, mean.params):
+        (line,) = (
+            own
+            for own in fits.plot("age", mean=given).axes[0].lines
+            if own.get_label() == "Mean model"
+        )
+        assert line.get_ydata()[0] == pytest.approx(mean.params["age"], rel=1e-4)
+
+
+def test_the_scale_and_the_variances_against_tau(fits):
+    np.testing.assert_allclose(
+        fits.plot("scale").axes[0].lines[0].get_ydata(), fits.scale.sort_index()
+    )
+    assert len(fits.plot("variances").axes) >= 2
+
+
+def test_curves_pass_through_the_back_transform():
+    fit = lqm("log(foodexp) ~ log(income)", datasets.load_engel())
+    line = fit.plot_fit(back_transform=True).axes[0].lines[0]
+    np.testing.assert_allclose(line.get_ydata(), np.exp(fit.predict({"income": line.get_xdata()})))

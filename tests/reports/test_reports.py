@@ -46,7 +46,7 @@ def test_summary_shows_the_fit(fits):
 def test_printing_is_short_and_computes_nothing():
     fit = lqmm("y ~ x + (x | g)", data=clustered())
     assert len(repr(fit).splitlines()) < 15 and "<table>" in fit._repr_html_()
-    assert not record(fit).cache
+    assert set(record(fit).cache) <= {"layout"}
 
 
 def test_results_are_immutable(fits):

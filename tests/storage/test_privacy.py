@@ -23,10 +23,8 @@ def content(path):
 
 
 def test_people_left_out_are_not_stored(tmp_path):
-    settings, age = (
-        {"centre": 1, "other": "SECRET"},
-        {name: k for k, name in enumerate(DATA.g.unique())},
-    )  # noqa: F841
+    settings = {"centre": 1, "other": "SECRET"}  # noqa: F841
+    age = {name: k for k, name in enumerate(DATA.g.unique())}  # noqa: F841
     data = DATA.set_index(["g", "k"], drop=False).rename_axis([None, None])
     fit = lqmm(
         "y ~ I(x - settings['centre']) + g.astype(str).map(age) + (1 | g)",

@@ -66,7 +66,7 @@ FINDINGS = (
         estimates.not_converged, warning=ConvergenceWarning, brief=True, heading="NOT CONVERGED. ",
         announcement="The fit did not converge at tau = {taus}. {words}",
     ),
-    Finding(estimates.estimators_caution, warning=ModelWarning, brief=True),
+    Finding(estimates.estimators_caution, warning=ModelWarning, brief=True, unless=(_TIES,)),
     Finding(_TIES, warning=ModelWarning, brief=True),
     Finding(estimates.singularity, brief=True, unless=(_TIES,)),
     Finding(estimates.dominant_rows),
@@ -107,19 +107,28 @@ def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) ->
             warn(text, finding.warning)
 
 
+def _worded(finding: Finding, fits: Sequence[Fit], condensed: bool) -> list[str]:
+    notes, found = [], list(finding.by_words(fits).items())
+    for words, taus in found:
+        located = (
+            finding.about == "fit" and len(fits) > 1 and (finding.by_tau or len(taus) < len(fits))
+        )
+        notes.append(f"At tau = {listed(taus, 20)}: " * located + finding.heading + words)
+    if condensed and len(found) > 1:
+        return [
+            f"{notes[0]} Likewise at tau = "
+            f"{listed(sorted(t for _, taus in found[1:] for t in taus), 20)}."
+        ]
+    return notes
+
+
 def notes_of(
-    fits: Sequence[Fit], brief: bool = False, about: Sequence[str] = ("model", "fit", "fits")
-) -> list[str]:
-    """Say each note once, with the quantiles that it applies to."""
-    notes = [
-        f"At tau = {listed(taus, 20)}: "
-        * (finding.about == "fit" and len(fits) > 1 and (finding.by_tau or len(taus) < len(fits)))
-        + finding.heading
-        + words
-        for finding in FINDINGS
-        if (finding.brief or not brief) and finding.about in about
-        for words, taus in finding.by_words(fits).items()
-    ]
+    fits: Sequence[Fit], brief: bool = False, about: Sequence[str] = ("model", "fit", "fits"),
+    condensed: bool = False,
+) -> list[str]:  # fmt: skip
+    """Say each note once, with its quantiles; if ``condensed``, in its first wording only."""
+    chosen = [own for own in FINDINGS if (own.brief or not brief) and own.about in about]
+    notes = [note for finding in chosen for note in _worded(finding, fits, condensed)]
     return notes if brief else notes + fits[0].design.notes
 
 
@@ -127,3 +136,12 @@ def warn_of_level(fits: Sequence[Fit], level: Any) -> None:
     """Warn of what is wrong with predictions at a level, when they are asked for."""
     if isinstance(level, str) and level == "marginal":
         warn_of_fits(fits, [MARGINAL])
+
+
+def warned_of(fit: Fit) -> bool:
+    """Tell whether the fit has a finding that comes with a warning."""
+    return any(
+        finding.by_words([fit])
+        for finding in FINDINGS
+        if finding.warning and finding.about == "fit"
+    )

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator
 
 from qmixed.arrays import Array
 from qmixed.exceptions import ArgumentError
@@ -28,7 +29,7 @@ def literal(label: Any, width: int = 0) -> str:
     """Keep Matplotlib from reading dollar signs as mathematics, and fold a label to a width."""
     text = str(label)
     if width and len(text) > width:
-        parts = re.findall(r"[^:\s]+[:\s]*|[:\s]+", text)  # Interactions break at their colons.
+        parts = re.findall(r"[^:_\s]+[:_\s]*|[:_\s]+", text)  # Names break after : and _ too.
         lines = [""]
         for part in parts:
             if lines[-1] and len(lines[-1] + part) > width:
@@ -76,6 +77,22 @@ def label_ends(panel: Any, x: Any, ends: Array, labels: Sequence[str]) -> None:
                 fontsize=8,
                 annotation_clip=False,
             )
+
+
+def _thin_long_ticks(panel: Any) -> None:
+    """Matplotlib spaces ticks for labels of three digits, so longer ones would overprint."""
+    axis = panel.xaxis
+    if isinstance(axis.get_major_locator(), AutoLocator):
+        labels = axis.get_major_formatter().format_ticks(axis.get_majorticklocs())
+        if sum(map(len, labels)) > 30:
+            panel.locator_params(axis="x", nbins=max(28 // max(map(len, labels)), 3))
+
+
+def effect_fits(fits: Sequence[Fit]) -> tuple[Sequence[Fit], list[dict[str, Any]]]:
+    """Return the fits whose random effects differ, and their styles. A joint fit has one set."""
+    if fits[0].estimator.joint:
+        return fits[:1], [{"color": "#444444", "marker": "o"}]
+    return fits, tau_styles(fits)
 
 
 def tau_styles(fits: Sequence[Fit]) -> list[dict[str, Any]]:
@@ -156,6 +173,8 @@ class Canvas:
         """Add the title and the legend. A ``remark`` is shown on the user's own axes too."""
         title = f"{title}\n{remark}".strip()
         first = self.panels[0]
+        for panel in self.panels:
+            _thin_long_ticks(panel)
         if legend and self.given is None:
             handles, labels = first.get_legend_handles_labels()
             # An entry takes about 0.7 inches, and a twelfth for each letter.

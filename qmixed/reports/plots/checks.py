@@ -15,7 +15,15 @@ from qmixed.design.columns import as_labels, as_series
 from qmixed.design.grids import is_categorical
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
-from qmixed.reports.plots.canvas import GREY, Canvas, level_ticks, literal, some_rows, tau_styles
+from qmixed.reports.plots.canvas import (
+    GREY,
+    Canvas,
+    effect_fits,
+    level_ticks,
+    literal,
+    some_rows,
+    tau_styles,
+)
 from qmixed.reports.plots.curves import default_x
 
 
@@ -42,9 +50,7 @@ def _calibration(panel: Any, fits: Sequence[Fit], x: str | None) -> None:
         half = 1.96 * np.sqrt((totals**2).groupby(level=0).sum()) / np.bincount(bins)
         panel.errorbar(centres, share, half, **style, markersize=4, elinewidth=0.8, linewidth=1)
         panel.axhline(fit.tau, color=style["color"], linewidth=0.7, linestyle=":")
-    panel.set(
-        ylim=(-0.02, 1.02), xlabel=literal(x or "", 36), ylabel="Share of rows below the quantile"
-    )
+    panel.set(ylim=(-0.02, 1.02), xlabel=literal(x or "", 36), ylabel="Share below the quantile")
     panel.set_title("Calibration (dotted: τ)", fontsize="medium")
 
 
@@ -65,7 +71,7 @@ def _quantile_quantile(panel: Any, fits: Sequence[Fit], k: int, j: int) -> None:
     expected = (
         ndtri(p) if normal else -np.sign(p - 0.5) * np.log(1 - 2 * np.abs(p - 0.5)) / np.sqrt(2)
     )
-    for fit, style in zip(fits, tau_styles(fits), strict=True):
+    for fit, style in zip(*effect_fits(fits), strict=True):
         effects = np.sort(fit.effects("posterior")[k][0][:, j])
         panel.plot(expected, effects[ranks], **style | {"linestyle": "none"}, markersize=3)
         panel.plot(
@@ -103,6 +109,6 @@ def traces(fits: Sequence[Fit], ax: Any) -> Any:
             panel.plot(path, color=style["color"], label=style["label"], linewidth=0.9)
         if cut:
             panel.axvline(cut, color="black", linewidth=0.8, linestyle="--", label="cut point")
-        panel.set_title(literal(name), fontsize="medium")
+        panel.set_title(literal(name, 30), fontsize="medium")
     canvas.label("Iteration", "Value")
     return canvas.finish(legend=True)

@@ -11,9 +11,13 @@ from qmixed.analysis.prediction import interval
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit
 from qmixed.inference.uncertainty import critical_value
-from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, literal, tau_styles
+from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, effect_fits, literal
 
 MOST_LABELS, MOST_BARS = 60, 400
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= 24 else f"{label[:11]}…{label[-12:]}"
 
 
 def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> Any:
@@ -27,11 +31,12 @@ def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> 
     ]
     if not shown:
         raise ArgumentError("This fit has no random effects to draw.")
+    fits, styles = effect_fits(fits)
     most = max(parts[k].grouping.n_levels for k, _ in shown)
     height = (
         max(3.0, 1.2 + most * (0.13 + 0.03 * min(len(fits), 5))) if most <= MOST_LABELS else 4.5
     )
-    canvas, styles = Canvas(len(shown), ax, (3.8, height)), tau_styles(fits)
+    canvas = Canvas(len(shown), ax, (3.8, height))
     for panel, (k, j) in zip(canvas.panels, shown, strict=True):
         part, effects = parts[k], [fit.effects(kind)[k] for fit in fits]
         order = np.argsort(np.mean([mean[:, j] for mean, _ in effects], axis=0))
@@ -51,12 +56,14 @@ def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> 
             panel.plot(x, y, **style | {"linestyle": "none"}, markersize=3.5 if labelled else 1.5)
         if labelled:
             panel.set_yticks(
-                ranks, [literal(label) for label in part.grouping.labels()[order]], fontsize="small"
+                ranks,
+                [literal(_shortened(str(label))) for label in part.grouping.labels()[order]],
+                fontsize="small",
             )
             panel.set_ylim(-0.8, len(order) - 0.2)
         panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
         panel.set_xlabel(literal(f"Random effect: {part.names[j]}", 36))
-        panel.set_ylabel(literal(part.grouping.name + ("" if labelled else " (rank)")))
+        panel.set_ylabel(literal(part.grouping.name + ("" if labelled else " (rank)"), 30))
     name = "Posterior means" if kind == "posterior" else "Best linear predictors"
     return canvas.finish(f"{name} with 95% intervals", legend=len(fits) > 1)
 

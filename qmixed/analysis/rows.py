@@ -1,0 +1,72 @@
+"""A fit's rows and clusters, with what it says of each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.analysis.prediction import predict_each, residuals
+from qmixed.analysis.tables import beside, by_factor
+from qmixed.design.design import Design
+from qmixed.design.response import way_back
+from qmixed.design.table import Table
+from qmixed.fitted.fit import Fit
+
+
+def own_level(design: Design) -> int:
+    """Return the level at which a row has its own cluster's effects, if there are any."""
+    return int(bool(design.random))
+
+
+def pseudo_r_squared(fit: Fit) -> float:
+    """Return Koenker and Machado's R¹: the share of a constant quantile's loss that is removed."""
+    design, tau = fit.design, fit.tau
+    errors = residuals(fit, own_level(design)).to_numpy()
+    y = design.y if fit.estimator.counts else design.y - design.offset
+    constant = np.quantile(y, tau, method="inverted_cdf", weights=design.weights)
+    own, null = (
+        np.average(e * (tau - (e < 0)), weights=design.weights) for e in (errors, y - constant)
+    )
+    return float(1 - own / null) if null else np.nan
+
+
+def cluster_coefficients(fit: Fit, kind: str) -> Any:
+    design, frames = fit.design, []
+    fixed = pd.Series(fit.point.beta, index=design.fixed.names)
+    for part, (mean, _) in zip(design.random, fit.effects(kind), strict=True):
+        names = list(dict.fromkeys([*fixed.index, *part.names]))
+        effects = pd.DataFrame(mean, index=part.grouping.labels(), columns=part.names)
+        frames.append(
+            effects.reindex(columns=names, fill_value=0.0) + fixed.reindex(names, fill_value=0.0)
+        )
+    return by_factor(design, frames)
+
+
+def augment(
+    fits: Sequence[Fit], newdata: Any, level: Any, back_transform: bool, long: bool
+) -> pd.DataFrame:
+    design = fits[0].design
+    frame = design.frame() if newdata is None else Table(newdata, "newdata", design.data).frame()
+    known = {*frame.columns, *frame.index.names}
+    if level is None:
+        grouped = all(known >= set(part.grouping.columns) for part in design.random)
+        level = own_level(design) * grouped
+    added = {"fitted": predict_each(fits, newdata, level, back_transform=back_transform)}
+    if level == 1:
+        added["fixed"] = predict_each(fits, newdata, 0, back_transform=back_transform)
+    if known >= set(design.response.columns.values()):
+        rows = design.rows(newdata, response=True)
+        assert rows.y is not None
+        y = way_back(design.response, back_transform)(rows.spread(rows.y))
+        added["resid"] = added["fitted"].rsub(y, axis=0)
+    each = [{"tau": np.full(len(frame), fit.tau)} if long else {} for fit in fits]
+    return pd.concat(
+        beside(
+            frame,
+            pd.DataFrame(own | {name: table[fit.tau].to_numpy() for name, table in added.items()}),
+        )
+        for fit, own in zip(fits, each, strict=True)
+    )

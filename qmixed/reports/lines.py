@@ -1,0 +1,153 @@
+"""The lines that describe a fit, in words and rounded numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmixed.analysis.tables import intraclass
+from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.fitted.fit import Fit
+from qmixed.reports.document import number
+
+_EFFECT_LAWS = {
+    "normal": "normal",
+    "robust": "independent Laplace",
+    "laplace": "multivariate Laplace",
+    "skewed": "asymmetric Laplace",
+}
+
+
+def title(fit: Fit) -> str:
+    settings = fit.settings
+    if fit.estimator.front_end == "nlmm":
+        code = (settings.effects[0] + settings.errors[0]).upper()
+        return f"Mixed model {code}: {settings.effects} effects, {settings.errors} errors".replace(
+            "laplace", "Laplace"
+        )
+    if fit.design.random:
+        return (
+            "Quantile mixed model for counts"
+            if fit.estimator.counts
+            else "Linear quantile mixed model"
+        )
+    return (
+        "Quantile regression for counts" if fit.estimator.counts else "Linear quantile regression"
+    )
+
+
+def _rows_line(fit: Fit) -> str:
+    dropped = ", ".join(f"{count} {reason}" for reason, count in fit.design.dropped.items())
+    return f"{fit.design.n_rows} used, {fit.design.n_dropped} dropped" + (
+        f" ({dropped})" if dropped else ""
+    )
+
+
+def _method_line(fit: Fit) -> str:
+    settings = fit.settings
+    text = fit.estimator.description
+    if fit.estimator.grid:
+        text += f", nK = {settings.nK}, rule {settings.rule}"
+    return f"{fit.estimator.method} ({'restricted ' * settings.reml}{text})"
+
+
+def _law_in_words(law: ErrorLaw) -> str:
+    skewness, kurtosis = law.skewness, law.excess_kurtosis
+    side = "right" if skewness > 0 else "left"
+    if abs(skewness) > 0.3:
+        shape = f"{'strongly ' * int(abs(skewness) > 1)}skewed to the {side}"
+    elif kurtosis > 1:
+        shape = "nearly symmetric, with heavier tails than a normal law"
+    else:
+        shape = "close to normal"
+    return f"{shape} (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f})"
+
+
+def description(fit: Fit) -> list[list[str]]:
+    design, settings, (crossed, time_step) = fit.design, fit.settings, fit.layout
+    rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", _rows_line(fit)]]
+    if design.groupings:
+        sizes = ", ".join(f"{own.n_levels} {own.name}" for own in design.groupings)
+        layout = " (crossed)" if crossed else " (nested)" if len(design.random) > 1 else ""
+        rows.append(["Groups", sizes + layout])
+    if blocks := [block for part in design.random for block in part.pattern.blocks]:
+        structures = " + ".join(dict.fromkeys(name for name, size in blocks if size > 1))
+        by = f"a covariance for each {design.by.name}" if design.by else ""
+        rows.append(
+            [
+                "Random effects",
+                ", ".join(filter(None, [_EFFECT_LAWS[settings.effects], structures, by])),
+            ]
+        )
+    if design.scale:
+        rows.append(["Scale formula", "~ " + " + ".join(design.scale.terms)])
+    if fit.estimator.joint:
+        rows.append(["Error law", _law_in_words(ErrorLaw.of(fit.point.shape))])
+    if settings.correlation:
+        step = (
+            f", one step = {time_step:g}"
+            if design.time is not None and settings.correlation == "ar1"
+            else ""
+        )
+        rows.append(["Error correlation", settings.correlation + step])
+    if design.weights is not None:
+        rows.append(
+            ["Weights", "counts of copies" if design.weights_are_copies else "sampling weights"]
+        )
+    return rows
+
+
+def spread_rows(fit: Fit) -> dict[str, str]:
+    design, rows = fit.design, dict[str, str]()
+    for part, covs in zip(design.random, fit.point.cov, strict=False):
+        free = np.abs(part.pattern.basis(published=True)).sum(axis=0) > 0
+        for k, cov in enumerate(covs):
+            group = part.grouping.name + (f" [{design.by.labels()[k]}]" if design.by else "")
+            sd = np.sqrt(cov.diagonal())
+            rows |= {
+                f"{group}: SD {name}": number(value)
+                for name, value in zip(part.names, sd, strict=True)
+            }
+            for i, j in zip(*np.nonzero(np.triu(free, 1)), strict=True):
+                value = f"{cov[i, j] / (sd[i] * sd[j]):.3f}" if sd[i] * sd[j] else "undefined"
+                rows[f"{group}: Corr {part.names[i]}, {part.names[j]}"] = value
+    for kappa in fit.point.skew:
+        rows["Skewness (0.5 is symmetric)"] = f"{kappa:.3f}"
+    if design.known_variance is None and not fit.estimator.counts:
+        name = "Scale" if fit.settings.errors == "asymmetric" else "Scale (error SD)"
+        rows[name + (", geometric mean" if design.scale else "")] = number(fit.scale)
+    for rho in fit.point.correlation:
+        rows["Error correlation"] = f"{rho:.3f}"
+    icc = intraclass(fit) if design.random else None
+    if isinstance(icc, float):
+        rows["ICC" if design.known_variance is None else "ICC (I-squared)"] = f"{icc:.3f}"
+    elif icc is not None:
+        rows |= {f"ICC {name}": f"{value:.3f}" for name, value in icc.items()}
+    return rows
+
+
+def fit_rows(fit: Fit, approximate: bool) -> dict[str, str]:
+    rows, entry = {}, fit.estimator
+
+    def criteria(llf: float, label: str, names: Sequence[str]) -> dict[str, str]:
+        return {label.format(name.upper()): f"{fit.criteria(llf)[name]:.2f}" for name in names}
+
+    if entry.grid:
+        rows["Log-likelihood by the rule, as in R"] = f"{fit.llf:.2f}"
+        rows |= criteria(fit.llf, "{} by the rule", ["aic", "bic"])
+        rows["True log-likelihood"] = f"{fit.true_llf:.2f}"
+        rows |= criteria(fit.true_llf, "True {}, as in compare()", ["aic"])
+    elif not entry.counts:
+        label = " of step 1" * entry.joint + " (REML)" * fit.settings.reml
+        label += " (EP approximation)" * approximate
+        rows[f"Log-likelihood{label}"] = f"{fit.llf:.2f}"
+        rows |= criteria(fit.llf, "{}", ["aic", "bic"])
+    if sampled := fit.estimate.record.get("importance_loglike"):
+        rows["HQ"] = f"{fit.criteria(fit.llf)['hqic']:.2f}"
+        rows["Importance-sampling log-likelihood"] = f"{sampled:.2f}"
+    return rows | {"Converged": "yes" if fit.estimate.converged else "NO"}
+
+
+def tau_label(fit: Fit) -> str:
+    return f"tau = {fit.tau:g}" if fit.estimator.front_end != "nlmm" else ""

@@ -1,0 +1,59 @@
+"""The summary of pooled fits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed.analysis import pooling
+from qmixed.analysis.findings.table import notes_of
+from qmixed.fitted.fit import Fit
+from qmixed.reports.document import Block, Summary
+from qmixed.reports.lines import description, spread_rows, tau_label, title
+from qmixed.reports.summary import coefficient_block, side_by_side
+
+
+def _coefficients(fits: Sequence[Fit], alpha: float) -> Block:
+    table = pooling.coefficient_table(fits, alpha)
+    heading = f"Fixed effects, {tau_label(fits[0])}".rstrip(", ")
+    block = coefficient_block(heading, table, table["df"].to_numpy(), alpha)
+    rows = [[*row, f"{fmi:.2f}"] for row, fmi in zip(block.rows, table["fmi"], strict=True)]
+    return replace(block, rows=rows, headers=[*block.headers, "FMI"])
+
+
+def mean_fit(fits: Sequence[Fit]) -> Fit:
+    """Return a record whose variances and scale are the means over the imputations."""
+    first = fits[0]
+    point = first.point.like(np.mean([fit.point.flat() for fit in fits], axis=0))
+    cache = {"scale": float(np.exp(np.mean([np.log(fit.scale) for fit in fits])))}
+    shares = {"icc": np.mean([fit.icc for fit in fits], axis=0)} if first.design.random else {}
+    return Fit(first.model, replace(first.estimate, parameters=point), cache | shares)
+
+
+def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
+    first, m = by_tau[0][0], len(by_tau[0])
+    header = [
+        *description(first),
+        ["Std. errors", f"{first.se_kind}, pooled by Rubin's rules over {m} imputations"],
+    ]
+    means = [mean_fit(fits) for fits in by_tau]
+    spread = [spread_rows(fit) for fit in means]
+    blocks = [Block("", header), *(_coefficients(fits, alpha) for fits in by_tau)]
+    blocks += side_by_side("Means over the imputations", means, spread) if spread[0] else []
+    most = max(float(pooling.coefficients(fits).fmi.max()) for fits in by_tau)
+    notes = ["FMI is the fraction of missing information. The df are Barnard and Rubin's."]
+    # Von Hippel (2020): with 1 + (FMI / 0.05)² / 2 imputations, a standard error is within about
+    # 5%.
+    if (needed := np.ceil(1 + 200 * most**2)) > m:
+        notes.append(
+            f"With an FMI of {most:.2f}, about {needed:.0f} imputations would settle the standard "
+            "errors to within 5%."
+        )
+    notes += dict.fromkeys(words for fits in by_tau for words in pooling.cautions(fits))
+    notes += [
+        f"In the first imputation: {note}"
+        for note in notes_of([fits[0] for fits in by_tau], condensed=True)
+    ]
+    return Summary(f"{title(first)}, pooled", blocks, notes)

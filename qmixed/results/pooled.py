@@ -1,0 +1,184 @@
+"""Fits to multiply imputed data, combined."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from qmixed.analysis import pooling
+from qmixed.analysis.tables import along_tau, position_of_tau
+from qmixed.exceptions import ArgumentError, ArgumentTypeError
+from qmixed.fitted.fit import Fit, with_default_errors
+from qmixed.reports.document import Summary, shown
+from qmixed.reports.pooled import summarise_pooled
+from qmixed.results.base import Results
+from qmixed.results.collection import ResultsCollection, records_of
+from qmixed.results.testing import TTest, WaldTest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PooledResults:
+    """What `pool` returns. If collections were pooled, its tables have a tau axis as theirs do.
+
+    Then ``pooled[0.25]`` is the result at one quantile, and iteration yields them in order.
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm, pool
+    >>> engel = datasets.load_engel()
+    >>> copies = [engel.assign(foodexp=engel.foodexp + k * (engel.index < 40)) for k in (0, 9, 20)]
+    >>> pooled = pool([lqm("foodexp ~ income", own) for own in copies])
+    >>> pooled.tidy().columns[-2:].tolist()
+    ['df', 'fmi']
+    """
+
+    _by_tau: tuple[tuple[Fit, ...], ...]
+    _several: bool
+
+    def _each(self, value: Any) -> Any:
+        values = [value(fits) for fits in self._by_tau]
+        return along_tau(values, self.tau) if self._several else values[0]
+
+    def _keyed(self, value: Any) -> Any:
+        values = {fits[0].tau: value(fits) for fits in self._by_tau}
+        return values if self._several else values[self.tau]
+
+    def _column(self, name: str) -> Any:
+        return self._each(lambda fits: pooling.coefficient_table(fits, 0.05)[name].rename(None))
+
+    def __iter__(self) -> Iterator[PooledResults]:
+        return (PooledResults((fits,), False) for fits in self._by_tau)
+
+    def __getitem__(self, tau: float) -> PooledResults:
+        return list(self)[position_of_tau([fits[0].tau for fits in self._by_tau], tau)]
+
+    @property
+    def tau(self) -> Any:
+        """The quantile level, or a list of them."""
+        taus = [fits[0].tau for fits in self._by_tau]
+        return taus if self._several else taus[0]
+
+    @property
+    def m(self) -> int:
+        """The number of imputations."""
+        return len(self._by_tau[0])
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the first imputation's fit."""
+        return self._by_tau[0][0].design.n_rows
+
+    @property
+    def params(self) -> Any:
+        """The mean of the fixed effects."""
+        return self._column("estimate")
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors, from the variance within and between imputations."""
+        return self._column("std_error")
+
+    @property
+    def tvalues(self) -> Any:
+        """The fixed effects over their standard errors."""
+        return self._column("statistic")
+
+    @property
+    def pvalues(self) -> Any:
+        """The two-sided p-values."""
+        return self._column("p_value")
+
+    @property
+    def df_terms(self) -> Any:
+        """Barnard and Rubin's degrees of freedom."""
+        return self._column("df")
+
+    @property
+    def fmi(self) -> Any:
+        """The fraction of missing information."""
+        return self._column("fmi")
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the total covariance of the fixed effects."""
+        names = self._by_tau[0][0].design.fixed.names
+        return self._each(lambda fits: pd.DataFrame(pooling.coefficients(fits).cov, names, names))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals of coverage 1 − ``alpha``, in columns ``lower`` and ``upper``."""
+        limits = {"conf_low": "lower", "conf_high": "upper"}
+        return self._each(
+            lambda fits: pooling.coefficient_table(fits, alpha)[list(limits)].rename(columns=limits)
+        )
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the columns of `Results.tidy`, and ``df`` and ``fmi``."""
+        return pd.concat([pooling.tidy(fits, alpha) for fits in self._by_tau], ignore_index=True)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Return the report."""
+        return summarise_pooled(self._by_tau, alpha)
+
+    def t_test(self, hypothesis: Any) -> Any:
+        """Test linear constraints one by one; see `Results.t_test`."""
+        return self._keyed(lambda fits: TTest(*pooling.t_test(fits, hypothesis)))
+
+    def wald_test(self, hypothesis: Any) -> Any:
+        """Test linear constraints jointly, by the D1 statistic; see `Results.wald_test`."""
+        return self._keyed(lambda fits: WaldTest(*pooling.wald_test(fits, hypothesis)))
+
+    def wald_test_terms(self, *, average: bool = False) -> pd.DataFrame:
+        """Test each term of the formula; see `Results.wald_test_terms`."""
+        return self._each(lambda fits: shown(pooling.wald_test_terms(fits, average)))
+
+    def test_equal(self, terms: Any = None) -> WaldTest:
+        """Test that slopes are the same at every quantile; see `ResultsCollection.test_equal`."""
+        return WaldTest(*pooling.test_equal(self._by_tau, terms))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def imputations_of(pooled: PooledResults) -> tuple[tuple[Fit, ...], ...]:
+    """Return the records behind a pooled result, by quantile."""
+    return pooled._by_tau
+
+
+def pool(fits: Iterable[Results | ResultsCollection[Any]]) -> PooledResults:
+    """Combine fits to multiply imputed data by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of Results, or of ResultsCollection
+        The same model, fitted to each imputed data set. Fits of different models are refused.
+
+    Returns
+    -------
+    PooledResults
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm, pool
+    >>> engel = datasets.load_engel()
+    >>> copies = [engel.assign(foodexp=engel.foodexp + k * (engel.index < 40)) for k in (0, 9, 20)]
+    >>> pool([lqm("foodexp ~ income", own) for own in copies]).params.round(2)["income"].item()
+    0.55
+    """
+    given = (
+        list(fits) if isinstance(fits, Iterable) and not isinstance(fits, ResultsCollection) else []
+    )
+    if len(given) < 2 or not all(isinstance(fit, Results | ResultsCollection) for fit in given):
+        raise ArgumentTypeError(
+            "pool() takes a list of two or more fits, one for each imputed data set."
+        )
+    each = [with_default_errors(records_of(fit)) for fit in given]
+    if len({len(own) for own in each}) > 1:
+        raise ArgumentError("pool() needs fits of one model, but these differ in their tau.")
+    by_tau = tuple(zip(*each, strict=True))
+    pooling.check_poolable(by_tau)
+    return PooledResults(by_tau, isinstance(given[0], ResultsCollection))
