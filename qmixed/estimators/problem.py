@@ -137,6 +137,10 @@ class Problem:
         smooths = tuple([kept.index(k) for k in own if k in kept] for own in self.smooths)
         return replace(self, X=self.X[kept], smooths=tuple(filter(None, smooths)))
 
+    def with_rows(self, kept: Array) -> Problem:
+        """Return the rows of a mask that leaves some in every cluster."""
+        return self._select(kept, self.cluster_sums(kept.astype(int)), self.weights)
+
     def reweighted(self, weights: Array) -> Problem:
         """Return the problem under other weights, without the clusters of weight zero."""
         kept = weights > 0

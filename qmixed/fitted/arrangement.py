@@ -11,7 +11,7 @@ from qmixed.arrays import Array
 from qmixed.codes import by_level, is_nested, number_runs
 from qmixed.design.checks import require_constant_within
 from qmixed.design.design import Design
-from qmixed.design.limits import MAX_CROSSED_EFFECTS, MAX_CROSSED_LEVELS
+from qmixed.design.limits import MAX_CROSSED_EFFECTS
 from qmixed.estimators.problem import Factor, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import ArgumentError, DataError, listed
@@ -47,13 +47,12 @@ def _independent(design: Design, counts: bool) -> Arrangement:
 
 def _refuse_large_crossing(design: Design) -> None:
     *others, largest = design.random
-    levels = sum(part.grouping.n_levels for part in others)
     effects = sum(part.grouping.n_levels * len(part.Z) for part in others)
-    if levels > MAX_CROSSED_LEVELS or effects > MAX_CROSSED_EFFECTS:
+    if effects > MAX_CROSSED_EFFECTS:
         raise DataError(
             f"The factors are crossed. Beside the largest, {largest.grouping.name!r}, they have "
-            f"{levels:,} levels and {effects:,} random effects; the limits are "
-            f"{MAX_CROSSED_LEVELS:,} and {MAX_CROSSED_EFFECTS:,}. Merge levels or drop a factor; "
+            f"{effects:,} random effects; the limit is "
+            f"{MAX_CROSSED_EFFECTS:,}. Merge levels or drop a factor; "
             "if nesting was meant, write (1 | a/b)."
         )
     if design.weights is not None:
@@ -111,7 +110,7 @@ def _arrange(design: Design, settings: Settings) -> Arrangement:
     elif design.weights is not None:
         require_constant_within("weights", design.weights, design.random[0].grouping)
     order = _sort(
-        codes[-1:] if crossed else [*codes, *([] if design.time is None else [design.time])]
+        codes[::-1] if crossed else [*codes, *([] if design.time is None else [design.time])]
     )
 
     def sort(values: Any) -> Any:

@@ -54,7 +54,7 @@ def _split_columns(chunk: Chunk) -> list[Array]:
     ep = chunk.propagator
     effects, left, gains = [mean.T for mean, _ in ep.posterior()], [], []
     for x in chunk.X * chunk.inverse:
-        left.append(x - ep.solver.solve(chunk.A, ep.T, ep.T * x)[0])
+        left.append(x - ep.solver.again(chunk.A, ep.T, ep.T * x))
         gains.append([mean.T for mean, _ in ep.solver.posterior()])
     pairs = zip(map(np.array, zip(*gains, strict=True)), effects, strict=True)
     return [

@@ -13,13 +13,13 @@ from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.problem import Parameters, Problem, Settings
-from qmixed.inference.effects import Effects, posterior_effects
+from qmixed.inference.effects import Effects, LinearPredictor
 from qmixed.inference.joint_errors import JointErrors
 from qmixed.inference.uncertainty import Uncertainty
 from qmixed.randomness import stream
 
 # Beyond these sizes a sample of the clusters is checked: it can still see a bias that matters.
-MOST_ROWS, FEWEST_CLUSTERS = 12_000, 30
+MOST_ROWS, FEWEST_CLUSTERS, LARGEST_CLUSTER = 12_000, 30, 400
 
 
 def _innermost(problem: Problem, effects: Effects) -> Problem:
@@ -35,7 +35,10 @@ def _sample(problem: Problem) -> Problem:
         return problem
     M = problem.n_clusters
     count = max(M * MOST_ROWS // problem.n_rows, FEWEST_CLUSTERS)
-    return problem.reweighted(problem.weights * (stream(0, "subsample").permutation(M) < count))
+    random = stream(0, "subsample")
+    problem = problem.reweighted(problem.weights * (random.permutation(M) < count))
+    share = np.repeat(LARGEST_CLUSTER / problem.sizes, problem.sizes)
+    return problem.with_rows(random.random(problem.n_rows) < share)
 
 
 class SecondOpinion:
@@ -47,7 +50,7 @@ class SecondOpinion:
         """``W`` is the scale design of the joint fit, and ``point`` any fit of ``problem``."""
         reduced = problem
         if len(problem.factors) > 1:
-            reduced = _innermost(problem, posterior_effects(problem, settings, point))
+            reduced = _innermost(problem, LinearPredictor(problem, settings, point).effects())
         self.own, joint = _sample(reduced), _sample(replace(reduced, W=W))
         self.is_whole, self.columns = self.own is problem, list(range(len(problem.X)))
         if self.own is not reduced:  # A rare level may be missing from the sample.

@@ -176,8 +176,41 @@ def test_one_factor_estimators_refuse(options):
         lqmm("y ~ x + (1 | school/pupil)", data=multilevel(), **options)
 
 
-def test_too_many_crossed_levels_are_refused():
-    row = np.arange(30_000)
-    data = {"y": np.sin(row), "a": row % 7001, "b": row % 6500}
-    with pytest.raises(DataError, match=r"6,500 levels.*6,000"):
-        lqmm("y ~ (1 | a) + (1 | b)", data=data)
+def test_the_limit_on_crossed_levels_follows_their_links(monkeypatch):
+    random, row = np.random.default_rng(0), np.arange(80_000)
+    data = {"a": row // 4, "b": (row + 2) // 5}
+    data["y"] = sum(random.normal(size=80_000)[own] for own in (*data.values(), row))
+    fit = lqmm("y ~ (1 | a) + (1 | b)", data=data, progress=False)
+    assert fit.converged and fit.n_groups["b"] > 16_000
+    assert [own.iloc[0, 0] for own in fit.cov_re.values()] == pytest.approx([1, 1], abs=0.1)
+    monkeypatch.setattr("qmixed.estimators.gaussian.ordering.MOST_DENSE", 100)
+    with pytest.raises(DataError, match=r"linked so densely.*limit is 100"):
+        lqmm("y ~ (1 | a) + (1 | b)", data=data | {"b": random.integers(500, size=80_000)})
+    with pytest.raises(DataError, match=r"60,000 random effects.*50,000"):
+        lqmm("y ~ (1 | a) + (1 | b)", data=data | {"a": row % 70_001, "b": row % 60_000})
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (2, 1, 3), (1, 3, 2)])
+def test_the_sparse_solver_against_a_dense_inverse(sizes):
+    random, n = np.random.default_rng(0), 900
+    pupil = np.sort(np.r_[np.arange(300), random.integers(300, size=n - 300)])
+    teacher = np.unique((pupil // 3 + random.integers(3, size=n)) % 100, return_inverse=True)[1]
+    codes = [teacher // 20, teacher, pupil]
+    A, T, b = random.normal(size=(sum(sizes), n)), random.random(n), random.normal(size=n)
+    rows = np.split(A, np.cumsum(sizes)[:-1])
+    Z = np.hstack(
+        [
+            (np.eye(c.max() + 1)[c][:, :, None] * a.T[:, None]).reshape(n, -1)
+            for c, a in zip(codes, rows, strict=True)
+        ]
+    )
+    S = np.linalg.inv(np.eye(Z.shape[1]) + (Z.T * T) @ Z)
+    solver, mu = make_solver(codes, sizes), S @ Z.T @ b
+    assert solver.plan.tail and solver.head > 300 * sizes[-1]
+    np.testing.assert_allclose(
+        solver.solve(A, T, b), [Z @ mu, np.sum(Z @ S * Z, axis=1)], atol=1e-9
+    )
+    np.testing.assert_allclose(solver.log_normaliser(), (np.linalg.slogdet(S)[1] - mu @ mu) / 2)
+    variances = np.concatenate([np.einsum("ikk->ik", cov).ravel() for _, cov in solver.posterior()])
+    np.testing.assert_allclose(variances, S.diagonal())
+    np.testing.assert_allclose(solver.again(A, T, T), Z @ S @ Z.T @ T, atol=1e-9)

@@ -12,7 +12,7 @@ from qmixed.estimators.kernels.jit import kernel
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.problem import Problem
 
-DAMPING, MAX_SWEEPS, UNSETTLED = 0.7, 300, 1e-6
+DAMPING, MAX_SWEEPS, UNSETTLED = 0.85, 300, 1e-6
 
 
 @kernel

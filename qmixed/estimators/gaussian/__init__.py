@@ -20,6 +20,9 @@ class Solver(Protocol):
     def solve(self, A: Array, T: Array, b: Array) -> tuple[Array, Array]:
         """Return the posterior mean and variance of each row's f."""
 
+    def again(self, A: Array, T: Array, b: Array) -> Array:
+        """Return the means for another ``b``; A and T must be those of the last solve."""
+
     def spread(self, A: Array) -> Array:
         """Return S·a for each row on the row's own effects, shape (q, n)."""
 

@@ -123,6 +123,9 @@ class NestedSolver:
         _project(A, self.leaf, self.nodes[-1], mean, variance)
         return mean, variance
 
+    def again(self, A: Array, T: Array, b: Array) -> Array:
+        return self.solve(A, T, b)[0]
+
     def spread(self, A: Array) -> Array:
         return np.einsum("jkm,mj->kj", self.nodes[-1][self.leaf, :, :-1], A)
 

@@ -20,6 +20,9 @@ class SingleSolver:
         self.mu = np.einsum("ikm,im->ik", self.S, level_sums(self.codes, A * b))
         return np.einsum("jk,kj->j", self.mu[self.codes], A), np.sum(A * self.spread(A), axis=0)
 
+    def again(self, A: Array, T: Array, b: Array) -> Array:
+        return self.solve(A, T, b)[0]
+
     def spread(self, A: Array) -> Array:
         return np.einsum("jkm,mj->kj", self.S[self.codes], A)
 

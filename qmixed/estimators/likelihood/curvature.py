@@ -44,3 +44,22 @@ def difference_information(function: Function, theta: Array, guess: Array) -> Ar
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     values = np.maximum(np.abs(values), 1e-7 * np.abs(values).max() + 1e-14)
     return (vectors * values) @ vectors.T / np.outer(steps, steps)
+
+
+def crossed_information(objective: Objective, theta: Array, guess: Array) -> Array:
+    """Improve a guess from the sites of the last point, without evaluating another."""
+    (chunk,), units, information = objective.chunks, objective.units, guess.copy()
+    ep, X = chunk.propagator, chunk.X * chunk.inverse
+    diagonal = []
+    for (_, cov), (_, _, basis, _, _), (root,) in zip(
+        ep.posterior(), units.blocks, units.factor_roots(theta), strict=True
+    ):
+        # A level tells of L as much as a normal draw would, times its reliability squared.
+        reliability = 1 - np.trace(cov, axis1=1, axis2=2) / len(root)
+        moves = np.sum((np.linalg.pinv(root) @ basis) ** 2, axis=(1, 2))
+        diagonal.append(2 * (reliability @ reliability) * moves + 1)
+    information[units.random, units.random] = np.diag(np.concatenate(diagonal))
+    left = np.array([x - ep.solver.again(chunk.A, ep.T, ep.T * x) for x in X])
+    fixed = (left * ep.T) @ X.T
+    information[units.fixed, units.fixed] = (fixed + fixed.T) / 2 + 1e-3 * np.eye(len(X))
+    return _penalised(objective, information)

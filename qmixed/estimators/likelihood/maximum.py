@@ -12,7 +12,11 @@ from qmixed.arrays import Array
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.likelihood.bfgs import Ascent, Climber, Function
 from qmixed.estimators.likelihood.boundary import boundary_may_win, fit_boundary
-from qmixed.estimators.likelihood.curvature import difference_information, score_information
+from qmixed.estimators.likelihood.curvature import (
+    crossed_information,
+    difference_information,
+    score_information,
+)
 from qmixed.estimators.likelihood.degeneracy import (
     has_collapsed,
     has_vanished,
@@ -80,7 +84,9 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     if not np.isfinite(value + gradient.sum()):
         return Peak(first, np.nan, np.inf, 0)
     information = score_information(objective)
-    if problem.n_clusters < 2 * len(first):
+    if problem.crossed and objective.settings.errors != "normal":
+        information = crossed_information(objective, first, information)
+    elif problem.n_clusters < 2 * len(first):
         information = difference_information(function, first, information)
         value, gradient = function(first, 0.03)
     state = Ascent(first, value, gradient, np.linalg.inv(information))
@@ -206,7 +212,18 @@ def conclusion(objective: Objective, peak: Peak, trouble: str = "", caution: str
     }
     point = objective.parameters(theta)
     smoothing = () if objective.ridge is None else (objective.smoothing,)
-    return Estimate(point, not trouble, record, None, singular, trouble, caution, smoothing)
+    # With several factors EP's value is the one reported, and costs much to find afresh.
+    known = point.n_varying > 1 and not (singular or smoothing or len(point.shape) or trouble)
+    return Estimate(
+        point,
+        not trouble,
+        record,
+        peak.value if known else None,
+        singular,
+        trouble,
+        caution,
+        smoothing,
+    )
 
 
 def smooth_maximum(problem: Problem, settings: Settings) -> Estimate:
