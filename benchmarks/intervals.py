@@ -1,63 +1,85 @@
-"""Coverage of the default 95% intervals, the size of the tests, and bias beside quadrature.
+"""Coverage of the default 95% intervals, and the size of the tests.
 
-python benchmarks/intervals.py [one_factor] [bias] [multilevel]
+python benchmarks/intervals.py [one_factor] [untidy] [multilevel]
+
+``one_factor`` and ``untidy`` write their full grids beside the manual.
 """
 
-import sys
 from itertools import product
 
 import numpy as np
-from common import ERRORS, clustered, crossed, nested, replicate, show
+import pandas as pd
+from common import ERRORS, ROOT, clustered, crossed, nested, replicate, run_sections, show
 
 from qmixed import lqmm
 
-TAUS = [0.1, 0.5, 0.9]
+TAUS, REPLICATES = [0.1, 0.5, 0.9], 600
+SLOPES = [f"{name} {tau}" for tau in TAUS for name in ("within", "between")]
+TESTS = ["test_equal", *(f"spread_test {tau}" for tau in TAUS)]
+
+
+def covered(fits, errors, spread):
+    found = []
+    for fit in fits:
+        limits, truth = fit.conf_int(), {"x": 1 + spread * ERRORS[errors].ppf(fit.tau), "b": 1}
+        found += [limits.lower[name] <= truth[name] <= limits.upper[name] for name in truth]
+    return found
 
 
 def one_data_set(seed, clusters, rows, errors, spread):
     data = clustered([seed, clusters, rows], clusters, rows, errors, spread)
     fits = lqmm("y ~ x + b + (1 | g)", data=data, tau=TAUS, scale_formula="~ x" if spread else None)
-    covered = []
-    for fit in fits:
-        limits, truth = fit.conf_int(), {"x": 1 + spread * ERRORS[errors].ppf(fit.tau), "b": 1}
-        covered += [limits.lower[name] <= truth[name] <= limits.upper[name] for name in truth]
     if spread:
-        return [*covered, *[np.nan] * 4]
+        return [*covered(fits, errors, spread), *[np.nan] * 4]
     spread_p = [fit.spread_test().pvalue["all terms"] for fit in fits]
-    return [*covered, *np.less([fits.test_equal().pvalue, *spread_p], 0.05)]
+    return [*covered(fits, errors, 0), *np.less([fits.test_equal().pvalue, *spread_p], 0.05)]
 
 
-def one_factor(replicates):
-    coverage, size = [], []
-    for clusters, rows, errors, spread in product((12, 30, 50, 200), (4, 10), ERRORS, (0, 1)):
-        rates = 100 * replicate(one_data_set, replicates, clusters, rows, errors, spread).mean(0)
-        cell = [clusters, rows, errors]
-        coverage.append([*cell, "1 + x" if spread else "even", *rates[0:6:2], *rates[1:6:2]])
-        size += [] if spread else [[*cell, *rates[6:]]]
-    cell = ["Clusters", "Rows", "Errors"]
-    slopes = [f"{name} {tau}" for name in ("Within", "Between") for tau in TAUS]
-    show(f"Coverage (%), {replicates} replicates", coverage, [*cell, "Spread", *slopes], ".1f")
-    tests = ["test_equal", *(f"Spread {tau}" for tau in TAUS)]
-    show("True nulls rejected at the 5% level (%)", size, [*cell, *tests], ".1f")
+def untidy_data_set(seed, clusters, twist):
+    """Weights are drawn apart from the response, so the truth stays what it was."""
+    random, options = np.random.default_rng([seed, 1]), {}
+    data = clustered([seed, clusters], clusters, 30 if twist == "unequal sizes" else 6)
+    if twist == "unequal sizes":
+        sizes = np.ceil(random.lognormal(1.5, 1, clusters))
+        data = data[data.index % 30 < sizes[data.g]]
+    elif twist == "rounded":
+        data["y"] = data.y.round()
+    else:
+        weights = np.ceil(300 * random.lognormal(0, 0.6, clusters))[data.g]
+        options = {"weights": weights, "weights_kind": "sampling"}
+    return covered(lqmm("y ~ x + b + (1 | g)", data=data, tau=TAUS, **options), "normal", 0)
 
 
-def errors_of(seed, rows, spread, tau):
-    data, quantile = clustered([seed, rows], 100, rows, spread=spread), ERRORS["normal"].ppf(tau)
-    variants = [{}, {"scale_formula": "~ x"}, {"method": "gs"}]
-    fits = [lqmm("y ~ x + b + (1 | g)", data=data, tau=tau, **options) for options in variants]
-    return [fit.params[["Intercept", "x"]] - [1 + quantile, 1 + spread * quantile] for fit in fits]
+def report(function, cells, keys, name):
+    rows = [[*cell, *100 * replicate(function, REPLICATES, *cell).mean(0)] for cell in cells]
+    grid = pd.DataFrame(rows, columns=[*keys, *SLOPES, *TESTS][: len(rows[0])])
+    grid.round(1).to_csv(ROOT / "docs" / "measured" / f"{name}.csv", index=False)
+    return grid
 
 
-def bias(replicates):
-    table = []
-    for rows, spread, tau in product((4, 10), (0, 1), (0.1, 0.5)):
-        errors = replicate(errors_of, replicates, rows, spread, tau)
-        means, roots = errors.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0))
-        for name, *found in zip(["intercept", "slope"], means.T, roots.T, strict=True):
-            cells = [f"{mean:.2f} ({root:.2f})" for mean, root in zip(*found, strict=True)]
-            table.append([rows, "1 + x" if spread else "even", tau, name, *cells])
-    headers = ["Rows", "Spread", "τ", "Term", "Default", "scale_formula", "gs"]
-    show(f"Bias (RMSE), 100 clusters, {replicates} replicates", table, headers)
+def summarise(grid, by, columns, title):
+    rates = grid.melt(by, columns).dropna().groupby(by)["value"].agg(["min", "median", "max"])
+    show(
+        f"{title} (%), {REPLICATES} samples",
+        rates.reset_index().to_numpy(object),
+        [*by, *rates],
+        ".1f",
+    )
+
+
+def one_factor():
+    cells = product((12, 30, 50, 200), (4, 10), ERRORS, (0, 1))
+    grid = report(one_data_set, cells, ["clusters", "rows", "errors", "spread"], "coverage")
+    summarise(grid, ["clusters"], SLOPES, "Coverage")
+    summarise(grid, ["clusters"], TESTS, "True nulls rejected at the 5% level")
+    rates, least = grid[SLOPES].to_numpy(), np.where(grid[["clusters"]] >= 50, 92, 90)
+    print(f"Of {rates.size}: {np.sum(rates < least)} below the aim, {np.sum(rates > 98)} above 98.")
+
+
+def untidy():
+    cells = product((15, 50, 200), ("rounded", "sampling weights", "unequal sizes"))
+    grid = report(untidy_data_set, cells, ["clusters", "data"], "coverage-untidy")
+    summarise(grid, ["data"], SLOPES, "Coverage")
 
 
 def several_factors(seed, design, tau):
@@ -77,7 +99,7 @@ def several_factors(seed, design, tau):
     ]
 
 
-def multilevel(replicates):
+def multilevel(replicates=400):
     designs = [
         ("nested", 15, 5, 5),
         ("nested", 50, 4, 5),
@@ -97,6 +119,4 @@ def multilevel(replicates):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (one_factor, bias, multilevel)}
-    for name in sys.argv[1:] or sections:
-        sections[name](1000 if name == "one_factor" else 500)
+    run_sections(one_factor, untidy, multilevel)

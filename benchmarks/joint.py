@@ -1,6 +1,7 @@
 """The joint estimator: its bias, its intervals, and when the default's warning and note appear.
 
-python benchmarks/joint.py [bias] [accuracy] [coverage] [multilevel] [threshold] [note] [real]
+python benchmarks/joint.py [against_default] [bias] [accuracy] [coverage] [multilevel]
+                           [threshold] [note] [real]
 """
 
 import time
@@ -139,7 +140,7 @@ def pairs(rates):
     return [" / ".join(f"{rate:.0f}" for rate in own) for own in rates.T]
 
 
-def coverage(replicates=600):
+def coverage(replicates=500):
     designs = [Design(*cell) for cell in product(("normal", "t3", "chi2(3)"), (1,), (4, 10))]
     table = [
         [
@@ -236,5 +237,15 @@ def real():
     )
 
 
+def against_default():
+    """The bias of both estimators at the reference limits."""
+    table = []
+    for design in (Design(law, 0, rows) for law, rows in product(("normal", "chi2(3)"), (4, 10))):
+        for name in ("auto", "joint"):
+            found = replicate(errors_of, 4, design, 40_000 // design.rows, {"method": name}).mean(0)
+            table.append([design.law, design.rows, name, *(found[0] + found[1] / 2)])
+    show("Bias of the quantile at the middle x", table, ["Errors", "Rows", "Method", *TAUS], ".2f")
+
+
 if __name__ == "__main__":
-    run_sections(bias, accuracy, coverage, multilevel, threshold, note, real)
+    run_sections(against_default, bias, accuracy, coverage, multilevel, threshold, note, real)

@@ -1,24 +1,47 @@
 """The papers' analyses and simulations, run again.
 
-python benchmarks/published.py [table_2] [appendix] [seeds] [letter] [mcem_2007] [convolutions]
+python benchmarks/published.py [section_5] [table_2] [appendix] [seeds] [letter] [labor]
+                               [mcem_2007] [convolutions]
 """
 
-import sys
 import time
+from functools import partial
 from itertools import product
 
+import formulaic
 import numpy as np
 import pandas as pd
-from common import DATA, reference_fits, replicate, show, timed
+from common import DATA, reference, reference_fits, replicate, run_sections, show, timed
 from scipy import linalg, stats
 
 from qmixed import datasets, lqm, lqmm, nlmm
 from qmixed.distributions import asymmetric_laplace, multivariate_laplace
 
 
+def _beside(ours, theirs, digits):
+    return [f"{a:.{digits}f} ({b:.{digits}f})" for a, b in zip(ours, theirs, strict=True)]
+
+
+def section_5():
+    """Geraci (2014), section 5.1."""
+    girls = datasets.load_orthodont().query("Sex == 'Female'")
+    options = {"covariance": "pdSymm", "nK": 7, "control": {"method": "df"}, "data": girls}
+    fits = lqmm(
+        "distance ~ I(age - 11)", "~ I(age - 11)", "Subject", tau=[0.25, 0.5, 0.75], **options
+    )
+    printed = [[22.80948, 0.46518, 146.4], [23.11215, 0.53738, 141.6], [24.27354, 0.57549, 154.0]]
+    rows = [
+        [fit.tau, *_beside(fit.params, own[:2], 5), *_beside([fit.aic], own[2:], 1)]
+        for fit, own in zip(fits, printed, strict=True)
+    ]
+    show("Section 5.1 (the paper's)", rows, ["τ", "Intercept", "Slope", "AIC"])
+
+
 def table_2():
     """Geraci (2014), Table 2."""
-    data = datasets.load_orthodont().assign(age=lambda d: d.age - 11)
+    data = datasets.load_orthodont().assign(
+        age_c=lambda d: d.age - 11, female=lambda d: 1 * (d.Sex == "Female")
+    )
     control = {
         "method": "df",
         "LP_tol_ll": 1e-4,
@@ -26,27 +49,71 @@ def table_2():
         "check_theta": True,
         "LP_max_iter": 1000,
     }
-    both = "age * relevel(Sex, 'Male')"
-    models = [
-        (both, "pdIdent", [-242.73, -224.33, -239.72]),
-        (both, "pdCompSymm", [-230.76, -223.97, -237.60]),
-        (both, "pdDiag", [-209.62, -201.43, -205.70]),
-        ("age", "pdDiag", [-210.71, -203.97, -207.20]),
-    ]
-    rows = []
-    for number, (random, covariance, printed) in enumerate(models, 1):
-        options = {"covariance": covariance, "tau": [0.25, 0.5, 0.75], "nK": 9, "control": control}
-        fits = lqmm(f"distance ~ {both}", random, "Subject", data=data, progress=False, **options)
-        rows.append(
+    effects, spreads = [], []
+    for case in reference("table_2"):
+        model = {key: case[key] for key in ("random", "covariance", "tau")}
+        fit = lqmm(
+            "distance ~ age_c * female",
+            group="Subject",
+            data=data,
+            nK=9,
+            control=control,
+            progress=False,
+            **model,
+        )
+        cov, cell = fit.cov_re.to_numpy(), [case["model"], case["tau"]]
+        variances = (
+            cov.diagonal() if case["covariance"] == "pdDiag" else cov[0, : len(case["variances"])]
+        )
+        effects.append([*cell, *_beside(fit.params, case["beta"], 2)])
+        spreads.append(
             [
-                number,
-                *(
-                    f"{ours:.2f} ({theirs:.2f})"
-                    for ours, theirs in zip(fits.llf, printed, strict=True)
-                ),
+                *cell,
+                *_beside([fit.llf], [case["loglik"]], 2),
+                ", ".join(_beside(variances, case["variances"], 2)),
             ]
         )
-    show("Log-likelihood (the table's)", rows, ["Model", "τ = 0.25", "τ = 0.5", "τ = 0.75"])
+    show("Table 2 (the paper's)", effects, ["Model", "τ", "Intercept", "age", "sex", "age:sex"])
+    show("Table 2, continued", spreads, ["Model", "τ", "Log-likelihood", "Variances"])
+
+
+def penalised(formula, data, group, tau, penalty):
+    """Return Koenker's (2004) β: λ|u| for each cluster's own intercept is two more rows of loss."""
+    y, X = formulaic.model_matrix(formula, data, output="numpy")
+    dummies = pd.get_dummies(data[group], dtype=float).to_numpy()
+    prior = np.pad(penalty * np.eye(dummies.shape[1]), ((0, 0), (X.shape[1], 0)))
+    rows = pd.DataFrame(np.vstack([np.hstack([X, dummies]), prior, -prior])).add_prefix("c")
+    rows["y"] = np.r_[np.ravel(y), np.zeros(2 * len(prior))]
+    return lqm("y ~ 0 + .", rows, tau=tau)
+
+
+def labor():
+    """Geraci and Bottai (2007), section 4."""
+    data = pd.read_csv(DATA / "labor.csv").assign(placebo=lambda d: 1 - d.treatment)
+    fixed = "pain ~ placebo * t"
+    model = f"{fixed} + (1 | subject)"
+    fits = {
+        "MCEM, as in the paper": lqmm(model, data=data, method="mcem"),
+        "The default": lqmm(model, data=data),
+        "Skewed intercept": lqmm(model, data=data, type="skewed"),
+        "Mean, normal mixed model": nlmm(model, data=data, model="NN"),
+    }
+    rows = [[name, *_beside(fit.params, fit.bse, 2)] for name, fit in fits.items()]
+    for penalty in (0.01, 5):
+        found = penalised(fixed, data, "subject", 0.5, penalty).params.iloc[:4]
+        rows.append([f"Penalised, λ = {penalty}", *(f"{value:.2f}" for value in found)])
+    show("Median pain (standard error)", rows, ["Fit", "Intercept", "placebo", "t", "placebo:t"])
+    powers = [f"poly(t, {degree})" for degree in (1, 2, 3)]
+    criteria = [
+        [
+            degree,
+            *lqmm(
+                f"pain ~ placebo * {terms} + (1 | subject)", data=data, tau=[0.25, 0.5, 0.75]
+            ).aic,
+        ]
+        for degree, terms in enumerate(powers, 1)
+    ]
+    show("AIC by the degree in time", criteria, ["Degree", 0.25, 0.5, 0.75], ".1f")
 
 
 def appendix():
@@ -63,6 +130,7 @@ def appendix():
     seconds, fits = timed(lambda: lqmm(formula, "~ year.c", "ID", data=data, **options), 1)
     total, boots = timed(lambda: fits.bootstrap(R=50, seed=178, n_jobs=-1), 0)
     print(f"\n19 fits: {seconds:.1f} s, {fits.converged.sum()} converged. ", end="")
+    print("Log-likelihoods:", fits.llf[[0.05, 0.5, 0.9]].round(2).tolist())
     print(f"950 replicates: {total:.0f} s, {boots.n_failed.sum()} failed.")
 
 
@@ -136,6 +204,7 @@ def letter():
     )
 
 
+PENALTIES = (0.1, 0.5, 2)
 LAWS_2007 = {"normal": stats.norm(), "t3": stats.t(3), "chi2(3)": stats.chi2(3)}
 
 
@@ -152,10 +221,13 @@ def _replicate_2007(seed, law, tau):
     }
     calls = [
         lambda m=m: lqmm("y ~ x + (1 | g)", data=data, tau=tau, method=m, seed=seed)
-        for m in ("mcem", "exact", "gs", "saem")
+        for m in ("mcem", "exact")
     ]
+    calls += [partial(penalised, "y ~ x", pd.DataFrame(data), "g", tau, own) for own in PENALTIES]
     fits = map(_timed_fit, [*calls, lambda: lqm("y ~ x", data, tau=tau)])
-    return [[*(fit.params - [1 + LAWS_2007[law].ppf(tau), 1]), *cost] for fit, cost in fits]
+    return [
+        [*(fit.params.iloc[:2] - [1 + LAWS_2007[law].ppf(tau), 1]), *cost] for fit, cost in fits
+    ]
 
 
 def mcem_2007():
@@ -163,16 +235,18 @@ def mcem_2007():
     rows = []
     for law, tau in product(LAWS_2007, (0.25, 0.5)):
         runs = replicate(_replicate_2007, 100, law, tau)
-        bias, rmse = runs[..., :2].mean(axis=0), np.sqrt(np.mean(runs[..., :2] ** 2, axis=0))
-        for k, name in enumerate(["MCEM", "default", "quadrature", "SAEM", "no effects"]):
-            cells = [f"{b:.3f} ({r:.3f})" for b, r in zip(bias[k], rmse[k], strict=True)]
-            rows.append([law, tau, name, *cells, *(runs[:, k, 2:].mean(axis=0) * [100, 1])])
-    show(
-        "Bias (RMSE)",
-        rows,
-        ["Errors", "τ", "", "Intercept", "Slope", "Failures (%)", "s a fit"],
-        ".2g",
-    )
+        rmse = np.sqrt(np.mean(runs[..., :2] ** 2, axis=0))
+        rows += [[law, tau, term, *rmse[:, k]] for k, term in enumerate(["intercept", "slope"])]
+    headers = [
+        "Errors",
+        "τ",
+        "Term",
+        "MCEM",
+        "Default",
+        *(f"λ = {own}" for own in PENALTIES),
+        "No effects",
+    ]
+    show("RMSE", [[*row[:3], *(f"{own:.3f}" for own in row[3:])] for row in rows], headers)
 
 
 SIGMA = np.array([[3.0, 1], [1, 2]])
@@ -233,6 +307,4 @@ def convolutions():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (table_2, appendix, seeds, letter, mcem_2007, convolutions)}
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(section_5, table_2, appendix, seeds, letter, labor, mcem_2007, convolutions)

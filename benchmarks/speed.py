@@ -1,8 +1,10 @@
 """Whole calls, formula included, beside GPBoost, statsmodels and our own quadrature.
 
-python benchmarks/speed.py [reference] [kernels] [large] [multilevel] [others] [startup]
+python benchmarks/speed.py [reference] [large] [multilevel] [real_crossed] [joint] [threads]
+                           [others] [startup]
 
 Without arguments it runs them all. It needs the ``bench`` extra, and Linux for ``large``.
+R's lme4 joins in where it is installed.
 """
 
 import contextlib
@@ -22,12 +24,19 @@ import gpboost
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from common import clustered, crossed, nested, reference_fits, show, timed
-from scipy import special, stats
+from common import (
+    clustered,
+    crossed,
+    nested,
+    real_models,
+    reference_fits,
+    run_sections,
+    show,
+    timed,
+)
+from scipy import stats
 
 from qmixed import datasets, lqm, lqmm
-from qmixed.estimators.ep.single import SingleFactorEP
-from qmixed.estimators.exact.integrator import ExactIntegrator
 
 
 def with_errors(fit):
@@ -86,33 +95,6 @@ def reference():
     show("Reference fits", rows, headers)
     print("Random intercepts, GPBoost over qmixed without and with SE:")
     print("  geometric mean", stats.gmean(against).round(1), "least", np.min(against, 0).round(1))
-    data, rows = datasets.load_orthodont(), []
-    for random in ("1", "age"):
-        whole = timed(lambda: lqmm("distance ~ age * Sex", random, "Subject", data=data), 40)[0]
-        alone = timed(lambda: formulaic.model_matrix(("distance ~ age * Sex", random), data), 40)[0]
-        rows.append([f"~ {random}", 1e3 * whole, 1e3 * alone])
-    show("108 rows", rows, ["Random", "Whole call (ms)", "formulaic's matrices alone (ms)"])
-
-
-def kernels():
-    random, n = np.random.default_rng(0), 50_000
-    r, starts = 3 * random.normal(size=n), np.arange(0, n + 1, 10)
-    A = np.array([np.full(n, 3.0), random.normal(size=n)])
-    floor = timed(lambda: (special.erfcx(r / 3), np.exp(r)), 30)[0]
-    exact = timed(lambda: ExactIntegrator(starts, 0.25, False).integrate(r, A[:1]), 30)[0]
-    ep = SingleFactorEP(starts, 2, 0.25, False)
-    ep.integrate(r, A, 1e-3)
-    one_sweep = timed(lambda: ep.integrate(r, A, 1.0), 30)[0]
-    times = {
-        "erfcx and exp": floor,
-        "exact, from unsorted rows": exact,
-        "EP, one sweep with likelihood and gradient": one_sweep,
-    }
-    show(
-        "Kernels",
-        [[name, 1e9 * t / n, t / floor] for name, t in times.items()],
-        ["", "ns a row", "× floor"],
-    )
 
 
 def _peak_gib():
@@ -127,6 +109,10 @@ def _alone(peer, clusters, rows, slope, n_jobs=None):
         "qmixed": lambda d: with_errors(
             lqmm(formula, data=d, tau=0.25, n_jobs=n_jobs, progress=False)
         ),
+        "auto": lambda d: with_errors(lqmm(formula, data=d, tau=[0.1, 0.5, 0.9], progress=False)),
+        "joint": lambda d: with_errors(
+            lqmm(formula, data=d, tau=[0.1, 0.5, 0.9], method="joint", progress=False)
+        ),
         "gs": lambda d: lqmm(formula, data=d, tau=0.25, method="gs", progress=False),
         "GPBoost": lambda d: fit_gpboost("y ~ x + b", ["g"], d, 0.25, "x" if slope else None),
         "MixedLM": lambda d: smf.mixedlm(
@@ -139,7 +125,7 @@ def _alone(peer, clusters, rows, slope, n_jobs=None):
     memory = _peak_gib()
     if peer == "GPBoost":
         return seconds, memory, lqmm(formula, data=data, tau=0.25, fit=False).loglike(*result)
-    return seconds, memory, getattr(result, "true_llf", np.nan)
+    return seconds, memory, result.true_llf if peer in ("qmixed", "gs") else np.nan
 
 
 def _in_process(*arguments):
@@ -170,22 +156,6 @@ def large():
                 [*cell, seconds, seconds / ours, memory, f"{llf:,.1f}", f"{llf - best:.1f}"]
             )
     show("Simulated data", rows, ["Rows", "Clusters", "Random", "Fit", "s", "×", "GiB", "llf", "Δ"])
-    data, times = clustered(0, 10**5, 10, slope_sd=1), {1: [], 2: []}
-    for _ in range(7):
-        for threads, own in times.items():
-            own.append(
-                timed(
-                    lambda: with_errors(
-                        lqmm("y ~ x + b + (x | g)", data=data, tau=0.25, n_jobs=threads)
-                    ),
-                    0,
-                )[0]
-            )
-    one, two = np.median(times[1]), np.median(times[2])
-    print(
-        f"A million rows: one thread {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f} (medians "
-        "of 7)"
-    )
 
 
 def multilevel():
@@ -219,6 +189,64 @@ def multilevel():
         gap = fit.model.loglike(beta, dict(zip("ab", variances, strict=True)), scale) - fit.llf
         rows.append([tau, ours, boost, boost / ours, gap])
     show("Crossed, 50,000 rows", rows, ["τ", "qmixed with SE (s)", "GPBoost (s)", "×", "GPBoost Δ"])
+
+
+def _lmer_seconds(formula, data):
+    script = (
+        "library(lme4); library(splines); d <- read.csv(file('stdin')); "
+        f"cat(system.time(summary(lmer({formula}, d)))[3])"
+    )
+    try:
+        output = subprocess.run(
+            ["Rscript", "-e", script], input=data.to_csv(), text=True, capture_output=True
+        )
+        return float(output.stdout)
+    except (FileNotFoundError, ValueError):
+        return np.nan
+
+
+def real_crossed():
+    rows = []
+    for name, formula, data in list(real_models(large=True))[-4:]:
+        seconds, _ = timed(lambda: lqmm(formula, data=data, progress=False).summary(), 2)
+        rows.append([name, f"{len(data):,}", seconds, _lmer_seconds(formula, data)])
+    show(
+        "Large real models, with their summaries", rows, ["Model", "Rows", "qmixed (s)", "lmer (s)"]
+    )
+
+
+def joint():
+    data, taus = clustered(0, 200, 5, slope_sd=1), np.arange(1, 20) / 20
+    rows = [
+        [
+            method,
+            timed(
+                lambda: with_errors(lqmm("y ~ x + b + (x | g)", data=data, tau=taus, method=method))
+            )[0],
+            *_in_process(method, 10**5, 10, True)[:2],
+        ]
+        for method in ("auto", "joint")
+    ]
+    show("With errors", rows, ["Method", "1,000 rows, 19 τ (s)", "A million rows, 3 τ (s)", "GiB"])
+
+
+def threads():
+    data, times = clustered(0, 10**5, 10, slope_sd=1), {1: [], 2: []}
+    for _ in range(7):
+        for count, own in times.items():
+            own.append(
+                timed(
+                    lambda: with_errors(
+                        lqmm("y ~ x + b + (x | g)", data=data, tau=0.25, n_jobs=count)
+                    ),
+                    0,
+                )[0]
+            )
+    one, two = np.median(times[1]), np.median(times[2])
+    print(
+        f"A million rows: one thread {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f} (medians "
+        "of 7)"
+    )
 
 
 def others():
@@ -269,6 +297,4 @@ def startup():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (reference, kernels, large, multilevel, others, startup)}
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(reference, large, multilevel, real_crossed, joint, threads, others, startup)

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from qmixed.arrays import Array
 
@@ -27,6 +29,9 @@ def upper_factor(matrix: Array) -> Array:
 
 def triangular_root(cov: Array) -> Array:
     """Return a lower-triangular root; unlike Cholesky's it exists for singular matrices."""
+    root, failed = lapack.dpotrf(cov, lower=True)
+    if not failed and (root.diagonal() ** 2 > 1e-6 * cov.diagonal()).all():
+        return root
     sd = np.sqrt(np.diag(cov))
     sd = np.where(sd > 0, sd, 1)
     root = upper_factor(symmetric_root(cov / np.outer(sd, sd))).T
@@ -70,17 +75,24 @@ def _scale_each(Z: Array) -> Array:
     return np.diag(1 / np.sqrt(np.mean(Z * Z, axis=1)))
 
 
+def inverse_root(gram: Array) -> Array | None:
+    """Return R⁻¹ of gram = R'R, or None if any column is within 1e-4 of the others' span."""
+    root, failed = lapack.dpotrf(gram)
+    if failed:
+        return None
+    inverse = lapack.dtrtri(root)[0]
+    return inverse if gram.diagonal() @ (inverse * inverse).sum(axis=1) < 1e8 else None
+
+
 def whiten(columns: Array) -> Array:
     """Return T such that the rows of ``T.T @ columns`` are uncorrelated with mean square 1."""
     k, n = columns.shape
     gram = columns @ columns.T / n
     if k <= 1:
         return 1 / np.sqrt(gram)
-    size = np.sqrt(np.diag(gram))
-    values = np.linalg.eigvalsh(gram / np.outer(size, size))
     # The Gram matrix squares the condition number, so hard cases take the slower QR.
-    if values[0] > 1e-8:
-        return np.linalg.inv(np.linalg.cholesky(gram).T)
+    if (root := inverse_root(gram)) is not None:
+        return root
     return np.linalg.inv(upper_factor(columns.T)) * np.sqrt(n)
 
 
@@ -108,7 +120,7 @@ STRUCTURES = {
 def coordinates(basis: Array, matrix: Array) -> Array:
     """Project a matrix on an orthogonal basis and return θ."""
     flat = basis.reshape(len(basis), matrix.size)
-    return flat @ matrix.ravel() / np.sum(flat * flat, axis=1)
+    return flat @ matrix.ravel() / (flat * flat).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -133,11 +145,14 @@ class Pattern:
         return spans
 
     def _assemble(self, block: Callable[[Structure, slice], Array]) -> Array:
+        if len(self.blocks) == 1:
+            return block(STRUCTURES[self.blocks[0][0]], slice(None))
         matrix = np.zeros((self.size, self.size))
         for structure, span, _ in self._spans():
             matrix[span, span] = block(structure, span)
         return matrix
 
+    @cache  # noqa: B019  Patterns are few, and equal ones share an entry.
     def basis(self, published: bool = False) -> Array:
         parts = [np.zeros((0, self.size, self.size))]
         for structure, span, size in self._spans():
@@ -155,4 +170,4 @@ class Pattern:
     def nearest(self, cov: Array) -> Array:
         """Return the maximum-likelihood member of the family for a sample covariance."""
         basis = self.basis(published=True)
-        return np.tensordot(coordinates(basis, cov), basis, 1)
+        return (coordinates(basis, cov) @ basis.reshape(len(basis), cov.size)).reshape(cov.shape)

@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ContextDecorator, contextmanager
 from functools import cache
 from threading import Lock
 from typing import Any, TypeVar
@@ -78,7 +78,7 @@ def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-class _SerialBlas:
+class _SerialBlas(ContextDecorator):
     """Hold BLAS to one thread while any fit runs.
 
     Threaded BLAS sums in an order that depends on the thread count, and would compete with our

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.codes import by_level, is_nested, level_sums
-from qmixed.covariance import upper_factor, whiten
+from qmixed.covariance import inverse_root, upper_factor, whiten
 from qmixed.design.columns import Column, as_labels
 from qmixed.design.design import Design, RandomPart
 from qmixed.design.encoder import Encoder, Variable
@@ -22,11 +22,11 @@ from qmixed.exceptions import DataError, ModelWarning, listed, warn
 def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
     """Return the first column that earlier ones determine, and those it depends on."""
     gram = columns @ columns.T
+    if not len(gram) or inverse_root(gram) is not None:
+        return None
     size = np.sqrt(gram.diagonal())
     if not size.all():
         return int(np.argmin(size)), []
-    if len(size) < 2 or np.linalg.eigvalsh(gram / size / size[:, None])[0] > 1e-8:
-        return None
     R = upper_factor((columns / size[:, None]).T)
     lost = np.flatnonzero(np.abs(R.diagonal()) < 1e-10)
     if len(lost) == 0 and len(R) == len(size):

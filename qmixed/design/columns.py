@@ -84,6 +84,12 @@ def as_labels(column: Any) -> Labels:
     """Code any column by its sorted distinct values."""
     if isinstance(column, Labels):
         return column
+    if type(column) is np.ndarray and column.dtype.kind == "i" and len(column):
+        low, high = int(column.min()), int(column.max())
+        if high - low < 4 * len(column) + 1000:  # Counting beats hashing.
+            moved = column.astype(np.int64) - low
+            used = np.bincount(moved) > 0
+            return Labels((used.cumsum() - 1)[moved], (used.nonzero()[0] + low).tolist())
     codes, found = pd.factorize(column)
     if isinstance(found, np.ndarray) and found.dtype.kind in "biuf":
         order = np.argsort(found)
@@ -132,7 +138,7 @@ def as_column(values: Any) -> Column:
     if isinstance(dtype, pd.SparseDtype):
         return as_column(np.asarray(values))
     if isinstance(dtype, np.dtype):
-        array = np.asarray(values)
+        array = np.asarray(getattr(values, "values", values))
         if dtype.kind == "f":
             return array.astype(float, copy=False)
         return _from_objects(array.astype(object)) if dtype.kind in "OSUT" else array

@@ -214,7 +214,7 @@ def make_encoder(
     variables: list[Variable], terms: tuple[tuple[int, ...], ...], rows: int
 ) -> Encoder:
     categorical = tuple(variable.levels is not None for variable in variables)
-    for term in terms:
+    for term in (term for term in terms if len(term) > 1):
         _refuse_large(variables, [[[(k, False) for k in term]]], 0)
     products = code_terms(terms, categorical)
     _refuse_large(variables, products, rows)

@@ -192,6 +192,17 @@ def _warn_of_lone_power(tokens: list[Token], texts: list[str], power: str) -> No
 
 def expand_terms(text: str, others: Sequence[str] = ()) -> Terms:
     """Return a right-hand side's terms; ``others`` is what '.' means."""
+    # A power can warn, and must do so each time.
+    remembered = not re.search(r"[.^]|\*\*", text)
+    return _plain_terms(text) if remembered else _expand_terms(text, others)
+
+
+@lru_cache(maxsize=1024)
+def _plain_terms(text: str) -> Terms:
+    return _expand_terms(text, ())
+
+
+def _expand_terms(text: str, others: Sequence[str]) -> Terms:
     variables: dict[str, int] = {}
     texts, tokens = list[str](), list[Token](["+"])
     for kind, token in _tokens(text, others):

@@ -76,6 +76,10 @@ class Problem:
         return self.starts[1:] - self.starts[:-1]
 
     @cached_property
+    def mean_weight(self) -> float:
+        return float(self.weights.sum()) / len(self.weights)
+
+    @cached_property
     def row_weights(self) -> Array:
         return np.repeat(self.weights, self.sizes)
 
@@ -90,7 +94,7 @@ class Problem:
 
     def centred(self, scores: Array) -> Array:
         """Take the weighted mean over clusters out of scores (parameters, M)."""
-        return scores - (scores @ self.weights / self.weights.sum())[:, None]
+        return scores - (scores @ self.weights / (self.mean_weight * len(self.weights)))[:, None]
 
     def cluster_sums(self, values: Array) -> Array:
         """Sum over the last axis within clusters."""

@@ -19,6 +19,7 @@ from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, li
 from qmixed.fitted.call import FRONT_ENDS, Call
 from qmixed.fitted.model import make_model
 from qmixed.hints import control_key, refuse_unknown, remedy
+from qmixed.parallel import serial_blas
 from qmixed.results.base import Results
 from qmixed.results.collection import present
 from qmixed.results.mixed import MixedResults
@@ -181,7 +182,8 @@ def finish(
             f"fit {design.fixed.smooths[0].variable.label}. Use a spline of fixed size, such as "
             "ns(x, df=4), or lqm() or lqmm() with the default or joint method."
         )
-    record = make_model(design, settings, tau, _start_values(start, design), call)
-    warn_of_model(record)
-    model = Model(record, present)
-    return model.fit() if fit else model
+    with serial_blas:  # Once here, since each fresh entry asks every library for its threads.
+        record = make_model(design, settings, tau, _start_values(start, design), call)
+        warn_of_model(record)
+        model = Model(record, present)
+        return model.fit() if fit else model

@@ -14,9 +14,7 @@ SMALL_STEP = 0.01
 
 
 def _totals(chunk: Chunk) -> Array:
-    return np.concatenate(
-        [chunk.totals()[1:], chunk.X @ (chunk.d_scale * chunk.problem.row_weights)]
-    )
+    return np.concatenate([chunk.totals[1:], chunk.X @ (chunk.d_scale * chunk.problem.row_weights)])
 
 
 def _slopes(objective: Objective, theta: Array) -> Array:

@@ -118,13 +118,21 @@ class JointErrors:
         pieces = level_sums(self.problem.factors[-1].codes, rows).T
         return cov, np.hstack([symmetric_root(shared), pieces])
 
-    def at(self, settings: Settings, parameters: Parameters) -> Uncertainty:
+    def _sandwich(self, settings: Settings, parameters: Parameters) -> tuple[Array, Array]:
+        """Return the standardised covariance of β(τ) and θ, and β's influence in user's units."""
         units, p = self.units, len(parameters.beta)
         beta = (np.linalg.solve(units.X_map, parameters.beta) - units.centre) / units.spread
         combine = self._by_level if self.by_level else self._by_cluster
         own, carried, bias = self._second_step(settings, beta)
         cov, influence = combine(own, carried)
         cov[:p, :p] += bias
+        return cov, (self.jacobian[:p, :p] @ influence[:p]).T
+
+    def influence(self, settings: Settings, parameters: Parameters) -> Array:
+        return self._sandwich(settings, parameters)[1]
+
+    def at(self, settings: Settings, parameters: Parameters) -> Uncertainty:
+        (cov, influence), p = self._sandwich(settings, parameters), len(parameters.beta)
         cov[:p, :p] *= _tail_factor(self.problem, settings.tau, p)
         cov[:p, :p] += excess(self._least_covariance(settings.tau), cov[:p, :p])
         # Rows are β(τ), Ψ and γ, step 1's β, and the shape; columns are β(τ) and then θ.
@@ -132,7 +140,7 @@ class JointErrors:
         jacobian[:p, :p], jacobian[p:, p:] = to_beta, self.jacobian[p:]
         jacobian[-p - 2 : -2, p : 2 * p], jacobian[-2:, -2:] = to_beta, np.eye(2)
         description = f"{'multiway ' * self.by_level}cluster sandwich over both steps"
-        cov, influence = jacobian @ cov @ jacobian.T, (to_beta @ influence[:p]).T
+        cov = jacobian @ cov @ jacobian.T
         doubt = [] if self.by_level else unsupported(cov, influence, self.df)
         return Uncertainty(
             "sandwich", description, self.df, cov, influence, self.spread_scores,

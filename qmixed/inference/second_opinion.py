@@ -12,7 +12,7 @@ from qmixed.design.checks import independent_columns
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
 from qmixed.estimators.joint.objective import JointObjective
-from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.effects import Effects, LinearPredictor
 from qmixed.inference.joint_errors import JointErrors
 from qmixed.inference.uncertainty import Uncertainty
@@ -63,7 +63,7 @@ class SecondOpinion:
                 for one in (self.own, joint)
             )
         # A check needs the estimates only to a small share of their standard errors.
-        control = LikelihoodControl(tol=1e-3)
+        control = LikelihoodControl(tol=0.02)
         self.settings = Settings(
             "joint", control, errors="fitted", n_jobs=settings.n_jobs, progress=False
         )
@@ -79,14 +79,13 @@ class SecondOpinion:
     def errors(self) -> JointErrors:
         return JointErrors(self.first)
 
-    def gap(self, beta: Array, errors: Uncertainty, tau: float) -> tuple[Array, Array]:
-        """Return a fit of ``own`` less the joint one, and the covariance of that difference."""
-        found = second_step(self.first, self.found, tau)
-        joint, settings = (
-            found.parameters,
-            replace(self.settings, tau=tau, smoothing=found.smoothing),
-        )
-        influence = self.errors.at(settings, joint).influence
-        assert errors.influence is not None and influence is not None
-        apart = errors.influence - influence  # Both move with the clusters, so much cancels.
-        return beta - joint.beta, apart.T @ apart
+    def at(self, tau: float) -> Estimate:
+        return second_step(self.first, self.found, tau)
+
+    def noise(self, joint: Estimate, errors: Uncertainty, tau: float) -> Array:
+        """Return the covariance of the gap between the joint fit and one with those errors."""
+        settings = replace(self.settings, tau=tau, smoothing=joint.smoothing)
+        assert errors.influence is not None
+        # Both move with the clusters, so much cancels.
+        apart = errors.influence - self.errors.influence(settings, joint.parameters)
+        return apart.T @ apart

@@ -19,6 +19,7 @@ from qmixed.analysis.testing import smooth_terms
 from qmixed.arrays import Array
 from qmixed.exceptions import check_option, listed
 from qmixed.fitted.fit import Fit, with_default_errors
+from qmixed.parallel import serial_blas
 from qmixed.reports.document import Block, Summary, number, p_value
 from qmixed.reports.lines import description, fit_rows, spread_rows, tau_label, title
 
@@ -167,6 +168,7 @@ def _header(fits: Sequence[Fit]) -> Block:
     return Block("", header)
 
 
+@serial_blas
 def summarise(fits: Sequence[Fit], alpha: float, compact: bool | None = None) -> Summary:
     check_option("compact", compact, (True, False, None))
     compact, header = len(fits) > MOST_IN_FULL if compact is None else compact, _header(fits)

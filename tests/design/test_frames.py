@@ -213,7 +213,7 @@ def test_labels_that_nearly_agree_warn(name, twin):
         (CLEAN.assign(k=pd.to_datetime(CLEAN.k, unit="D")), {}, "'k' holds dates"),
         (pd.concat([CLEAN, CLEAN.x], axis=1), {}, "several columns named 'x'"),
         (
-            CLEAN.assign(p=(CLEAN.index // 2).astype(str).radd("p")),
+            CLEAN.assign(p="p" + (CLEAN.index // 2).astype(str)),
             {"formula": "y ~ x + (p | g)"},
             r"\(1 \| g/p\)",
         ),

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from qmixed.inference.level_spread import spread_by_level
 from qmixed.inference.levels import residual_df
 from qmixed.inference.sandwich import likelihood_errors
 from qmixed.inference.second_opinion import SecondOpinion
-from qmixed.inference.uncertainty import critical_value
+from qmixed.inference.uncertainty import Uncertainty, critical_value
 
 # With fewer rows than this expected beyond the quantile in a cluster, the asymmetric Laplace fit
 # is biased by over 0.15 error SDs for normal errors (benchmarks/joint.py threshold).
@@ -95,14 +97,16 @@ def spread_follows_level(fit: Fit) -> str:
     return cache["spread"]
 
 
-def _gap(fit: Fit, opinion: SecondOpinion) -> tuple[Array, Array]:
+def _counterpart(fit: Fit, opinion: SecondOpinion) -> tuple[Array, Callable[[], Uncertainty]]:
+    """Return the default estimator's β on the rows that were checked, and a way to its errors."""
     if opinion.is_whole and fit.se_kind == "sandwich" and not fit.estimator.grid:
-        return opinion.gap(fit.point.beta, fit.errors, fit.tau)
+        return fit.point.beta, lambda: fit.errors
     settings = replace(fit.settings, closed_form=True, smoothing=())
     found = fit.maximum if opinion.is_whole else smooth_maximum(opinion.own, settings)
     settings = replace(settings, smoothing=found.smoothing)
-    errors = likelihood_errors(opinion.own, settings, found.parameters, "sandwich")
-    return opinion.gap(found.parameters.beta, errors, fit.tau)
+    return found.parameters.beta, partial(
+        likelihood_errors, opinion.own, settings, found.parameters, "sandwich"
+    )
 
 
 def joint_differs(fit: Fit) -> str:
@@ -112,18 +116,20 @@ def joint_differs(fit: Fit) -> str:
     opinion = _second_opinion(fit)
     if not opinion.found.converged:
         return ""
-    (gap, gap_cov), X = _gap(fit, opinion), opinion.own.X
-    own_cov = fit.cov_beta[np.ix_(opinion.columns, opinion.columns)]
-    directions = np.vstack([X.mean(axis=1), np.eye(len(X))])
-    reach = np.r_[1, np.where(np.ptp(X, axis=1) > 0, np.ptp(X, axis=1), 1)]
-    difference = directions @ gap
-    noise, error = (
-        np.sqrt(np.sum(directions @ cov * directions, axis=1)) for cov in (gap_cov, own_cov)
-    )
-    limit = critical_value(GAP_LEVEL / len(directions), residual_df(opinion.own))
-    size = np.abs(difference)
-    clear = (size > limit * noise) & (size > error) & (size * reach > LEAST_GAP * opinion.error_sd)
+    (beta, errors), joint, X = _counterpart(fit, opinion), opinion.at(fit.tau), opinion.own.X
+    directions, ranges = np.vstack([X.mean(axis=1), np.eye(len(X))]), np.ptp(X, axis=1)
+
+    def deviations(cov: Array) -> Array:
+        return np.sqrt(np.sum(directions @ cov * directions, axis=1))
+
+    difference = directions @ (beta - joint.parameters.beta)
+    size, error = np.abs(difference), deviations(fit.cov_beta[opinion.columns][:, opinion.columns])
+    reach = np.append(1, np.where(ranges > 0, ranges, 1))
+    clear = (size > error) & (size * reach > LEAST_GAP * opinion.error_sd)
     clear[[1 + k for own in opinion.own.smooths for k in own]] = False  # smoothed differently
+    if clear.any():
+        limit = critical_value(GAP_LEVEL / len(directions), residual_df(opinion.own))
+        clear &= size > limit * deviations(opinion.noise(joint, errors(), fit.tau))
     if not clear.any():
         return ""
     k = int(np.argmax(clear * size / error))

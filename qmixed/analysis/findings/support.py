@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from qmixed.analysis.tables import plain_columns
 from qmixed.codes import is_nested, level_sums
+from qmixed.covariance import inverse_root
 from qmixed.design.columns import as_labels
 from qmixed.exceptions import listed
 from qmixed.fitted.model import ModelRecord
@@ -71,7 +72,9 @@ def weights_as_copies(model: ModelRecord) -> str:
 def unidentified_covariance(model: ModelRecord) -> str:
     """Find a change of Ψ that moves no cluster's ZΨZ', and so no likelihood."""
     for part in model.design.random:
-        if len(basis := part.pattern.basis(published=True)) < 2:
+        basis, first = part.pattern.basis(published=True), part.Z[:, part.grouping.codes == 0]
+        # One cluster whose columns are independent tells every entry of Ψ.
+        if len(basis) < 2 or inverse_root(first @ first.T) is not None:
             continue
         Z, q = part.pattern.standardiser(part.Z).T @ part.Z, len(part.Z)
         grams = level_sums(part.grouping.codes, Z[:, None] * Z).reshape(-1, q * q)

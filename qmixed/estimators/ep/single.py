@@ -24,14 +24,15 @@ def moment_sites(tau: Array) -> tuple[Array, Array]:
 
 def _lane_layout(starts: Array) -> tuple[Array, Array, list[Array]]:
     """Return clusters in lane order, the row in each slot, and each block's first slots."""
-    sizes = starts[1:] - starts[:-1]
-    clusters = np.argsort(-sizes, kind="stable")
+    lack = starts[:-1] - starts[1:]
+    clusters = lack.argsort(kind="stable")
     rows, steps, first = [], [], 0
-    for lo in range(0, len(sizes), LANES):
+    for lo in range(0, len(lack), LANES):
         block = clusters[lo : lo + LANES]
-        lanes = np.searchsorted(-sizes[block], -np.arange(sizes[block[0]]))
-        edges = np.concatenate([[0], np.cumsum(lanes)])
-        step = np.repeat(np.arange(len(lanes)), lanes)
+        lanes = lack[block].searchsorted(np.arange(0, lack[block[0]], -1))
+        edges = np.zeros(len(lanes) + 1, int)
+        lanes.cumsum(out=edges[1:])
+        step = np.arange(len(lanes)).repeat(lanes)
         rows.append(starts[block][np.arange(edges[-1]) - edges[step]] + step)
         steps.append(first + edges)
         first += edges[-1]
@@ -48,7 +49,7 @@ class SingleFactorEP:
         self.sizes, self.constant, self.keeps_moments = starts[1:] - starts[:-1], 0.0, False
         self.prior = PriorRows(starts, q, tau) if robust else None
         clusters, self.rows, self.steps = _lane_layout(self.prior.starts if self.prior else starts)
-        self.lane = np.argsort(clusters)
+        self.lane = clusters.argsort()
         self.slot = np.empty_like(self.rows)
         self.slot[self.rows] = np.arange(len(self.rows))
         if self.prior:
@@ -70,16 +71,18 @@ class SingleFactorEP:
         r, A = r.take(self.rows), A.take(self.rows, axis=1)
         prior_rows, precision = (len(A), NEARLY_FLAT) if self.prior else (0, 1.0)
         loglike = np.empty((len(self.steps), self.mu.shape[2]))
-        d_r, d_A = np.empty_like(r), np.empty_like(A)
+        d_r, d_A = np.empty(r.shape), np.empty(A.shape)
         self.moments = np.empty((3 * self.keeps_moments, len(r)))
         for b, steps in enumerate(self.steps):
             self.kernel.propagate(
                 r, A, self.T, self.eta, steps, self.tau, self.noise, prior_rows, precision,
                 tolerance, self.mu[b], self.S[b], self.work, loglike[b], d_r, d_A, self.moments,
             )  # fmt: skip
-        constant = self.constant + self.sizes * math.log(self.tau * (1 - self.tau))
-        loglike = loglike.ravel()[self.lane] + constant
-        if not np.isfinite(loglike).all():
+        loglike = loglike.take(self.lane)
+        loglike += self.sizes * math.log(self.tau * (1 - self.tau))
+        if self.prior:
+            loglike += self.constant
+        if not math.isfinite(loglike.dot(loglike)):
             self._reset()
         return Integral(loglike, d_r.take(self.slot), d_A.take(self.slot, axis=1))
 

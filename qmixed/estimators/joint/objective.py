@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -49,19 +50,20 @@ class ShiftedEP:
 
 
 @lru_cache(maxsize=16)
-def _in_site_terms(first: float, second: float) -> tuple[Array, Array]:
+def _in_site_terms(first: float, second: float) -> tuple[list[float], Array]:
     """Return log σ, the shift, the noise and κ, and their derivatives by a complex step."""
     law = ErrorLaw.of(np.array([[first + 1e-20j, second], [first, second + 1e-20j]]))
     sigma = law.sigma
     terms = np.array(
         [np.log(sigma), (law.upper - law.lower) / sigma, (law.normal / sigma) ** 2, law.kappa]
     )
-    return terms[:, 0].real, terms.imag.T * 1e20
+    return terms[:, 0].real.tolist(), terms.imag.T * 1e20
 
 
 class JointChunk(Chunk):
     integrator: ShiftedEP
     prior_rows: Array | None = None
+    prior_total: float
     mean_W: Array
 
     @property
@@ -70,25 +72,34 @@ class JointChunk(Chunk):
 
     def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
         ep = self.integrator.ep
-        (log_sigma, self.integrator.shift, ep.noise, ep.tau), slopes = _in_site_terms(*theta[-2:])
-        self.theta, self.unit = theta, np.exp(log_sigma)
+        (log_sigma, self.integrator.shift, ep.noise, ep.tau), self.slopes = _in_site_terms(
+            *theta[-2:].tolist()
+        )
+        self.unit = math.exp(log_sigma)
         super().evaluate(theta, tolerance, response)
-        self.moments = d, w, T = ep.row_moments()
+        self.moments = ep.row_moments()
+        self.totals[-2:] = self.slopes @ (self._by_site_term() @ self.row_weights)
+        if self.prior_rows is not None and self.W is not None:
+            common = np.exp(theta[self.units.scale] @ self.mean_W) / self.units.spread
+            ratio = self.inverse * (self.unit * common)
+            narrow, wide = self.prior_rows * ratio, self.prior_rows / ratio
+            self.totals[0] -= (narrow + wide).sum() / 2 - self.prior_total
+            pull = wide - narrow
+            self.totals[1:][self.units.scale] -= (self.W @ pull - self.mean_W * pull.sum()) / 2
+
+    def _by_site_term(self) -> Array:
+        """Return each row's derivative by log σ, the shift, the noise and κ."""
+        ep, (d, w, T) = self.integrator.ep, self.moments
         d_noise = (self.d_r * self.d_r - T * (1 - T * w)) / 2
         d_kappa = (1 - 2 * ep.tau) / (ep.tau * (1 - ep.tau)) - d - ep.noise * self.d_r
-        self.d_shape = slopes @ np.array([self.d_scale, self.d_r, d_noise, d_kappa])
-        self.d_extra = self.problem.cluster_sums(self.d_shape)
+        return np.array([self.d_scale, self.d_r, d_noise, d_kappa])
 
-    def totals(self) -> Array:
-        out = super().totals()
-        if self.prior_rows is not None and self.W is not None:
-            common = np.exp(self.theta[self.units.scale] @ self.mean_W) / self.units.spread
-            ratio = self.inverse * (self.unit * common)
-            narrow, wide = self.prior_rows * ratio / 2, self.prior_rows / ratio / 2
-            out[0] -= narrow.sum() + wide.sum() - self.prior_rows.sum()
-            pull = wide - narrow
-            out[1:][self.units.scale] -= self.W @ pull - self.mean_W * pull.sum()
-        return out
+    @property
+    def d_shape(self) -> Array:
+        return self.slopes @ self._by_site_term()
+
+    def scores(self) -> Array:
+        return np.concatenate([super().scores(), self.problem.cluster_sums(self.d_shape)])
 
     def effects(self, leave_out: bool = False) -> Array:
         """Return the posterior mean and variance of each row's z'u, or those without the row."""
@@ -148,6 +159,7 @@ class JointObjective(Objective):
             mean = weighted.sum(axis=1) / problem.row_weights.sum()
             for chunk in chunks:
                 chunk.prior_rows, chunk.mean_W = PRIOR_ROWS * leverage[chunk.rows], mean
+                chunk.prior_total = chunk.prior_rows.sum()
 
     def penalty(self, theta: Array) -> tuple[float, Array | float]:
         if not self.guarded:
@@ -156,6 +168,11 @@ class JointObjective(Objective):
         pull = np.zeros(len(theta))
         pull[-2:] = SHAPE_PENALTY * theta[-2:]
         return value + float(pull @ theta), gradient + 2 * pull
+
+    def with_penalty(self, information: Array) -> Array:
+        # Near the normal law this is all the curvature that the shape has.
+        information[-2:, -2:] += 2 * SHAPE_PENALTY * np.eye(2)
+        return super().with_penalty(information)
 
     def effects(self, leave_out: bool = False) -> Array:
         """Return the mean and variance of z'u in standard units, at the last point."""

@@ -36,12 +36,15 @@ def _line_search(
 ) -> tuple[Array, float, Array] | None:
     """Find a step that meets the weak Wolfe conditions, which also suit a function with kinks."""
     slope = state.decrement
-    longest = LONGEST_STEP / np.abs(direction / np.maximum(np.abs(state.theta) / 10, 1)).max()
+    moves = zip(direction.tolist(), state.theta.tolist(), strict=True)
+    longest = LONGEST_STEP / max(
+        abs(move) if abs(at) < 10 else abs(10 * move / at) for move, at in moves
+    )
     low, high, step, best = 0.0, inf, min(1.0, longest), None
     for _ in range(30):
         theta = state.theta + step * direction
         value, gradient = function(theta, accuracy)
-        new_slope, gain = float(gradient @ direction), value - state.value
+        new_slope, gain = float(gradient.dot(direction)), value - state.value
         # Within the noise of the values, the slopes alone tell whether the step climbed.
         climbed = gain >= 1e-4 * step * slope or (gain >= -noise and new_slope >= -0.8 * slope)
         if not (climbed and isfinite(value + new_slope)):
@@ -78,9 +81,11 @@ class Climber:
         self.path: deque[tuple[Array, Array]] = deque(maxlen=60)
 
     def climb(self, state: Ascent, tolerance: float, max_iter: int) -> None:
+        from qmixed.estimators.likelihood.passes import update_inverse
+
         while True:
-            direction = state.inverse @ state.gradient
-            state.decrement = float(state.gradient @ direction)
+            direction = state.inverse.dot(state.gradient)
+            state.decrement = float(state.gradient.dot(direction))
             if not state.decrement > tolerance:
                 return
             if state.iterations >= max_iter or self.stop(state.theta):
@@ -94,13 +99,7 @@ class Climber:
             state.theta, state.value, state.gradient = found
             state.iterations += 1
             self.path.append((state.theta, state.gradient))
-            curvature = float(step @ change)
-            if curvature > 0:
-                bent = state.inverse @ change
-                mixed = step[:, None] * (
-                    (0.5 * (1 + float(change @ bent) / curvature) * step - bent) / curvature
-                )
-                state.inverse = state.inverse + mixed + mixed.T
+            update_inverse(state.inverse, step, change, state.inverse.dot(change))
 
     def ridge_norm(self, state: Ascent, metric: Array) -> float:
         """Return the squared norm of the shortest subgradient near the last point."""

@@ -6,27 +6,41 @@ always a local maximum, and must be compared with the one that a search finds.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
+from scipy.linalg import lapack
+from scipy.special import expit
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
-from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.estimators.likelihood.objective import Objective
+
+STAGES = 12
 
 
-def _least_loss(X: Array, r: Array, weights: Array, tau: float) -> float:
-    """Bound min Σ w ρ(r − X'β) from below, by a feasible point of the linear program's dual.
+def _least_losses(X: Array, r: Array, weights: Array, tau: float) -> Iterator[float]:
+    """Bound min Σ w ρ(r − X'β) from below, ever more closely, by points of the program's dual.
 
-    That is any ψ in [τ − 1, τ] with Xwψ = 0. The signs of the residuals nearly are one.
+    Those are any ψ in [τ − 1, τ] with Xwψ = 0. A Newton step on a smoothed loss gives one.
     """
     weighted, place = X * weights, int(tau * len(r))
-    inverse = np.linalg.pinv(weighted @ X.T, hermitian=True)
-    psi = tau - (r < np.partition(r, place)[place])
-    for _ in range(3):
-        psi = np.minimum(np.maximum(psi, tau - 1), tau)
-        psi -= (inverse @ (weighted @ psi)) @ X
-    return float((weights * psi) @ r / max(psi.max() / tau, psi.min() / (tau - 1), 1e-300))
+    centred = r - np.partition(r, place)[place]
+    h, odds = 0.5 * np.abs(centred).sum() / len(r), math.log((1 - tau) / tau)
+    for _ in range(STAGES):
+        above = expit(centred / h + odds)
+        slope, psi = above * (1 - above) + 1e-9, above - (1 - tau)
+        curvature = (weighted * slope) @ X.T
+        curvature.flat[:: len(X) + 1] += 1e-12 * curvature.trace()  # A chunk may lack a level.
+        move = lapack.dposv(curvature, weighted @ psi)[1] @ X
+        psi -= slope * move
+        yield float((weights * psi) @ r / max(psi.max() / tau, psi.min() / (tau - 1), 1e-300))
+        reach = np.abs(move).max()  # in widths; beyond one, the step is not to be trusted
+        centred -= move * (h / max(reach / 2, 1))
+        h /= 1 + (reach < 1.5)
 
 
 def boundary_may_win(objective: Objective, theta: Array, value: float) -> bool:
@@ -35,20 +49,23 @@ def boundary_may_win(objective: Objective, theta: Array, value: float) -> bool:
     With a scale formula the bound holds for the point's relative scales only, so it has a margin.
     """
     units, tau = objective.units, objective.settings.tau
-
-    def sums(chunk: Chunk) -> tuple[float, float, float]:
+    n, extra, bounds = 0.0, 0.0, {}
+    for chunk in objective.chunks:
+        weights, r = chunk.row_weights, chunk.y - theta[units.fixed] @ chunk.X
+        n += chunk.total_weight
+        if units.W is not None:
+            inverse = units.inverse_scale(theta, chunk.rows)
+            extra, weights = extra + float(weights @ (np.log(inverse) + 0.05)), weights * inverse
+        bounds[chunk] = _least_losses(chunk.X, r, weights, tau)
+    for _ in range(STAGES):
         # The chunks' least losses sum to no more than the whole's.
-        weights, r = chunk.problem.row_weights, chunk.y - theta[units.fixed] @ chunk.X
-        if units.W is None:
-            return weights.sum(), _least_loss(chunk.X, r, weights, tau), 0.0
-        inverse = units.inverse_scale(theta, chunk.rows)
-        loss = _least_loss(chunk.X, r, weights * inverse, tau)
-        return weights.sum(), loss, float(weights @ (np.log(inverse) + 0.05))
-
-    n, loss, extra = map(sum, zip(*objective.each(sums), strict=True))
-    return (
-        not loss > 0 or n * np.log(tau * (1 - tau) * n / (loss * units.spread)) - n + extra > value
-    )
+        loss = sum(objective.each(lambda chunk: next(bounds[chunk])))
+        if (
+            loss > 0
+            and n * np.log(tau * (1 - tau) * n / (loss * units.spread)) - n + extra <= value
+        ):
+            return False
+    return True
 
 
 def _fit_scale(W: Array, loss: Array, weights: Array, gamma: Array) -> Array:

@@ -9,12 +9,6 @@ from qmixed.estimators.likelihood.bfgs import Function
 from qmixed.estimators.likelihood.objective import Objective
 
 
-def _penalised(objective: Objective, information: Array) -> Array:
-    if objective.ridge is not None:
-        information[objective.units.fixed, objective.units.fixed] += objective.ridge
-    return information
-
-
 def score_information(objective: Objective) -> Array:
     """Return the outer product of the scores at the last point, made safely invertible."""
     problem, units = objective.problem, objective.units
@@ -24,13 +18,13 @@ def score_information(objective: Objective) -> Array:
         rows = np.mean((chunk.d_r * chunk.inverse) ** 2)
         diagonal = np.full(objective.size, rows * problem.n_rows)
         diagonal[units.scale.start :] = problem.n_rows
-        return _penalised(objective, np.diag(diagonal))
+        return objective.with_penalty(np.diag(diagonal))
     scores = problem.centred(objective.scores())
     outer = (scores * problem.weights) @ scores.T
     share = len(outer) / (len(outer) + 4 * problem.n_clusters)
-    diagonal = outer.diagonal()
-    floor = 1e-2 * problem.weights.mean()
-    return _penalised(objective, (1 - share) * outer + np.diag(share * diagonal + floor))
+    information = (1 - share) * outer
+    information.flat[:: len(outer) + 1] = outer.diagonal() + 1e-2 * problem.mean_weight
+    return objective.with_penalty(information)
 
 
 def difference_information(function: Function, theta: Array, guess: Array) -> Array:
@@ -62,4 +56,4 @@ def crossed_information(objective: Objective, theta: Array, guess: Array) -> Arr
     left = np.array([x - ep.solver.again(chunk.A, ep.T, ep.T * x) for x in X])
     fixed = (left * ep.T) @ X.T
     information[units.fixed, units.fixed] = (fixed + fixed.T) / 2 + 1e-3 * np.eye(len(X))
-    return _penalised(objective, information)
+    return objective.with_penalty(information)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from qmixed.arrays import Array
 from qmixed.estimators.likelihood.laws import has_kinks
@@ -18,7 +19,9 @@ NEGLIGIBLE = 0.02
 
 def has_collapsed(objective: Objective, theta: Array) -> bool:
     units = objective.units
-    return units.known_sd is None and bool(np.max(units.inverse_scale(theta)) * COLLAPSED > 1)
+    return units.known_sd is None and bool(
+        np.asarray(units.inverse_scale(theta)).max() * COLLAPSED > 1
+    )
 
 
 def scale_is_lost(objective: Objective, theta: Array) -> bool:
@@ -31,19 +34,23 @@ def scale_is_lost(objective: Objective, theta: Array) -> bool:
 
 
 def has_vanished(objective: Objective, theta: Array) -> bool:
-    sizes = np.abs(theta[objective.units.random])
-    return has_kinks(objective.settings) and bool(sizes.max() < VANISHED)
+    sizes = map(abs, theta[objective.units.random].tolist())
+    return has_kinks(objective.settings) and max(sizes) < VANISHED
 
 
 def snap_singular(problem: Problem, theta: Array) -> tuple[Array, bool]:
     """Set to zero the directions of Ψ that are negligible beside the error of a level's mean."""
     units = standard_units(problem)
     # Outliers inflate σ, so it counts only up to the robust spread.
-    noise = min(1 / float(np.mean(units.inverse_scale(theta))), 1.0)
+    noise = min(1 / float(np.asarray(units.inverse_scale(theta)).mean()), 1.0)
     covs, singular = [], False
     for factor, roots in zip(problem.factors, units.factor_roots(theta), strict=True):
-        values, vectors = np.linalg.eigh(roots @ roots.mT)
-        small = values * problem.n_rows / factor.n_levels < (NEGLIGIBLE * noise) ** 2
+        cov, least = roots @ roots.mT, (NEGLIGIBLE * noise) ** 2 * factor.n_levels / problem.n_rows
+        if cov.size and not any(lapack.dpotrf(own - least * np.eye(len(own)))[1] for own in cov):
+            covs.append(cov)
+            continue
+        values, vectors = np.linalg.eigh(cov)
+        small = values < least
         singular |= bool(small.any())
         covs.append((vectors * np.where(small, 0, values)[:, None]) @ vectors.mT)
     if singular:

@@ -71,13 +71,13 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     """Climb, restarting with a fresh Hessian until the gradient test passes."""
     problem, control = objective.problem, objective.settings.control
     function: Function = partial(restricted, objective) if objective.settings.reml else objective
-    unit_weight, scale = float(problem.weights.mean()), objective.units.scale
+    unit_weight, scale = problem.mean_weight, objective.units.scale
 
     def stop(theta: Array) -> bool:
         step()
         if control.verbose:
             print(f"  iteration {state.iterations}: log-likelihood {state.value:.6f}")
-        scale_moved = np.abs(theta[scale] - first[scale]).sum() > 3
+        scale_moved = sum(map(abs, (theta[scale] - first[scale]).tolist())) > 3
         return has_vanished(objective, theta) or (scale_moved and has_collapsed(objective, theta))
 
     value, gradient = function(first, 0.03)
@@ -128,7 +128,7 @@ def _or_second_peak(objective: Objective, peak: Peak, step: Callable[[], None]) 
     """Search again from the side of large variances; return the peak to keep, and any caution."""
     other = search(objective, starting_point(objective, absorbing=True), step, 60)
     gain = other.value - peak.value
-    if not gain > 0.01 * objective.problem.weights.mean():
+    if not gain > 0.01 * objective.problem.mean_weight:
         return peak, ""
     before, after = (np.linalg.norm(own.theta[objective.units.random]) for own in (peak, other))
     if after > max(2 * before, 2):

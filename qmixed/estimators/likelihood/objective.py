@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
@@ -41,12 +42,17 @@ class Chunk:
         self, problem: Problem, rows: slice, units: Units, settings: Settings,
         integrator: Integrator, lowest: float,
     ) -> None:  # fmt: skip
+        from qmixed.estimators.likelihood import passes
+
         self.problem, self.rows, self.units, self.lowest = problem, rows, units, lowest
         self.integrator = integrator
         self.unit = 1.0  # the integrator's σ over the model's
         self.y, self.X, self.Z = units.y[rows], units.X[:, rows], units.Z[:, rows]
         self.W = None if units.W is None else units.W[:, rows]
         self.weighted = bool((problem.weights != 1).any())
+        self.row_weights = np.ascontiguousarray(problem.row_weights, float)
+        self.total_weight = float(self.row_weights.sum())
+        self.standardise, self.chain = passes.standardise, passes.chain
         kind = settings.correlation
         self.whitener = CORRELATIONS[kind](problem) if kind else None
 
@@ -73,13 +79,20 @@ class Chunk:
         return loglike + whitener.log_det(rho), d_both[0], d_both[1:], change[None] / (2 * step)
 
     def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
-        """Store the clusters' log-likelihoods, and the rows' derivatives in units of σ."""
-        units = self.units
-        self.inverse = inverse = units.inverse_scale(theta, self.rows) / self.unit
-        r = self.y - theta[units.fixed] @ self.X if response is None else response[self.rows]
-        r = r * inverse
-        self.A = A = np.dot(units.root(theta).T, self.Z)
-        A *= inverse
+        """Store the log-likelihood and gradient, and the rows' derivatives in units of σ."""
+        units, first, weights = self.units, self.rows.start, self.problem.weights
+        inverse = units.inverse_scale(theta, self.rows) / self.unit
+        if isinstance(inverse, float):
+            level = math.log(inverse / units.spread) * self.total_weight if inverse else -math.inf
+            self.inverse = np.empty(len(self.y))
+            self.inverse.fill(inverse)
+        else:
+            level, self.inverse = self.row_weights @ np.log(inverse / units.spread), inverse
+        r = (self.y if response is None else response[self.rows]).copy()
+        if response is not None:
+            r += theta[units.fixed] @ self.X
+        self.A = A = np.zeros((units.basis.shape[2], len(r)))
+        self.standardise(theta, units.X, units.Z, units.basis, first, self.inverse, r, A)
         self.d_extra: Array | None = None
         if isinstance(self.integrator, SkewedIntercept):
             loglike, self.d_r, self.d_A, self.d_extra = self.integrator.with_skew(theta[-1], r, A)
@@ -89,42 +102,28 @@ class Chunk:
             loglike, self.d_r, self.d_A, self.d_extra = self._integrate_correlated(
                 r, A, theta[-1], tolerance
             )
-        # Scaling a row's residual, loadings and σ together changes only its normalising constant.
-        self.d_scale = -1 - r * self.d_r - np.einsum("kj,kj->j", A, self.d_A)
-        log_inverse = np.log(inverse / units.spread)
-        if isinstance(log_inverse, np.ndarray):
-            self.loglike = loglike + self.problem.cluster_sums(log_inverse)
-        else:
-            self.loglike = loglike + self.problem.sizes * log_inverse
-
-    def totals(self) -> Array:
-        """Return the weighted log-likelihood, followed by its gradient."""
-        units, weights = self.units, self.problem.weights
-        factor, d_scale = self.inverse, self.d_scale
-        if self.weighted:
-            factor, d_scale = factor * self.problem.row_weights, d_scale * self.problem.row_weights
-        out = np.empty(1 + units.scale.stop + (0 if self.d_extra is None else len(self.d_extra)))
-        out[0], gradient = weights @ self.loglike, out[1:]
-        # einsum lets other threads run, and does not copy these slices.
-        gradient[units.fixed] = np.einsum("kj,j->k", self.X, self.d_r * -factor)
-        d_root = np.einsum("kj,lj->kl", self.Z, self.d_A * factor)
-        gradient[units.random] = units.flat_basis @ d_root.ravel()
-        gradient[units.scale] = d_scale.sum() if self.W is None else self.W @ d_scale
+        self.d_scale, self.totals = np.empty(len(r)), np.zeros(1 + len(theta))
+        self.chain(
+            r, A, self.d_r, np.ascontiguousarray(self.d_A), units.X, units.Z, units.scale_columns,
+            units.basis, first, self.row_weights,
+            self.inverse * self.row_weights if self.weighted else self.inverse, self.d_scale,
+            self.totals[1:],
+        )  # fmt: skip
+        self.totals[0] = weights.dot(loglike) + level
         if self.d_extra is not None:
-            gradient[units.extra] = self.d_extra @ weights
-        return out
+            self.totals[1:][units.extra] = self.d_extra @ weights
 
     def scores(self) -> Array:
         """Return each cluster's unweighted gradient, shape (parameters, M)."""
         sums, units = self.problem.cluster_sums, self.units
         d_A = self.d_A * self.inverse
-        d_root = [sums(z * d_A) for z in self.Z]
+        d_root = np.concatenate(
+            [np.empty((0, self.problem.n_clusters)), *(sums(z * d_A) for z in self.Z)]
+        )
         parts = [
             sums(self.X * (self.d_r * -self.inverse)),
-            units.flat_basis @ np.reshape(d_root, (-1, len(self.loglike))),
-            sums(self.d_scale[None] if self.W is None else self.W * self.d_scale)[
-                : len(units.W_map)
-            ],
+            units.flat_basis @ d_root,
+            sums(units.scale_columns[:, self.rows] * self.d_scale),
         ]
         return np.concatenate(parts if self.d_extra is None else [*parts, self.d_extra])
 
@@ -152,7 +151,7 @@ class Objective:
         self.threads = min(thread_count(settings.n_jobs), len(spans)) if len(spans) > 1 else 1
 
         def chunk(span: tuple[int, int]) -> Chunk:
-            part, rows = problem.part(*span), slice(*problem.starts[list(span)])
+            part, rows = problem.part(*span), slice(*problem.starts[list(span)].tolist())
             return self.chunk_kind(
                 part, rows, self.units, settings, make(part, settings), self.lowest
             )
@@ -171,15 +170,19 @@ class Objective:
     ) -> tuple[float, Array]:
         """Return the log-likelihood and its gradient; ``response`` replaces the residuals."""
 
-        def totals(chunk: Chunk) -> Array:
-            chunk.evaluate(theta, tolerance, response)
-            return chunk.totals()
-
         self.evaluations += 1
-        first, *others = self.each(totals)
-        total = sum(others, first)
+        total = self.evaluate(theta, tolerance, response)
         value, gradient = self.penalty(theta)
         return float(total[0] - value), total[1:] - gradient
+
+    def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> Array:
+        """Return the log-likelihood and then its gradient, without the penalty."""
+        first, *others = self.chunks
+        if not others:
+            first.evaluate(theta, tolerance, response)
+            return first.totals
+        self.each(lambda chunk: chunk.evaluate(theta, tolerance, response))
+        return sum((chunk.totals for chunk in others), first.totals)
 
     def penalty(self, theta: Array) -> tuple[float, Array | float]:
         """Return what the search takes off the log-likelihood, and its gradient."""
@@ -190,12 +193,18 @@ class Objective:
         gradient[fixed] = self.ridge @ from_zero
         return float(from_zero @ gradient[fixed]) / 2, gradient
 
+    def with_penalty(self, information: Array) -> Array:
+        """Add the penalty's curvature, in place."""
+        if self.ridge is not None:
+            information[self.units.fixed, self.units.fixed] += self.ridge
+        return information
+
     def smooth(self, smoothing: Smoothing) -> None:
         self.smoothing, self.ridge = smoothing, self.units.standard_matrix(smoothing.ridge)
 
     def scores(self) -> Array:
         """Return the clusters' gradients at the last point, shape (parameters, M)."""
-        return np.concatenate(self.each(Chunk.scores), axis=1)
+        return np.concatenate(self.each(lambda chunk: chunk.scores()), axis=1)
 
     def posterior(self) -> list[tuple[Array, Array]]:
         """Return the mean and covariance of v at the last point, by factor."""

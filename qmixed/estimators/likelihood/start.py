@@ -14,23 +14,29 @@ from qmixed.estimators.likelihood.units import Units
 
 # Later levels add little to a starting value.
 MOST_LEVELS = 2000
+_CHEQUER = np.array([[1.0, -1.0], [-1.0, 1.0]])
+
+
+def _inverses(matrices: Array) -> Array:
+    """Invert symmetric matrices; the usual sizes have formulas, which are quicker than a call."""
+    if matrices.shape[-1] != 2:
+        return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+    determinants = matrices[..., :1, :1] * matrices[..., 1:, 1:] - matrices[..., :1, 1:] ** 2
+    return matrices[..., ::-1, ::-1] * _CHEQUER / determinants
 
 
 def _normal_effects(codes: Array, Z: Array, r: Array) -> tuple[Array, Array, float]:
-    """Return the effects' covariance, the residuals without them, and the error variance."""
-    levels, q = int(codes.max()) + 1, len(Z)
-    gram, b = level_sums(codes, Z[:, None] * Z), level_sums(codes, Z * r)
-    total = float(r @ r) + 1e-12
-    precision, noise = np.eye(q) * len(r) / total, 0.05 * total / len(r)
+    """Return the effects' covariance and means (levels, q), and the error variance."""
+    gram, b = level_sums(codes, Z[:, None] * Z), level_sums(codes, Z * r)[..., None]
+    total, n = float(r @ r) + 1e-12, len(r)
+    cov, noise = np.eye(len(Z)) * (total / n), 0.05 * total / n
     for _ in range(3):
-        spread = np.linalg.inv(gram + noise * precision)
-        mean = np.einsum("ikm,im->ik", spread, b)
-        cov = (mean.T @ mean + noise * spread.sum(axis=0)) / levels
-        precision = np.linalg.inv(cov)
-        rest = r - np.einsum("jk,kj->j", mean[codes], Z)
-        used = np.einsum("ikm,ikm->", spread, gram)
-        noise = max(float(rest @ rest) / max(len(r) - used, 0.1 * len(r)), 1e-8 * total / len(r))
-    return cov, rest, noise
+        spread = _inverses(gram + noise * _inverses(cov))
+        mean = spread @ b
+        cov = (mean[..., 0].T @ mean[..., 0] + noise * spread.sum(axis=0)) / len(b)
+        left, used = total - np.vdot(mean, 2 * b - gram @ mean), np.vdot(spread, gram)
+        noise = max(left / max(n - used, 0.1 * n), 1e-8 * total / n)
+    return cov, mean[..., 0], noise
 
 
 def has_gross_outliers(units: Units) -> bool:
@@ -50,7 +56,10 @@ def starting_point(objective: Objective, absorbing: bool = False) -> Array:
     for factor, (pattern, Z_map, _, _, copies) in zip(problem.factors, units.blocks, strict=True):
         cov = np.zeros((0, 0))
         if pattern.size:
-            cov, r, noise = _normal_effects(factor.codes[:rows], Z_map.T @ factor.Z[:, :rows], r)
+            codes, Z = factor.codes[:rows], Z_map.T @ factor.Z[:, :rows]
+            cov, mean, noise = _normal_effects(codes, Z, r)
+            if absorbing or factor is not problem.factors[-1]:
+                r = r - np.einsum("jk,kj->j", mean[codes], Z)
         covs.append(np.array([pattern.nearest(cov)] * copies))
     sigma, shift = np.sqrt(noise), 0.0
     if settings.errors == "asymmetric":
@@ -61,7 +70,7 @@ def starting_point(objective: Objective, absorbing: bool = False) -> Array:
         sigma, shift = check_loss(r, settings.tau).mean() / 2, 0.0
     elif settings.errors == "normal":
         sigma = np.sqrt(sigma**2 + outliers @ outliers / len(outliers))
-    else:
+    elif outliers.any():
         sigma += check_loss(outliers, settings.tau).sum() / len(outliers)
     parts = [
         shift * units.X.sum(axis=1) / problem.n_rows,

@@ -7,6 +7,7 @@ vector θ of fixed effects, coordinates of L, scale coefficients and correlation
 
 from __future__ import annotations
 
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,7 +23,9 @@ CLIP = 10.0
 
 def middle(values: Array) -> float:
     """Return a median, without the overhead of averaging the two central values."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    ordered = values.copy()
+    ordered.partition(len(values) // 2)
+    return float(ordered[len(values) // 2])
 
 
 def robust_spread(deviations: Array) -> float:
@@ -36,8 +39,9 @@ def _clipped(values: Array) -> tuple[Array, bool]:
     sample = values[:: len(values) // 50_000 + 1]
     centre = middle(sample)
     limit = CLIP * robust_spread(sample - centre)
-    inside = np.minimum(np.maximum(values, centre - limit), centre + limit)
-    return inside, bool((inside != values).any())
+    if values.min() >= centre - limit and values.max() <= centre + limit:
+        return values, False
+    return values.clip(centre - limit, centre + limit), True
 
 
 def _side_by_side(blocks: list[Array]) -> Array:
@@ -61,6 +65,9 @@ class Units:
         if problem.W is not None:
             self.W_map = self.X_map if problem.W is problem.X else whiten(problem.W)
             self.W = self.X if problem.W is problem.X else self.W_map.T @ problem.W
+        self.scale_columns = (
+            np.ones((problem.n_scale, problem.n_rows)) if self.W is None else self.W
+        )
         self.known_sd = problem.known_sd
         self.basis = np.zeros((0, 0, 0))
         if problem.factors:
@@ -120,8 +127,10 @@ class Units:
         """Return each factor's standardised roots, shape (matrices, q, q)."""
         own = theta[self.random]
         return [
-            np.einsum("ck,kij->cij", own[span].reshape(copies, len(basis)), basis)
-            for _, _, basis, span, copies in self.blocks
+            (
+                own[span].reshape(copies, len(basis)) @ basis.reshape(len(basis), pattern.size**2)
+            ).reshape(copies, *basis.shape[1:])
+            for pattern, _, basis, span, copies in self.blocks
         ]
 
     def user_roots(self, theta: Array) -> list[Array]:
@@ -142,8 +151,9 @@ class Units:
         """Return 1/σ in standard units."""
         if self.known_sd is not None:
             return self.spread / self.known_sd[rows]
-        gamma = theta[self.scale]
-        return self.spread * np.exp(-gamma[0] if self.W is None else -gamma @ self.W[:, rows])
+        if self.W is None:
+            return self.spread * math.exp(min(-theta[self.scale.start], 700))
+        return self.spread * np.exp(-theta[self.scale] @ self.W[:, rows])
 
     def scale_coefficients(self, sigma: float) -> Array:
         """Return the coefficients nearest to one standardised σ for all rows."""

@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import AutoLocator
+from matplotlib.ticker import AutoLocator, MaxNLocator
 
 from qmixed.arrays import Array
 from qmixed.exceptions import ArgumentError
@@ -83,9 +83,12 @@ def _thin_long_ticks(panel: Any) -> None:
     """Matplotlib spaces ticks for labels of three digits, so longer ones would overprint."""
     axis = panel.xaxis
     if isinstance(axis.get_major_locator(), AutoLocator):
-        labels = axis.get_major_formatter().format_ticks(axis.get_majorticklocs())
-        if sum(map(len, labels)) > 30:
-            panel.locator_params(axis="x", nbins=max(28 // max(map(len, labels)), 3))
+        low, high = panel.get_xlim()
+        labels = axis.get_major_formatter().format_ticks(
+            list(MaxNLocator(8).tick_values(low, high))
+        )
+        if (longest := max(map(len, labels))) > 4:
+            panel.locator_params(axis="x", nbins=max(24 // longest, 3))
 
 
 def effect_fits(fits: Sequence[Fit]) -> tuple[Sequence[Fit], list[dict[str, Any]]]:
