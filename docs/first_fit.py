@@ -1,14 +1,12 @@
-"""Fit the quartiles of the orthodontic growth data."""
+"""Fit the low, middle and high readings of the orthodontic growth data."""
 
 from qmixed import datasets, lqmm
 
 fits = lqmm(
-    fixed="distance ~ age * Sex",
-    random="~ age",
-    group="Subject",
-    tau=[0.25, 0.5, 0.75],
+    "distance ~ age * Sex + (age | Subject)",
     data=datasets.load_orthodont(),
+    tau=[0.1, 0.5, 0.9],
+    method="joint",
 )
 print(fits.summary())
-print(fits.ranef().head())
-print(fits.predict(level=1).head())
+print(fits.slopes("age", by="Sex").round(3))

@@ -233,7 +233,7 @@ def test_bad_data(data, options, message):
 
 def test_size_limits_come_before_allocation():
     data = clustered(clusters=50_000, rows=2).assign(name=lambda d: "n" + d.g.astype(str))
-    with pytest.raises(DataError, match="'name' makes 50,000 columns"):
+    with pytest.raises(DataError, match="'name' makes 49,999 columns"):
         fit(data, "y ~ name + (1 | g)")
     with pytest.raises(DataError, match="41 random effects"):
         fit(CLEAN, "y ~ x + (bs(x, 40) || g)")

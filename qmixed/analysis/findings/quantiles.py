@@ -132,7 +132,7 @@ def joint_differs(fit: Fit) -> str:
         clear &= size > limit * deviations(opinion.noise(joint, errors(), fit.tau))
     if not clear.any():
         return ""
-    k = int(np.argmax(clear * size / error))
+    k = int(np.argmax(clear * size * reach))
     names = [
         "the mean fitted quantile",
         *(repr(fit.design.fixed.names[c]) for c in opinion.columns),
