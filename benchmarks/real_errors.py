@@ -39,9 +39,8 @@ def compare(method):
     outside = [row for row in many if row[3] < 0.5 or row[5] > 3]
     print(
         f"{len(many)} fits with 20 or more clusters: median ratio "
-        f"{np.median([row[4] for row in many]):.2f}; "
-        f"{len(outside)} have a ratio outside 0.5 to 3, of which {sum(row[6] for row in outside)} "
-        "say so. "
+        f"{np.median([row[4] for row in many]):.2f}; {len(outside)} have a ratio outside 0.5 to 3, "
+        f"of which {sum(row[6] for row in outside)} say so. "
         f"{sum(row[6] for row in many) - sum(row[6] for row in outside)} others have such a note."
     )
 

@@ -69,10 +69,9 @@ def cautions(fits: Sequence[Fit]) -> list[str]:
     sizes = {fit.design.n_rows for fit in fits}
     failed = [k + 1 for k, fit in enumerate(fits) if not fit.estimate.converged]
     found = {
-        f"The centre, scale or knots of {listed(moving)} came from each imputation's own values, "
-        "so "
-        "its coefficients differ in meaning between the fits. Give fixed constants or "
-        "knots.": moving,
+        f"The centre, scale or knots of {listed(moving)} came from each imputation's own "
+        "values, so its coefficients differ in meaning between the fits. Give fixed "
+        "constants or knots.": moving,
         f"The fits used {min(sizes)} to {max(sizes)} rows. Check that every missing value was "
         "imputed.": len(sizes) > 1,
         f"Fit {listed(failed)} did not converge; see its summary.": failed,

@@ -147,9 +147,8 @@ def check_random_slope(
         nesting = f"{slope}/{group}" if outside else f"{group}/{slope}"
         raise DataError(
             f"{slope!r} has {count} levels, so as a random slope it would give each {group} "
-            f"{count} "
-            f"random effects. For nested factors write (1 | {nesting}), and for crossed ones "
-            f"(1 | {group}) + (1 | {slope})."
+            f"{count} random effects. For nested factors write (1 | {nesting}), and for crossed "
+            f"ones (1 | {group}) + (1 | {slope})."
         )
 
 
@@ -182,9 +181,8 @@ def _warn_of_lone_slopes(design: Design, part: RandomPart) -> None:
     )
     warn(
         f"The random slope {listed(part.names[k] for k in np.compress(outside, lone))} has no "
-        "fixed "
-        f"counterpart, so its average over clusters is forced to zero. {remedy}, unless that is "
-        "what you mean.",
+        f"fixed counterpart, so its average over clusters is forced to zero. {remedy}, unless "
+        "that is what you mean.",
         ModelWarning,
     )
 
@@ -203,9 +201,8 @@ def _refuse_clash(design: Design, part: RandomPart) -> None:
         name = part.grouping.name
         raise DataError(
             f"{name!r} is both a fixed factor and a random intercept: the fixed effects already "
-            "give "
-            f"each {name} a level of its own, and leave nothing to vary at random. Remove one of "
-            f"the two; for fixed levels with clustered errors use lqm(..., group={name!r})."
+            f"give each {name} a level of its own, and leave nothing to vary at random. Remove one "
+            f"of the two; for fixed levels with clustered errors use lqm(..., group={name!r})."
         )
 
 

@@ -91,8 +91,7 @@ def relevel(state: State, x: Column, ref: Any = None) -> Labels:
         if ref != given and given in found.levels:
             warn(
                 f"As in R, relevel(ref={given}) takes the level in position {given}, which is "
-                f"{ref!r}. "
-                f"For the level called {given}, write ref='{given}'.",
+                f"{ref!r}. For the level called {given}, write ref='{given}'.",
                 ModelWarning,
             )
     elif (ref := matching(ref, found.levels)) not in found.levels:

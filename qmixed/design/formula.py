@@ -184,8 +184,7 @@ def _warn_of_lone_power(tokens: list[Token], texts: list[str], power: str) -> No
         name = texts[base]
         warn(
             f"In a formula, {name}^{power} and {name}**{power} cross terms, and so mean just "
-            f"{name}. "
-            f"For the power write I({name}^{power}).",
+            f"{name}. For the power write I({name}^{power}).",
             ModelWarning,
         )
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from qmixed.design.formula import Bar, expand_terms, read_bar, split_formula, split_outside
 from qmixed.exceptions import FormulaError
+
+_DOT = r"(?<![\w.)\]`])\.(?![\w.])"
 
 
 def _written(bar: Bar) -> str:
@@ -17,7 +20,7 @@ def _squeezed(text: str) -> str:
 
 
 def _with_dots(text: str, meaning: str) -> str:
-    pieces = split_outside(text, r"(?<![\w.)\]`])\.(?![\w.])")
+    pieces = split_outside(text, _DOT)
     return " ".join(meaning if k % 2 else piece for k, piece in enumerate(pieces))
 
 
@@ -33,8 +36,7 @@ def revise(
     if len(sides) != 3:
         raise FormulaError(f"`formula` must have one '~', as in '. ~ . + x', and is {new!r}.")
     before = split_formula("formula", old)
-    response = before.response if sides[0] in ("", ".") else _with_dots(sides[0], before.response)
-    response = sides[0].replace("(.", f"({before.response}", 1) if "(." in sides[0] else response
+    response = re.sub(_DOT, lambda _: before.response, sides[0] or ".")
     dotted = _with_dots(sides[2], "") != sides[2]
     offsets, random = (
         [f"offset({text})" for text in before.offsets] * dotted,

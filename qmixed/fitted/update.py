@@ -65,8 +65,8 @@ def _restored(model: ModelRecord, call: Call, changes: dict[str, Any]) -> dict[s
     if lost := lost - changes.keys() - {"control"}:
         raise ArgumentError(
             f"update() needs {listed(sorted(lost))} again: values by row do not carry over to "
-            "other "
-            "data, and a stored fit holds only plain arguments. Give each, or None to do without."
+            "other data, and a stored fit holds only plain arguments. Give each, or None to do "
+            "without."
         )
     return arguments
 

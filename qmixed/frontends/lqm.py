@@ -197,8 +197,7 @@ def lqm_counts(
     if (bad := design.y[(design.y < 0) | (design.y != np.round(design.y))]).size:
         raise DataError(
             f"The response {design.response.label!r} must be counts, but has negative or "
-            "fractional "
-            f"values: {listed(np.unique(bad))}. For rates give the count and an `offset`; for "
-            "measurements use lqm()."
+            f"fractional values: {listed(np.unique(bad))}. For rates give the count and an "
+            "`offset`; for measurements use lqm()."
         )
     return finish(design, settings, taus, None, fit, call)

@@ -51,6 +51,8 @@ def with_jumps(problem: Problem, ties: Ties, errors: Uncertainty) -> Uncertainty
     distinct = X[:, np.unique(stream(0, "subsample").normal(size=p) @ X, return_index=True)[1]]
     root, cov = whiten(distinct), errors.cov.copy()
     cov[:p, :p] += (added := excess(ties.step**2 / 6 / p * root @ root.T, cov[:p, :p]))
+    if np.all(added.diagonal() <= 0.01 * cov.diagonal()[:p]):  # The errors cover a step already.
+        return errors
     # The jumps of different quantiles are unrelated, so their differences get them too.
     return replace(
         errors, description=f"{errors.description}, widened for ties", cov=cov, jumps=added

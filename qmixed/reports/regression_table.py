@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -13,15 +13,14 @@ import pandas as pd
 
 from qmixed.analysis import pooling
 from qmixed.analysis.findings.table import warned_of
-from qmixed.analysis.rows import pseudo_r_squared
 from qmixed.analysis.tables import check_alpha, coefficient_table, plain_columns
 from qmixed.analysis.testing import smooth_terms
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
 from qmixed.fitted.fit import Fit
 from qmixed.reports.document import Block, Summary, p_value
 from qmixed.reports.latex import to_latex
-from qmixed.reports.lines import spread_rows, tau_label
-from qmixed.reports.pooled import mean_fit
+from qmixed.reports.lines import tau_label
+from qmixed.reports.statistics import statistic_cells
 
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05}
 _SHOWN = {
@@ -30,43 +29,6 @@ _SHOWN = {
     "p": "p-values in parentheses.",
     None: "",
 }
-
-
-def _likelihood(label: str, name: str) -> Callable[[Fit], dict[str, str]]:
-    def row(fit: Fit) -> dict[str, str]:
-        if fit.estimator.counts:
-            return {}
-        value = {"llf": fit.true_llf, **fit.criteria(fit.true_llf)}[name]
-        return {
-            label
-            + " (step 1)" * fit.estimator.joint
-            + " (REML)" * fit.settings.reml: f"{value:.1f}"
-        }
-
-    return row
-
-
-def _spread(pattern: str) -> Callable[[Fit], dict[str, str]]:
-    return lambda fit: {name: x for name, x in spread_rows(fit).items() if re.search(pattern, name)}
-
-
-STATISTICS: dict[str, Callable[[Fit], dict[str, str]]] = {
-    "cov_re": _spread(": (SD|Corr) "),
-    "scale": _spread("^Scale"),
-    "icc": _spread("^ICC"),
-    "nobs": lambda fit: {"Rows": str(fit.design.n_rows)},
-    "n_groups": lambda fit: {
-        f"Groups: {own.name}": str(own.n_levels) for own in fit.design.groupings
-    },
-    "llf": _likelihood("Log-likelihood", "llf"),
-    "aic": _likelihood("AIC", "aic"),
-    "bic": _likelihood("BIC", "bic"),
-    "prsquared": lambda fit: {"Pseudo R-squared": f"{pseudo_r_squared(fit):.3f}"},
-    "tau": lambda fit: {"Quantile": f"{fit.tau:g}"} if tau_label(fit) else {},
-    "method": lambda fit: {"Method": fit.estimator.method},
-    "se_kind": lambda fit: {"Std. errors": fit.se_kind},
-}
-_OF_ONE_DATA_SET = ("llf", "aic", "bic", "prsquared")
 
 
 @dataclass(frozen=True, repr=False)
@@ -181,39 +143,6 @@ def _term_cells(
     return cells
 
 
-def _statistic_cells(
-    columns: Sequence[Sequence[Fit]], statistics: Any, tau_in_headings: bool
-) -> dict[str, list[str]]:
-    if statistics is None:
-        differ = [
-            name
-            for name in ("method", "se_kind")
-            if len({str(STATISTICS[name](fits[0])) for fits in columns}) > 1
-        ]
-        statistics = [
-            *["tau"] * (not tau_in_headings),
-            "cov_re",
-            "nobs",
-            "n_groups",
-            "llf",
-            "aic",
-            *differ,
-        ]
-    cells = dict[str, list[str]]()
-    for name in [statistics] if isinstance(statistics, str) else statistics:
-        check_option("statistics", name, STATISTICS)
-        each = [
-            STATISTICS[name](fits[0] if len(fits) == 1 or name == "se_kind" else mean_fit(fits))
-            if len(fits) == 1 or name not in _OF_ONE_DATA_SET
-            else {}
-            for fits in columns
-        ]
-        cells |= {label: [own.get(label, "") for own in each] for own in each for label in own}
-    if any(len(fits) > 1 for fits in columns):
-        cells["Imputations"] = [str(len(fits)) * (len(fits) > 1) for fits in columns]
-    return cells
-
-
 def _read_labels(labels: Any, rows: Sequence[str], every: Sequence[str]) -> list[str]:
     if labels is not None and not isinstance(labels, Mapping):
         raise ArgumentTypeError("`labels` must be a dict, such as {'age': 'Age (years)'}.")
@@ -261,7 +190,7 @@ def regression_table(
         )
     fits = list(columns.values())
     upper = _term_cells(fits, terms, show, digits, stars, check_alpha(alpha))
-    lower = _statistic_cells(
+    lower = statistic_cells(
         fits, statistics, all(tau_label(own[0]) in name for name, own in columns.items())
     )
     names = _read_labels(labels, [*upper, *lower], _chosen_terms(fits, None))

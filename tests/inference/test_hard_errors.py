@@ -257,3 +257,16 @@ def test_an_error_that_the_clusters_do_not_bear_out_is_flagged():
         "standard error of 't'" in note
         for note in lqmm("y ~ t + (1 | g)", data=data).summary().notes
     )
+
+
+def test_ties_that_the_errors_already_cover_get_no_warning():
+    fit = lqm("distance ~ age", datasets.load_orthodont())
+    assert (fit.resid.abs() < 1e-9).mean() > 0.1 and "ties" not in str(fit.summary())
+
+
+def test_a_coefficient_that_rests_on_one_cluster_is_named():
+    data = clustered(clusters=40).assign(d=lambda d: np.exp(d.g % 4) + 1000 * (d.g == 7))
+    fit = lqmm("y ~ x + d + (1 | g)", data=data)
+    assert any("'d' may be too small: one g" in note for note in fit.summary().notes)
+    assert fit.with_se("bootstrap", R=40).bse["d"] > 3 * fit.bse["d"]
+    assert not fit.update(". ~ x + log(d)").summary().notes

@@ -5,15 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.analysis.tables import plain_columns
+from qmixed.codes import level_sums
 from qmixed.design.checks import has_own_dummies
 from qmixed.estimators.independent.linear_program import free_directions
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit
+from qmixed.fitted.model import ModelRecord
 from qmixed.inference.errors import ties_of
 
 # With a smaller share on the floor, errors still match the bootstrap's (benchmarks/real_errors.py).
 LARGE_FLOOR = 0.25
+# A sandwich cannot see the error of a cluster that outweighs all the others together.
+LONE_SHARE = 0.6
 
 
 def _on_a_bound(fit: Fit) -> str:
@@ -47,6 +51,8 @@ def tied_responses(fit: Fit) -> str:
     bound = _on_a_bound(fit) if ties or fit.design.random else ""
     if bound or not ties:
         return bound
+    if fit.se_kind != "bootstrap" and fit.errors.jumps is None and np.isfinite(fit.cov_beta).all():
+        return ""
     return (
         f"The fit rests on a mass of ties: {ties.share:.0%} of the rows lie exactly on it. The "
         f"quantile then moves in jumps of {ties.step:g}, so the standard errors were widened to "
@@ -80,16 +86,36 @@ def doubtful_errors(fit: Fit) -> str:
     ):
         return (
             "The bootstrap draws whole clusters, so its errors hold for terms that vary within "
-            "them, "
-            "but are too small for the intercept and the clusters' dummies. The default errors "
-            "cover those."
+            "them, but are too small for the intercept and the clusters' dummies. The default "
+            "errors cover those."
         )
     doubted = [names[k] for k in errors.doubt if k in plain_columns(fit.design.fixed)]
     if not doubted:
         return ""
     return (
         f"The standard error of {listed(doubted, 4)} comes from the model's assumptions, and is "
-        "far "
-        "larger than the clusters' own variation suggests: it rests on very few clusters, or on "
-        "rows whose spread is unlike the rest. Compare with_se('bootstrap')."
+        "far larger than the clusters' own variation suggests: it rests on very few clusters, or "
+        "on rows whose spread is unlike the rest. Compare with_se('bootstrap')."
+    )
+
+
+def lone_cluster(model: ModelRecord) -> str:
+    """Find a coefficient whose column, given the others, varies mostly in one cluster."""
+    design, problem = model.design, model.problem
+    if not design.groupings or design.known_variance is not None:
+        return ""
+    k = -1 if problem.crossed else 0
+    grouping, units = design.groupings[k], standard_units(problem)
+    codes = problem.factors[k].codes if problem.factors else grouping.codes
+    if grouping.n_levels < 20 or has_own_dummies(problem.X, codes):  # Among few, that is usual.
+        return ""
+    squares = level_sums(codes, (units.X_map @ units.X) ** 2)
+    shares = squares.max(axis=0) / squares.sum(axis=0)
+    lone = [design.fixed.names[j] for j in plain_columns(design.fixed) if shares[j] > LONE_SHARE]
+    if not lone:
+        return ""
+    return (
+        f"The standard error of {listed(lone, 4)} may be too small: one {grouping.name} holds most "
+        "of the information on it. Compare with_se('bootstrap'), and transform the variable if "
+        "that cluster's values are extreme."
     )

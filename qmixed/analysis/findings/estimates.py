@@ -66,9 +66,8 @@ def rule_error(fit: Fit) -> str:
         return ""
     return (
         "The quadrature rule's log-likelihood differs from the true one by more than "
-        f"{MISLEADING:g}, "
-        "so these estimates and their AIC can mislead. The default method (leave out nK, rule and "
-        "the quadrature controls) maximises the true likelihood."
+        f"{MISLEADING:g}, so these estimates and their AIC can mislead. The default method (leave "
+        "out nK, rule and the quadrature controls) maximises the true likelihood."
     )
 
 

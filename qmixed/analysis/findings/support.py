@@ -61,9 +61,8 @@ def weights_as_copies(model: ModelRecord) -> str:
         return ""
     return (
         f"The weights are whole numbers, so they are taken as frequencies: the {design.n_rows:,} "
-        "rows "
-        f"count as {design.weights.sum():,.0f}. For survey or other sampling weights that makes "
-        "the "
+        f"rows count as {design.weights.sum():,.0f}. For survey or other sampling weights that "
+        "makes the "
         'standard errors far too small; give weights_kind="sampling". To confirm that they count '
         'copies, give weights_kind="frequency".'
     )

@@ -79,6 +79,7 @@ FINDINGS = (
     Finding(quantiles.blp_is_off, unless=(_TIES,)),
     Finding(errors.many_solutions, unless=(_TIES,)),
     Finding(errors.doubtful_errors, unless=(_TIES,)),
+    Finding(errors.lone_cluster, "model"),
     Finding(support.few_clusters, "model", ModelWarning),
     Finding(support.thin_tails, "model", ModelWarning),
     Finding(support.single_rows, "model", ModelWarning),

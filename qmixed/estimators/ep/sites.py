@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from qmixed.arrays import Array
-from qmixed.estimators.kernels.jit import inlined, kernel
+from qmixed.estimators.kernels.jit import inlined, kernel, stay_out_of_line
 from qmixed.estimators.kernels.special import LOG_ROOT_2PI, ROOT_2PI, decay, tail_fraction
 
 
@@ -50,6 +50,7 @@ def match_moments(
     d: Array, w: Array, T: Array, eta: Array, tau: float, noise: float, new_T: Array, new_eta: Array
 ) -> None:
     """Write the sites that give each error the moments of its tilted law."""
+    stay_out_of_line()
     for j in range(len(d)):
         mean, variance, _ = _cavity(d[j], w[j], T[j], eta[j])
         s = math.sqrt(variance + noise)
@@ -84,6 +85,7 @@ def site_evidence(
 
     The terms of a cluster, with ½ log|S| − ½ μ'μ, sum to its log-likelihood. ``w`` is overwritten.
     """
+    stay_out_of_line()
     for j in range(len(d)):
         mean, variance, growth = _cavity(d[j], w[j], T[j], eta[j])
         s = math.sqrt(variance + noise)

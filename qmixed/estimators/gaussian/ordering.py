@@ -67,8 +67,8 @@ def _minimum_degree(graph: Any) -> tuple[list[int], list[Array]]:
     if size - len(order) > MOST_DENSE:
         raise DataError(
             f"The crossed factors are linked so densely that {size - len(order):,} of their "
-            "effects "
-            f"must be solved together; the limit is {MOST_DENSE:,}. Merge levels or drop a factor."
+            f"effects must be solved together; the limit is {MOST_DENSE:,}. Merge levels or drop a "
+            "factor."
         )
     return order, cliques
 

@@ -39,7 +39,7 @@ class FirstStep:
         objective(theta, 1e-5)
         self.objective, self.theta = objective, theta
         self.mean, self.variance = objective.effects()
-        self.mean_of_others, self.variance_of_others = objective.effects(leave_out=True)
+        self.mean_of_others = objective.effects(leave_out=True)[0]
         self.d_scale = np.concatenate([chunk.d_scale for chunk in objective.chunks])
         self.scale = np.ones(problem.n_rows) / units.inverse_scale(theta)
         self.weights = problem.row_weights / self.scale
