@@ -14,7 +14,7 @@ from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.gaussian import make_solver
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.likelihood.laws import error_moments
-from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.objective import TIGHT, Objective
 from qmixed.estimators.problem import Factor, Parameters, Problem, Settings
 
 Effects = list[tuple[Array, Array]]  # by factor: means (levels, q) and covariances (levels, q, q)
@@ -42,7 +42,7 @@ def posterior_effects(problem: Problem, settings: Settings, parameters: Paramete
     kind = JointObjective if len(parameters.shape) else Objective
     objective = kind(problem, replace(settings, closed_form=True))
     theta = objective.theta(parameters)
-    objective(theta)
+    objective(theta, 1e-5 if problem.crossed else TIGHT)
     return _in_user_units(problem.factors, objective.units.user_roots(theta), objective.posterior())
 
 

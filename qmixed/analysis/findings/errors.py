@@ -17,7 +17,7 @@ from qmixed.inference.errors import ties_of
 # With a smaller share on the floor, errors still match the bootstrap's (benchmarks/real_errors.py).
 LARGE_FLOOR = 0.25
 # A sandwich cannot see the error of a cluster that outweighs all the others together.
-LONE_SHARE = 0.6
+LONE_SHARE = 0.5
 
 
 def _on_a_bound(fit: Fit) -> str:

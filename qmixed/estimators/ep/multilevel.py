@@ -2,86 +2,142 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.check_loss import al_variance
 from qmixed.estimators.ep.single import moment_sites
 from qmixed.estimators.ep.sites import match_moments, site_evidence
 from qmixed.estimators.gaussian import Solver, make_solver, row_means
-from qmixed.estimators.kernels.jit import kernel
+from qmixed.estimators.kernels.jit import kernel, summing_kernel
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.problem import Problem
+from qmixed.parallel import map_threads, thread_count
 
 DAMPING, MAX_SWEEPS, UNSETTLED = 0.85, 300, 1e-6
+PIECE = 42_000  # rows; enough to pay for a thread
+
+
+@summing_kernel
+def _mismatch(d: Array, w: Array, T: Array, eta: Array, new_T: Array, new_eta: Array) -> float:
+    """Return the rows' squared mismatch of moments, summed."""
+    total = 0.0
+    for j in range(len(d)):
+        step_T, step_eta = new_T[j] - T[j], new_eta[j] - eta[j]
+        total += w[j] * ((step_eta + step_T * d[j]) ** 2 + step_T * step_T * w[j])
+    return total
 
 
 @kernel
 def _relax(
-    d: Array, w: Array, T: Array, eta: Array, new_T: Array, new_eta: Array, damping: float,
-    settled: float,
-) -> float:  # fmt: skip
-    """Move the sites part of the way, and return the rows' mean squared mismatch of moments.
-
-    A last move goes the whole way: where w is small the posterior has settled long before the
-    sites, from which the gradient comes.
-    """
-    mismatch = 0.0
-    for j in range(len(d)):
-        step_T, step_eta = new_T[j] - T[j], new_eta[j] - eta[j]
-        mismatch += w[j] * ((step_eta + step_T * d[j]) ** 2 + step_T * step_T * w[j])
-    share = damping if mismatch > settled * len(d) else 1.0
-    for j in range(len(d)):
+    r: Array, T: Array, eta: Array, new_T: Array, new_eta: Array, share: float, b: Array
+) -> None:
+    """Move the sites part of the way, and write their linear terms."""
+    for j in range(len(r)):
         T[j] += share * (new_T[j] - T[j])
+    for j in range(len(r)):
         eta[j] += share * (new_eta[j] - eta[j])
-    return mismatch / len(d)
+    for j in range(len(r)):
+        b[j] = T[j] * r[j] + eta[j]
+
+
+def _in_pieces(function: Callable[[slice], Any], rows: int, threads: int) -> list[Any]:
+    """Split by the rows alone, so that no sum depends on the number of threads."""
+    pieces = [slice(first, min(first + PIECE, rows)) for first in range(0, rows, PIECE)]
+    return map_threads(function, pieces, threads if len(pieces) > 1 else 1)
 
 
 def settle(
     solver: Solver, r: Array, A: Array, T: Array, eta: Array, tau: float, noise: float,
-    tolerance: float, observed: int | None = None,
+    tolerance: float, observed: int | None = None, threads: int = 1,
 ) -> tuple[Array, Array, float]:  # fmt: skip
     """Refine the sites of the first ``observed`` rows, by default all, in place.
 
     Return the errors' posterior means and variances, and the last mismatch.
     """
-    new_T, new_eta = np.empty((2, len(r)))
+    (new_T, new_eta), b, rows = np.empty((2, len(r))), T * r + eta, len(r[:observed])
     damping, mismatch, settled = DAMPING, np.inf, (tolerance / 10) ** 2
+
+    def propose(own: slice) -> float:
+        given = r[own] - fitted[own], w[own], T[own], eta[own]
+        match_moments(*given, tau, noise, new_T[own], new_eta[own])
+        return _mismatch(*given, new_T[own], new_eta[own])
+
+    def move(own: slice) -> None:
+        # A last move goes the whole way: where w is small the posterior has settled long before
+        # the sites, from which the gradient comes.
+        share = damping if mismatch > settled else 1.0
+        _relax(r[own], T[own], eta[own], new_T[own], new_eta[own], share, b[own])
+
     for sweep in range(MAX_SWEEPS + 1):
-        fitted, w = solver.solve(A, T, T * r + eta)
-        d = r - fitted
-        if not mismatch > settled or sweep == MAX_SWEEPS or observed == 0:
+        fitted, w = solver.solve(A, T, b)
+        if not mismatch > settled or sweep == MAX_SWEEPS or rows == 0:
             break
-        match_moments(d[:observed], w, T, eta, tau, noise, new_T, new_eta)
-        before, mismatch = (
-            mismatch,
-            _relax(d[:observed], w, T, eta, new_T, new_eta, damping, settled),
-        )
+        before, mismatch = mismatch, sum(_in_pieces(propose, rows, threads)) / rows
+        _in_pieces(move, rows, 1)
         # Sites that share an effect can overshoot together.
         damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
-    return d, w, mismatch
+    return r - fitted, w, mismatch
 
 
 class MultilevelEP:
-    def __init__(self, problem: Problem, tau: float) -> None:
+    def __init__(self, problem: Problem, tau: float, n_jobs: int | None = 1) -> None:
+        # Nested clusters are shared among threads already; crossed ones make a single chunk.
+        self.threads = thread_count(n_jobs) if problem.crossed and problem.n_rows > PIECE else 1
         self.problem, self.tau, self.noise = problem, tau, 0.0
         self.codes = [factor.codes for factor in problem.factors]
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
-        self.T, self.eta = moment_sites(np.full(problem.n_rows, tau))
+        (self.T, self.eta), self.fresh = moment_sites(np.full(problem.n_rows, tau)), True
+
+    def _approach(self, r: Array, A: Array) -> None:
+        """Begin with blurred errors, and sharpen them down to the effects' own uncertainty.
+
+        In large levels only the few rows at the fit have a site, and a first step would overshoot.
+        """
+        self.fresh, blur = False, al_variance(self.tau) / 4
+        least = np.mean(self.solver.solve(A, self.T, self.eta)[1])
+        while blur > 4 * least + 1e-6:
+            settle(
+                self.solver,
+                r,
+                A,
+                self.T,
+                self.eta,
+                self.tau,
+                self.noise + blur,
+                1e3,
+                None,
+                self.threads,
+            )
+            blur /= 4
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
         T, eta = self.T, self.eta
-        d, w, mismatch = settle(self.solver, r, A, T, eta, self.tau, self.noise, tolerance)
+        if self.fresh:
+            self._approach(r, A)
+        d, w, mismatch = settle(
+            self.solver, r, A, T, eta, self.tau, self.noise, tolerance, None, self.threads
+        )
         evidence = np.empty(len(r))
         d_r = -(T * d + eta)
         d_A = -d_r * row_means(self.solver, self.codes) - T * self.solver.spread(A)
         self.moments = d, w
-        site_evidence(d, w.copy(), T, eta, self.tau, self.noise, evidence)
+
+        def weigh(own: slice) -> None:
+            site_evidence(
+                d[own], w[own].copy(), T[own], eta[own], self.tau, self.noise, evidence[own]
+            )
+
+        _in_pieces(weigh, len(r), self.threads)
         loglike = self.problem.cluster_sums(evidence + np.log(self.tau * (1 - self.tau)))
         loglike += self.solver.log_normaliser()
         if mismatch > max(tolerance**2, UNSETTLED):
             loglike[0] = np.nan  # away from a fixed point the value means nothing
         if not np.isfinite(loglike).all():
-            self.T, self.eta = moment_sites(np.full(len(r), self.tau))
+            (self.T, self.eta), self.fresh = moment_sites(np.full(len(r), self.tau)), True
         return Integral(loglike, d_r, d_A)
 
     def row_precisions(self) -> Array:

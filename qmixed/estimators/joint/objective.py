@@ -36,7 +36,7 @@ class ShiftedEP:
         if len(problem.factors) > 1:
             from qmixed.estimators.ep.multilevel import MultilevelEP
 
-            self.ep = MultilevelEP(problem, 0.5)
+            self.ep = MultilevelEP(problem, 0.5, settings.n_jobs)
         else:
             self.ep = SingleFactorEP(problem.starts, len(problem.factors[0].Z), 0.5, False)
             self.ep.keeps_moments = True

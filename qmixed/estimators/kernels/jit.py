@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -85,18 +84,12 @@ def stay_out_of_line(context: Any) -> Any:
     return numba.types.none(), generate
 
 
-class _Watcher(event.Listener):
-    """Announces compiling, and holds off garbage collection, which slows it."""
-
-    said, depth, collecting = False, 0, False
-
-    def _is_ours(self, compiling: Any) -> bool:
-        return str(getattr(compiling.data["dispatcher"], "__module__", "")).startswith("qmixed.")
+class _Announcer(event.Listener):
+    said = False
 
     def on_start(self, compiling: Any) -> None:
-        if not self._is_ours(compiling):
-            return
-        if not self.said:
+        module = getattr(compiling.data["dispatcher"], "__module__", "")
+        if not self.said and str(module).startswith("qmixed."):
             self.said = True
             print(
                 "qmixed: compiling numerical kernels. This takes a few seconds, and the result "
@@ -104,16 +97,9 @@ class _Watcher(event.Listener):
                 file=sys.stderr,
                 flush=True,
             )
-        if self.depth == 0:  # Numba's own lock keeps other threads out of here.
-            self.collecting = gc.isenabled()
-            gc.disable()
-        self.depth += 1
 
     def on_end(self, compiling: Any) -> None:
-        if self._is_ours(compiling):
-            self.depth -= 1
-            if self.depth == 0 and self.collecting:
-                gc.enable()
+        pass
 
 
-event.register("numba:compile", _Watcher())
+event.register("numba:compile", _Announcer())

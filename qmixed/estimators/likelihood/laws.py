@@ -64,7 +64,7 @@ def make_integrator(
     if len(problem.factors) > 1:
         from qmixed.estimators.ep.multilevel import MultilevelEP
 
-        return MultilevelEP(problem, settings.tau)
+        return MultilevelEP(problem, settings.tau, settings.n_jobs)
     if settings.effects == "skewed":
         return SkewedIntercept(problem.starts, settings.tau)
     laplace_effects, laplace_errors = settings.effects == "laplace", settings.errors == "laplace"

@@ -67,6 +67,25 @@ class Peak:
         return self.gradient_norm <= self.limit
 
 
+def _resize_effects(objective: Objective, climber: Climber, state: Ascent, max_iter: int) -> None:
+    """Once the rest has roughly settled, scale each factor's L by MacKay's fixed-point step.
+
+    The likelihood is not concave in an L that is far too large, so BFGS would only crawl there.
+    """
+    climber.climb(state, 100, max_iter)
+    for _ in range(2 * bool(state.iterations)):
+        theta, own = state.theta.copy(), objective.units.random
+        for (mean, cov), block in zip(objective.posterior(), objective.units.blocks, strict=True):
+            informed = mean.size - np.einsum("ikk->", cov)
+            theta[own][block[3]] *= np.clip(np.sqrt(np.sum(mean**2) / informed), 0.3, 3)
+        value, gradient = objective(theta, 1e-3)
+        if not value > state.value:
+            return
+        state.theta, state.value, state.gradient = theta, value, gradient
+        guess = np.diag(1 / state.inverse.diagonal())
+        state.inverse = np.linalg.inv(crossed_information(objective, theta, guess))
+
+
 def search(objective: Objective, first: Array, step: Callable[[], None], max_iter: int) -> Peak:
     """Climb, restarting with a fresh Hessian until the gradient test passes."""
     problem, control = objective.problem, objective.settings.control
@@ -91,6 +110,8 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
         value, gradient = function(first, 0.03)
     state = Ascent(first, value, gradient, np.linalg.inv(information))
     climber = Climber(function, float(problem.weights @ problem.sizes), stop)
+    if problem.crossed and objective.settings.errors != "normal":
+        _resize_effects(objective, climber, state, max_iter)
     limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
     for _ in range(4):
         climber.climb(state, control.tol * unit_weight, max_iter)
