@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -102,30 +103,17 @@ def _peak_gib():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
 
 
-def _alone(peer, clusters, rows, slope, n_jobs=None):
+def _alone(method, clusters, rows, slope):
     """Run in a fresh process, so that the peak memory is this fit's own."""
-    formula = f"y ~ x + b + ({'x' if slope else 1} || g)"
-    calls = {
-        "qmixed": lambda d: with_errors(
-            lqmm(formula, data=d, tau=0.25, n_jobs=n_jobs, progress=False)
-        ),
-        "auto": lambda d: with_errors(lqmm(formula, data=d, tau=[0.1, 0.5, 0.9], progress=False)),
-        "joint": lambda d: with_errors(
-            lqmm(formula, data=d, tau=[0.1, 0.5, 0.9], method="joint", progress=False)
-        ),
-        "gs": lambda d: lqmm(formula, data=d, tau=0.25, method="gs", progress=False),
-        "GPBoost": lambda d: fit_gpboost("y ~ x + b", ["g"], d, 0.25, "x" if slope else None),
-        "MixedLM": lambda d: smf.mixedlm(
-            "y ~ x + b", d, groups="g", re_formula="x" if slope else "1"
-        ).fit(),
-    }
-    timed(lambda: calls[peer](clustered(0, 50, 5)), 0)
+    options = {"tau": 0.25} if method == "qmixed" else {"tau": [0.1, 0.5, 0.9], "method": method}
+
+    def call(data):
+        formula = f"y ~ x + b + ({'x' if slope else 1} || g)"
+        return with_errors(lqmm(formula, data=data, progress=False, **options))
+
+    timed(lambda: call(clustered(0, 50, 5)), 0)
     data = clustered(0, clusters, rows, slope_sd=float(slope))
-    seconds, result = timed(lambda: calls[peer](data), 2 if peer == "qmixed" else 0)
-    memory = _peak_gib()
-    if peer == "GPBoost":
-        return seconds, memory, lqmm(formula, data=data, tau=0.25, fit=False).loglike(*result)
-    return seconds, memory, result.true_llf if peer in ("qmixed", "gs") else np.nan
+    return timed(lambda: call(data), 2 * (len(data) < 10**7))[0], _peak_gib()
 
 
 def _in_process(*arguments):
@@ -134,28 +122,17 @@ def _in_process(*arguments):
 
 
 def large():
-    rows = []
-    sizes = [(10**4, 10), (10**5, 10), (10**6, 10), (1000, 100), (1000, 1000)]
-    for slope, (clusters, size) in [(False, s) for s in sizes[:3]] + [(True, s) for s in sizes]:
-        peers = ["qmixed"]
-        if size == 10 and clusters <= 10**5:
-            peers += (
-                ["GPBoost", "gs", "MixedLM"] if clusters == 10**4 else ["GPBoost"] * (not slope)
-            )
-        for peer in peers:
-            seconds, memory, llf = _in_process(peer, clusters, size, slope)
-            if peer == "qmixed":
-                ours, best = seconds, llf
-            cell = [
-                f"{clusters * size:,}",
-                f"{clusters:,}",
-                "slope" if slope else "intercept",
-                peer,
-            ]
-            rows.append(
-                [*cell, seconds, seconds / ours, memory, f"{llf:,.1f}", f"{llf - best:.1f}"]
-            )
-    show("Simulated data", rows, ["Rows", "Clusters", "Random", "Fit", "s", "×", "GiB", "llf", "Δ"])
+    sizes = [(10**4, 10), (10**5, 10), (10**6, 10), (1000, 1000)]
+    rows = [
+        [
+            f"{clusters * size:,}",
+            f"{clusters:,}",
+            "slope" if slope else "intercept",
+            *_in_process("qmixed", clusters, size, slope),
+        ]
+        for slope, (clusters, size) in product((False, True), sizes)
+    ]
+    show("Simulated data", rows, ["Rows", "Clusters", "Random", "s", "GiB"])
 
 
 def multilevel():
@@ -223,7 +200,7 @@ def joint():
             timed(
                 lambda: with_errors(lqmm("y ~ x + b + (x | g)", data=data, tau=taus, method=method))
             )[0],
-            *_in_process(method, 10**5, 10, True)[:2],
+            *_in_process(method, 10**5, 10, True),
         ]
         for method in ("auto", "joint")
     ]
