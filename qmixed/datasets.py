@@ -186,7 +186,7 @@ def load_bodyweight() -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        ``weight`` (g), ``Time`` (days), ``Rat`` and ``Diet``.
+        ``weight`` (g), ``Time`` (days), ``Rat`` and ``Diet`` (categorical, 1 to 3).
 
     Examples
     --------
@@ -194,7 +194,7 @@ def load_bodyweight() -> pd.DataFrame:
     >>> datasets.load_bodyweight().shape
     (176, 4)
     """
-    return _bundled("bodyweight")
+    return _bundled("bodyweight").astype({"Diet": "category"})
 
 
 def load_mathachieve() -> pd.DataFrame:
