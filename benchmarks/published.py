@@ -42,25 +42,10 @@ def table_2():
     data = datasets.load_orthodont().assign(
         age_c=lambda d: d.age - 11, female=lambda d: 1 * (d.Sex == "Female")
     )
-    control = {
-        "method": "df",
-        "LP_tol_ll": 1e-4,
-        "LP_tol_theta": 1e-4,
-        "check_theta": True,
-        "LP_max_iter": 1000,
-    }
     effects, spreads = [], []
     for case in reference("table_2"):
-        model = {key: case[key] for key in ("random", "covariance", "tau")}
-        fit = lqmm(
-            "distance ~ age_c * female",
-            group="Subject",
-            data=data,
-            nK=9,
-            control=control,
-            progress=False,
-            **model,
-        )
+        keys = ("fixed", "random", "group", "covariance", "tau", "nK", "control")
+        fit = lqmm(data=data, progress=False, **{key: case[key] for key in keys})
         cov, cell = fit.cov_re.to_numpy(), [case["model"], case["tau"]]
         variances = (
             cov.diagonal() if case["covariance"] == "pdDiag" else cov[0, : len(case["variances"])]

@@ -9,7 +9,7 @@ import numpy as np
 from qmixed.arrays import Array
 
 
-def check_loss(r: Array, tau: float) -> Array:
+def check_loss(r: Array, tau: Array | float) -> Array:
     """Return ρ(r) = r(τ − 1[r < 0])."""
     return r * (tau - (r < 0))
 

@@ -11,8 +11,8 @@ import pandas as pd
 from qmixed.analysis import testing
 from qmixed.analysis.tables import inference_table
 from qmixed.arrays import Array
-from qmixed.design.hypotheses import averaged_constraints, plain_constraints
-from qmixed.exceptions import ArgumentError, ModelWarning, check_option, listed, warn
+from qmixed.design.hypotheses import term_constraints
+from qmixed.exceptions import ArgumentError, ModelWarning, listed, warn
 from qmixed.fitted.fit import Fit
 from qmixed.inference.hypotheses import FTest
 from qmixed.inference.imputation import Pooled, combine, joint_test
@@ -148,11 +148,7 @@ def wald_test(fits: Sequence[Fit], hypothesis: Any) -> tuple[str, float, int, fl
 
 
 def wald_test_terms(fits: Sequence[Fit], average: bool) -> pd.DataFrame:
-    check_option("average", average, (True, False))
-    each = [
-        averaged_constraints(fit.design) if average else plain_constraints(fit.design.fixed)
-        for fit in fits
-    ]
+    each = [term_constraints(fit.design, average) for fit in fits]
     tests = dict.fromkeys(each[0], FTest(np.nan, 0, np.nan, np.nan))
     for term in (term for term, R in each[0].items() if len(R)):
         effects, covs, df = _each(fits, [own[term] for own in each])

@@ -10,6 +10,7 @@ import pandas as pd
 
 from qmixed.analysis.prediction import predict_each, residuals
 from qmixed.analysis.tables import beside, by_factor
+from qmixed.check_loss import check_loss
 from qmixed.design.design import Design
 from qmixed.design.response import way_back
 from qmixed.design.table import Table
@@ -28,7 +29,7 @@ def pseudo_r_squared(fit: Fit) -> float:
     y = design.y if fit.estimator.counts else design.y - design.offset
     constant = np.quantile(y, tau, method="inverted_cdf", weights=design.weights)
     own, null = (
-        np.average(e * (tau - (e < 0)), weights=design.weights) for e in (errors, y - constant)
+        np.average(check_loss(e, tau), weights=design.weights) for e in (errors, y - constant)
     )
     return float(1 - own / null) if null else np.nan
 

@@ -12,8 +12,11 @@ import pandas as pd
 from qmixed.analysis.tables import inference_table, noted
 from qmixed.arrays import Array
 from qmixed.design.constraints import describe_constraint, read_constraints
-from qmixed.design.hypotheses import averaged_constraints, plain_constraints, term_positions
-from qmixed.exceptions import ArgumentError, check_option, listed, suggest
+from qmixed.design.hypotheses import (
+    term_constraints,
+    term_positions,
+)
+from qmixed.exceptions import ArgumentError, listed, suggest
 from qmixed.fitted.fit import Fit, with_default_errors, with_errors
 from qmixed.inference.hypotheses import (
     FTest,
@@ -110,10 +113,7 @@ def terms_table(tests: dict[str, FTest], widths: dict[str, int], average: bool) 
 
 
 def wald_test_terms(fit: Fit, average: bool = False) -> pd.DataFrame:
-    check_option("average", average, (True, False))
-    constraints = (
-        averaged_constraints(fit.design) if average else plain_constraints(fit.design.fixed)
-    )
+    constraints = term_constraints(fit.design, average)
     constraints = {term: R for term, R in constraints.items() if term not in smooth_labels(fit)}
     tests = {
         term: wald(R @ fit.point.beta, R @ fit.cov_beta @ R.T, fit.errors.df_of(R).min())

@@ -12,6 +12,7 @@ from qmixed.arrays import Array
 from qmixed.design.coding import Product
 from qmixed.design.design import Design
 from qmixed.design.encoder import Encoder, Variable
+from qmixed.exceptions import check_option
 
 
 def term_positions(fixed: Encoder) -> dict[str, list[int]]:
@@ -90,3 +91,8 @@ def averaged_constraints(design: Design) -> dict[str, Array]:
             rows = null_space(gaps, 1e-7).T @ rows
         found[label] = rows if fixed.kept is None else rows[:, fixed.kept]
     return found
+
+
+def term_constraints(design: Design, average: bool) -> dict[str, Array]:
+    check_option("average", average, (True, False))
+    return averaged_constraints(design) if average else plain_constraints(design.fixed)

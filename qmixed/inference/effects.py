@@ -46,6 +46,14 @@ def posterior_effects(problem: Problem, settings: Settings, parameters: Paramete
     return _in_user_units(problem.factors, objective.units.user_roots(theta), objective.posterior())
 
 
+def without_outer_effects(problem: Problem, effects: Effects) -> Array:
+    """Return y less the effects of every factor but the last."""
+    y = problem.y.copy()
+    for factor, (mean, _) in zip(problem.factors[:-1], effects, strict=False):
+        y -= np.einsum("kj,jk->j", factor.Z, mean[factor.codes])
+    return y
+
+
 class LinearPredictor:
     """The best linear predictor (Geraci 2014, equation 7), which needs only means and variances.
 

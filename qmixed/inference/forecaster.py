@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qmixed.arrays import Array
+from qmixed.check_loss import check_loss
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import fit_first_step
 from qmixed.estimators.joint.objective import JointObjective
@@ -122,7 +123,7 @@ def _learn(
 def _best_share(own: Array, other: Array) -> float:
     def log_loss(share: float) -> float:
         errors = (1 - share) * own + share * other
-        return float(np.log(np.sum(errors * (ndtr(SCORES)[:, None] - (errors < 0)), axis=1)).mean())
+        return float(np.log(np.sum(check_loss(errors, ndtr(SCORES)[:, None]), axis=1)).mean())
 
     best = min(SHARES, key=log_loss)
     return best if log_loss(best) < log_loss(0) - LEAST_GAIN else 0.0

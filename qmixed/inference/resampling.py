@@ -12,7 +12,7 @@ from qmixed.design.checks import has_own_dummies
 from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS
 from qmixed.exceptions import ArgumentError
-from qmixed.inference.effects import posterior_effects, roots_of
+from qmixed.inference.effects import posterior_effects, roots_of, without_outer_effects
 from qmixed.inference.levels import factor_df
 from qmixed.randomness import stream
 
@@ -46,11 +46,8 @@ def redrawing(problem: Problem, settings: Settings, estimate: Estimate) -> Redra
         raise ArgumentError(
             "Counts with crossed factors have no bootstrap. Use the default errors."
         )
-    y, point = problem.y.copy(), estimate.parameters
-    for factor, (mean, _) in zip(
-        problem.factors[:-1], posterior_effects(problem, settings, point), strict=False
-    ):
-        y -= np.einsum("kj,jk->j", factor.Z, mean[factor.codes])
+    point = estimate.parameters
+    y = without_outer_effects(problem, posterior_effects(problem, settings, point))
     unbiasing = np.sqrt([f.n_levels for f in problem.factors] / factor_df(problem))
     return Redrawing(
         y, [roots_of(cov)[0] * k for cov, k in zip(point.cov[:-1], unbiasing, strict=False)]

@@ -94,11 +94,11 @@ def floor_of(objective: Objective, hessian: Array, df: float) -> Array:
 
 
 def _cluster_sandwich(
-    objective: Objective, hessian: Array, scores: Array, df: float
+    objective: Objective, hessian: Array, bread: Array, scores: Array, df: float
 ) -> tuple[Array, Array]:
     """Return the covariance and the clusters' influence, from centred and weighted scores."""
     units, count = objective.units, cluster_count(objective.problem)
-    influence = stable_inverse(hessian)[0] @ scores * np.sqrt(count / min(df, count))
+    influence = bread @ scores * np.sqrt(count / min(df, count))
     cov, floor = influence @ influence.T, floor_of(objective, hessian, df)
     for block in (units.fixed, units.scale):
         cov[block, block] += excess(floor[block, block], cov[block, block])
@@ -147,7 +147,7 @@ def likelihood_errors(
     else:
         spread = (spread - coupling @ bread @ scores) * roots
         scores = problem.centred(scores) * roots
-        cov, influence = _cluster_sandwich(objective, hessian, scores, df)
+        cov, influence = _cluster_sandwich(objective, hessian, bread, scores, df)
         description = "cluster sandwich, corrected for small samples"
     cov = cov + smoothing_covariance(objective, bread)
     if kind == "information" and ESTIMATORS[settings.estimator].empirical_information:

@@ -13,7 +13,7 @@ from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
-from qmixed.inference.effects import Effects, LinearPredictor
+from qmixed.inference.effects import Effects, LinearPredictor, without_outer_effects
 from qmixed.inference.joint_errors import JointErrors
 from qmixed.inference.uncertainty import Uncertainty
 from qmixed.randomness import stream
@@ -24,10 +24,8 @@ MOST_ROWS, FEWEST_CLUSTERS, LARGEST_CLUSTER = 12_000, 30, 400
 
 def _innermost(problem: Problem, effects: Effects) -> Problem:
     """Take the other factors' effects out of y, and keep the factor with the smallest clusters."""
-    others, y = problem.factors[:-1], problem.y.copy()
-    for factor, (mean, _) in zip(others, effects, strict=False):
-        y -= np.einsum("kj,jk->j", factor.Z, mean[factor.codes])
-    return replace(problem, y=y).by_factor(len(others))
+    cleared = replace(problem, y=without_outer_effects(problem, effects))
+    return cleared.by_factor(len(problem.factors) - 1)
 
 
 def _sample(problem: Problem) -> Problem:

@@ -205,16 +205,7 @@ def test_a_fit_far_below_the_maximum_is_noted(orthodont):
 @pytest.mark.parametrize("case", reference("table_2", lambda case: case["model"] == 4))
 def test_table_2(case):
     """The other models have 6,561 nodes, and are in benchmarks/published.py."""
-    control = {
-        "method": "df",
-        "LP_tol_ll": 1e-4,
-        "LP_tol_theta": 1e-4,
-        "check_theta": True,
-        "LP_max_iter": 1000,
-    }
-    fit = fit_case(
-        case | {"fixed": "distance ~ age_c * female", "group": "Subject"}, nK=9, control=control
-    )
+    fit = fit_case(case, nK=case["nK"], control=case["control"])
     found = [*fit.params, *np.diag(fit.cov_re), fit.llf]
     np.testing.assert_allclose(
         found, [*case["beta"], *case["variances"], case["loglik"]], atol=0.0051

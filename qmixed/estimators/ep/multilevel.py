@@ -66,18 +66,14 @@ def settle(
         match_moments(*given, tau, noise, new_T[own], new_eta[own])
         return _mismatch(*given, new_T[own], new_eta[own])
 
-    def move(own: slice) -> None:
-        # A last move goes the whole way: where w is small the posterior has settled long before
-        # the sites, from which the gradient comes.
-        share = damping if mismatch > settled else 1.0
-        _relax(r[own], T[own], eta[own], new_T[own], new_eta[own], share, b[own])
-
     for sweep in range(MAX_SWEEPS + 1):
         fitted, w = solver.solve(A, T, b)
         if not mismatch > settled or sweep == MAX_SWEEPS or rows == 0:
             break
         before, mismatch = mismatch, sum(_in_pieces(propose, rows, threads)) / rows
-        _in_pieces(move, rows, 1)
+        # A last move goes the whole way: where w is small the posterior has settled long before
+        # the sites, from which the gradient comes.
+        _relax(r[:rows], T, eta, new_T, new_eta, damping if mismatch > settled else 1.0, b)
         # Sites that share an effect can overshoot together.
         damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
     return r - fitted, w, mismatch
@@ -92,6 +88,13 @@ class MultilevelEP:
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
         (self.T, self.eta), self.fresh = moment_sites(np.full(problem.n_rows, tau)), True
 
+    def _settle(
+        self, r: Array, A: Array, noise: float, tolerance: float
+    ) -> tuple[Array, Array, float]:
+        return settle(
+            self.solver, r, A, self.T, self.eta, self.tau, noise, tolerance, threads=self.threads
+        )
+
     def _approach(self, r: Array, A: Array) -> None:
         """Begin with blurred errors, and sharpen them down to the effects' own uncertainty.
 
@@ -100,27 +103,14 @@ class MultilevelEP:
         self.fresh, blur = False, al_variance(self.tau) / 4
         least = np.mean(self.solver.solve(A, self.T, self.eta)[1])
         while blur > 4 * least + 1e-6:
-            settle(
-                self.solver,
-                r,
-                A,
-                self.T,
-                self.eta,
-                self.tau,
-                self.noise + blur,
-                1e3,
-                None,
-                self.threads,
-            )
+            self._settle(r, A, self.noise + blur, 1e3)  # so loose that it is one sweep
             blur /= 4
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
         T, eta = self.T, self.eta
         if self.fresh:
             self._approach(r, A)
-        d, w, mismatch = settle(
-            self.solver, r, A, T, eta, self.tau, self.noise, tolerance, None, self.threads
-        )
+        d, w, mismatch = self._settle(r, A, self.noise, tolerance)
         evidence = np.empty(len(r))
         d_r = -(T * d + eta)
         d_A = -d_r * row_means(self.solver, self.codes) - T * self.solver.spread(A)

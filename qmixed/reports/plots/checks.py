@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from qmixed.analysis.prediction import predict, residuals
+from qmixed.analysis.rows import own_level
 from qmixed.analysis.tables import other_parameters
 from qmixed.design.columns import as_labels, as_series
 from qmixed.design.grids import is_categorical
@@ -55,7 +56,7 @@ def _calibration(panel: Any, fits: Sequence[Fit], x: str | None) -> None:
 
 
 def _residuals(panel: Any, fit: Fit, style: dict[str, Any]) -> None:
-    level, rows = int(bool(fit.problem.factors)), some_rows(np.arange(fit.design.n_rows))
+    level, rows = own_level(fit.design), some_rows(np.arange(fit.design.n_rows))
     fitted, r = predict(fit, level=level).to_numpy(), residuals(fit, level).to_numpy()
     panel.scatter(fitted[rows], r[rows], s=10, color=style["color"], alpha=0.5, linewidth=0)
     panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")

@@ -88,19 +88,17 @@ def _points(
     moved = own | {name: pd.Series([value] * len(rows)) for name, value in held.items()}
     every = list(range(len(design.random))) if level != "marginal" else []
 
-    def quantile(fit: Fit, data: Any, level: Any = 0, factors: Sequence[int] = ()) -> Array:
-        return linear_predictor(
-            fit, encode_rows(fit, data, level, list(factors)), level, list(factors)
-        )
+    def quantile(
+        fit: Fit, data: Any, level: Any = 0, factors: Sequence[int] = (), kind: str = "blp"
+    ) -> Array:
+        encoded = encode_rows(fit, data, level, list(factors))
+        return linear_predictor(fit, encoded, level, list(factors), kind)
 
-    before = quantile(central, own, level, [])
-    if every:  # The posterior mean is the effect that the quantile itself implies.
-        before = linear_predictor(
-            central, encode_rows(central, own, 1, every), 1, every, "posterior"
-        )
+    # The posterior mean is the effect that the quantile itself implies.
+    before = quantile(central, own, 1 if every else level, every, "posterior")
     after = quantile(central, moved, level, used)
     if used:
-        after += linear_predictor(central, encode_rows(central, own, 1, used), 1, used, "posterior")
+        after += quantile(central, own, 1, used, "posterior")
         after -= quantile(central, own, 1, used)
     if central.estimator.counts:
         return y * np.exp(after - before)
