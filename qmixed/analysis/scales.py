@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
+import math
 
 from qmixed.design.response import Step, WayBack, way_back
 from qmixed.exceptions import check_option
@@ -16,5 +16,5 @@ def reported_scale(fit: Fit, back_transform: bool) -> tuple[WayBack, str]:
         back = way_back(fit.design.response, back_transform)
         return back, f"quantiles of {back.label or fit.design.response.label}"
     if back_transform:
-        return WayBack((Step("exp", np.e),), ""), "quantiles of the jittered count, less tau,"
+        return WayBack((Step("exp", math.e),), ""), "quantiles of the jittered count, less tau,"
     return way_back(fit.design.response, False), "quantiles on the log scale"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -65,7 +66,7 @@ def _formulaic(transform: Any, state: State, x: Array, *arguments: Any, **option
     return np.column_stack(list(columns.values()))
 
 
-def _log(x: Any, base: float = np.e) -> Any:
+def _log(x: Any, base: float = math.e) -> Any:
     return np.log(x) / np.log(base)
 
 
@@ -228,7 +229,7 @@ TAKE_LABELS = {
 CONSTANTS = {
     "TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None, "pi": np.pi, "Inf": np.inf,
     "NA": np.nan,
-    "np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "float": "float", "int": "int", "str": "str",
+    "np.pi": np.pi, "np.e": math.e, "np.inf": np.inf, "float": "float", "int": "int", "str": "str",
 }  # fmt: skip
 # The pandas methods that a formula may call on a column. None reads or writes anything else.
 _METHODS = """mean median std var min max quantile abs clip round astype isin between map replace

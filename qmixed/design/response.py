@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
 from dataclasses import dataclass
 from functools import reduce
@@ -13,7 +14,7 @@ import numpy as np
 from qmixed.design.expression import Expression, position, syntax_tree
 from qmixed.exceptions import ArgumentError
 
-_LOGS = {"log": np.e, "log10": 10.0, "log2": 2.0}
+_LOGS = {"log": math.e, "log10": 10.0, "log2": 2.0}
 
 
 class Step(NamedTuple):
@@ -124,7 +125,7 @@ def _undo_call(expression: Expression, node: ast.Call) -> tuple[list[Step], ast.
     if name in ("scale", "center", "standardize"):
         state = expression.state[position(node)]["state"]
         return [Step("factor", state["scale"]), Step("shift", state["center"])], node.args[0]
-    known = {"I": [], "sqrt": [Step("power", 2)], "log1p": [Step("exp", np.e), Step("shift", -1)]}
+    known = {"I": [], "sqrt": [Step("power", 2)], "log1p": [Step("exp", math.e), Step("shift", -1)]}
     if name not in known:
         raise ValueError("is not known")
     return known[name], node.args[0]
