@@ -166,6 +166,18 @@ def select(column: Column, rows: Array) -> Column:
     return column[rows] if isinstance(column, Labels) else np.asarray(column)[rows]
 
 
+def with_gaps(column: Column, known: Array) -> Column:
+    """Undo ``select`` by a mask: the other rows are missing."""
+    if isinstance(column, Labels):
+        codes = np.full(len(known), -1)
+        codes[known] = column.codes
+        return replace(column, codes=codes)
+    out = np.ma.masked_all(len(known), column.dtype)
+    out[known] = column
+    out[known.nonzero()[0][is_missing(column)]] = np.ma.masked
+    return out
+
+
 def as_series(column: Column) -> pd.Series:
     """Return a copy in the form that users' functions and pandas' methods expect."""
     if not isinstance(column, Labels):

@@ -33,6 +33,8 @@ def _is_text(value: Any) -> bool:
 def _among(column: Any, wanted: list[Any], absent: Callable[[list[Any], list[Any]], None]) -> Array:
     if is_time(column):
         return as_time(column).isin([as_time(value) for value in wanted]).to_numpy()
+    if not np.ndim(plain(column)):
+        return np.array(matching(column, wanted) in wanted)
     labels = as_labels(column)
     wanted = [matching(value, labels.levels) for value in wanted if value == value]  # not NA
     doubtful = [value for value in wanted if isinstance(value, str) or _is_text(labels)]

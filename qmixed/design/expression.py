@@ -86,11 +86,20 @@ class Expression:
 
     def train(self, data: Mapping[str, Column], constants: Mapping[str, Any]) -> Column:
         """Evaluate on the rows of the fit, and remember every quantity that is not per row."""
-        value = _Evaluation(self, data, constants).run()
+        value = self._run(data, constants)
         if (self.functions or re.search(r"\.[a-z]|\w\[", self.source)) and not self._is_row_by_row(
             data, value
         ):
             self.state[ROW_BOUND] = self._digest(data)
+        return value
+
+    def _run(self, data: Mapping[str, Column], constants: Mapping[str, Any] | None) -> Column:
+        if self.source in self.columns:
+            return data[self.columns[self.source]]
+        rows = len(data[next(iter(self.columns.values()))])
+        evaluation = Evaluation(self, data, constants, rows)
+        if not evaluation.per_row(value := evaluation.run(syntax_tree(self.source))):
+            raise FormulaError(f"{self.label} must give one value for each row, and does not.")
         return value
 
     def _digest(self, data: Mapping[str, Column]) -> str:
@@ -132,7 +141,7 @@ class Expression:
                 "fitted ones were. Use scale(), center(), mean() or fixed constants, which are "
                 "remembered, or make the column first."
             )
-        return _Evaluation(self, data, None).run()
+        return self._run(data, None)
 
 
 @lru_cache(maxsize=1024)
@@ -144,33 +153,24 @@ def position(node: ast.expr) -> str:
     return f"{node.col_offset}:{node.end_col_offset}"
 
 
-class _Evaluation:
-    def __init__(
-        self,
-        expression: Expression,
-        data: Mapping[str, Column],
-        constants: Mapping[str, Any] | None,
-    ) -> None:
-        self.expression, self.data, self.constants = expression, data, constants
-        self.training, self.state = constants is not None, expression.state
-        self.rows = len(data[next(iter(expression.columns.values()))])
+class Evaluation:
+    """One walk of a tree, on rows that have no missing values. With ``constants`` it trains."""
 
-    def run(self) -> Column:
-        expression = self.expression
-        if expression.source in expression.columns:
-            return self.data[expression.columns[expression.source]]
+    def __init__(
+        self, expression: Expression, data: Mapping[str, Column],
+        constants: Mapping[str, Any] | None, rows: int,
+    ) -> None:  # fmt: skip
+        self.expression, self.data, self.constants, self.rows = expression, data, constants, rows
+        self.training, self.state = constants is not None, expression.state
+
+    def run(self, node: ast.expr) -> Any:
         try:
             with np.errstate(all="ignore"):
-                value = self.visit(syntax_tree(expression.source))
+                return self.visit(node)
         except (QmixedError, Warning):  # The latter, where the user has made warnings errors.
             raise
         except Exception as error:
-            raise FormulaError(f"{expression.label} cannot be evaluated: {error}") from error
-        if not self.per_row(value):
-            raise FormulaError(
-                f"{expression.label} must give one value for each row, and does not."
-            )
-        return value
+            raise FormulaError(f"{self.expression.label} cannot be evaluated: {error}") from error
 
     def per_row(self, value: Any) -> bool:
         if isinstance(value, np.ndarray):
@@ -349,7 +349,7 @@ class _Evaluation:
             return compare(ast.In, owner, list(*arguments, *options.values()), "", lambda *_: None)
         if node.func.attr == "map" and self.training and isinstance(arguments[0], Mapping):
             used = set(method.__self__)  # A file keeps only these entries, as keys may be people.
-            self.state[position(node.args[0])]["used"] = [
+            self.state.setdefault(position(node.args[0]), {})["used"] = [
                 own for own in arguments[0] if own in used
             ]
         return method(*arguments, **options)

@@ -13,7 +13,7 @@ from formulaic import transforms
 from scipy import special
 
 from qmixed.arrays import Array
-from qmixed.design.columns import Labels
+from qmixed.design.columns import Labels, plain
 from qmixed.design.contrasts import NAMED
 from qmixed.design.dates import as_date, as_time, difference, is_time
 from qmixed.design.factors import (
@@ -183,7 +183,10 @@ STATELESS: dict[str, Callable[..., Any]] = {
     "atanh": np.arctanh,
     "qnorm": special.ndtri,
     "pnorm": special.ndtr,
-    "is.na": lambda x: np.zeros(len(x), dtype=bool),  # `subset` answers for the missing rows
+    # These see complete rows only; `subset` answers for the others.
+    "is.na": lambda x: pd.isna(plain(x)),
+    "complete.cases": lambda x, *_: pd.notna(plain(x)),
+    "is.finite": np.isfinite,
     "as.logical": lambda x: x != 0,
     "interaction": interaction,
     "ifelse": ifelse,
@@ -224,7 +227,7 @@ SPELT_OTHERWISE = {
 TAKE_LABELS = {
     "C", "relevel", "as.numeric", "as.double", "as.integer", "I", "factor", "as.factor",
     "as.character", "interaction", "ifelse", "np.where", "c", "ordered", "as.ordered", "as.Date",
-    "difftime", "min", "max", "mean", "median", "range", "is.na", *NAMED,
+    "difftime", "min", "max", "mean", "median", "range", "is.na", "complete.cases", *NAMED,
 }  # fmt: skip
 CONSTANTS = {
     "TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None, "pi": np.pi, "Inf": np.inf,

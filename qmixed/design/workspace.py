@@ -57,7 +57,7 @@ class Workspace:
         if text not in self.translations:
             self.translations[text] = translate(text, self.table, self.scope)
         expression = self.translations[text].expression
-        if "is.na" in expression.builtins.values() or re.search(
+        if {"is.na", "complete.cases"} & set(expression.builtins.values()) or re.search(
             r"\.(is|not)n(a|ull)\b", expression.source
         ):
             raise FormulaError(
