@@ -50,6 +50,10 @@ class ModelRecord:
         """Return the model of one quantile."""
         return replace(self, settings=replace(self.settings, tau=tau), tau=tau, findings={})
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves the cache out: it holds working objects, which are made again on use."""
+        return vars(self) | {"cache": {}}
+
 
 def make_model(
     design: Design,

@@ -65,8 +65,9 @@ def test_round_trip(name, tmp_path):
     data, make = MODELS[name]
     fit = make(data)
     fit.save(tmp_path / "fit")
-    for again in (load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
-        assert str(again.summary()) == str(fit.summary())
+    fresh, summary = pickle.dumps(fit), str(fit.summary())  # A summary fills the caches.
+    for again in (load(tmp_path / "fit"), *map(pickle.loads, (fresh, pickle.dumps(fit)))):
+        assert str(again.summary()) == summary
         level = int(hasattr(fit, "icc"))
         assert again.predict(data[::7], level).equals(fit.predict(data[::7], level))
         assert again.residuals(level).equals(fit.residuals(level))
