@@ -73,7 +73,7 @@ def learn_variable(expression: Expression, value: Column, contrast: Any) -> Vari
     if smooth := expression.smooth:
         curves = [f"{level}, " for level in smooth["curves"] or ()] or [""]
         return Variable(
-            expression, [f"[{c}{k}]" for c in curves for k in range(1, len(smooth["knots"]))]
+            expression, [f"[{c}{k}]" for c in curves for k in range(1, smooth["width"] + 1)]
         )
     if not isinstance(value, Labels) and contrast is None and value.dtype != bool:
         width = [""] if value.ndim == 1 else [f"[{k + 1}]" for k in range(value.shape[1])]

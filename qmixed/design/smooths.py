@@ -47,12 +47,32 @@ def _values_at_knots(x: Array, knots: Array) -> Array:
     return np.column_stack([(knots - x.mean()) / x.std(), wiggles])
 
 
-def smooth_basis(state: State, x: Array) -> Array:
-    """Return one curve's columns, which continue as lines beyond the data."""
-    knots = state["knots"]
-    warn_outside(x, knots[0], knots[-1])
-    spline, inside = _natural(knots, state["values"]), np.clip(x, knots[0], knots[-1])
+def _columns(knots: Array, values: Array, x: Array) -> Array:
+    """Return one curve's columns, which continue as lines beyond its knots."""
+    spline, inside = _natural(knots, values), np.clip(x, knots[0], knots[-1])
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+
+
+def _basis(x: Array, own: Array, count: int) -> tuple[Array, Array]:
+    """Return the knots and values of a curve for the rows ``own``, centred over all of ``x``.
+
+    Knots where a level has no rows would make its columns nearly dependent. If it has too few
+    values for all its columns, the rest are zero, and are dropped with the design's aliases.
+    """
+    own = own if len(np.unique(own)) > 2 else x
+    distinct = np.unique(own)
+    knots = np.quantile(distinct, np.linspace(0, 1, min(count, len(distinct))))
+    values = np.pad(_values_at_knots(own, knots), ((0, 0), (0, count - len(knots))))
+    return knots, values - _columns(knots, values, x).mean(axis=0)
+
+
+def _rows_by_level(by: Any, levels: list[Any]) -> Array:
+    codes = as_labels(by).positions_in(levels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"the fit has no curve for {listed(as_labels(by)[codes < 0].in_use().levels)}"
+        )
+    return codes == np.arange(len(levels))[:, None]
 
 
 def smooth(state: State, x: Any, k: Any = None, by: Any = None) -> Array:
@@ -71,16 +91,23 @@ def smooth(state: State, x: Any, k: Any = None, by: Any = None) -> Array:
         if levels and not isinstance(by, Labels) and len(levels) > 2:
             levels = None
         check_width(x, count * len(levels or [0]))
-        knots = np.quantile(distinct, np.linspace(0, 1, int(count)))
-        state.update(knots=knots, values=_values_at_knots(x, knots), curves=levels)
-    basis = smooth_basis(state, x)
-    if by is None:
-        return basis
+        each = [x] if levels is None else [x[own] for own in _rows_by_level(by, levels)]
+        state.update(
+            bases=[_basis(x, own, int(count)) for own in each], curves=levels,
+            width=int(count) - 1, range=(float(distinct[0]), float(distinct[-1])),
+        )  # fmt: skip
+    warn_outside(x, *state["range"])
     if state["curves"] is None:
-        return basis * as_numbers("by", by)[:, None]
-    codes = as_labels(by).positions_in(state["curves"])
-    if (codes < 0).any():
-        raise ValueError(
-            f"the fit has no curve for {listed(as_labels(by)[codes < 0].in_use().levels)}"
-        )
-    return np.hstack([basis * (codes == level)[:, None] for level in range(len(state["curves"]))])
+        knots, values = state["bases"][0]
+        basis = _columns(knots, values, x)
+        return basis if by is None else basis * as_numbers("by", by)[:, None]
+    pairs = zip(state["bases"], _rows_by_level(by, state["curves"]), strict=True)
+    return np.hstack([_columns(knots, at, x) * rows[:, None] for (knots, at), rows in pairs])
+
+
+def curve_columns(state: State, level: Any, points: int) -> tuple[Array, slice, Array]:
+    """Return a grid over one curve's rows, its place among the term's columns, and those."""
+    k, width = (state["curves"] or [None]).index(level), state["width"]
+    knots, values = state["bases"][k]
+    x = np.linspace(knots[0], knots[-1], points)
+    return x, slice(k * width, (k + 1) * width), _columns(knots, values, x)

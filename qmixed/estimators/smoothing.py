@@ -22,7 +22,7 @@ from qmixed.estimators.problem import Problem, Smoothing
 
 T = TypeVar("T")
 SETTLED, MOST_FITS = 0.1, 8  # in effective degrees of freedom
-STIFFEST = 1e5  # times a term's largest curvature: a straight line, as far as matters
+STIFFEST = 1e5  # times a column's curvature: its coefficient is then zero, as far as matters
 
 
 class Quadratic(NamedTuple):
@@ -59,6 +59,9 @@ def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic) -> Smoot
             largest = H.diagonal()[own].max()
             ridge[own] = np.clip(wanted, 1e-9 * largest, STIFFEST * largest)
         inverse = _solve(H, ridge)
+    # The wiggliest columns are tiny, so one penalty for all would hold them far harder than needed.
+    ridge = np.minimum(ridge, STIFFEST * H.diagonal())
+    inverse = _solve(H, ridge)
     return Smoothing(ridge, dispersion * ridge, 1 - ridge * inverse.diagonal())
 
 
@@ -71,7 +74,7 @@ def choose_smoothing(
     """Return the fit at the chosen smoothness. ``unit`` is roughly one row's curvature."""
     ridge, squares = np.zeros(len(problem.X)), problem.X**2 @ problem.row_weights
     for own in problem.smooths:  # At first, only the wiggliest third of each basis is held back.
-        ridge[own] = unit * squares[own[2 * len(own) // 3]]
+        ridge[own] = unit * np.minimum(squares[own[2 * len(own) // 3]], STIFFEST * squares[own])
     smoothing = Smoothing(ridge, ridge, np.full(len(ridge), np.inf))
     found = fit(smoothing)
     for _ in range(MOST_FITS):

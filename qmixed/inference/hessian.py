@@ -45,8 +45,8 @@ def differences(
     The objective must have been evaluated at θ last. ``note`` is called after each step. With
     ``count``, only that many of the first parameters move.
     """
-    steps, k = SMALL_STEP / np.sqrt(score_information(objective).diagonal()), len(theta)
-    steps = steps[:count]
+    information, k = score_information(objective) - objective.stiffness(), len(theta)
+    steps = SMALL_STEP / np.sqrt(information.diagonal()[:count])
     base, columns = _penalised(objective, theta, objective.each(_totals)), []
     for place, move in enumerate(np.diag(steps) @ np.eye(len(steps), k)):
         columns.append(base - _slopes(objective, theta + move))

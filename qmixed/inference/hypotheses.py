@@ -95,6 +95,8 @@ def smooth_test(beta: Array, cov: Array, gram: Array, edf: float, df: float) -> 
     ``gram`` holds the cross-products of its columns. The rank is one more than the edf rounded,
     because the smoothness was chosen from the same data.
     """
+    if not np.isfinite(cov).all():
+        return wald(beta, cov, df)
     root = symmetric_root(gram)
     values, vectors = np.linalg.eigh(root @ cov @ root)
     rank = min(round(edf) + (edf > 1.2), len(beta))

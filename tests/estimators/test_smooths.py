@@ -8,7 +8,7 @@ from support import skewed
 
 from qmixed import ArgumentError, FormulaError, load, lqm, lqmm
 from qmixed.check_loss import check_loss
-from qmixed.design.smooths import smooth, smooth_basis
+from qmixed.design.smooths import smooth
 from qmixed.estimators.independent.linear_program import solve_quantile
 
 GRID = pd.DataFrame({"x": np.linspace(0.02, 0.98, 49)})
@@ -35,7 +35,7 @@ def test_the_penalty_is_the_integrated_squared_second_derivative():
     state, x = {}, np.random.default_rng(0).exponential(size=200)
     smooth(state, x, k=7)
     grid, step = np.linspace(x.min(), x.max(), 20001, retstep=True)
-    bend = np.diff(smooth_basis(state, grid), 2, axis=0) / step**2
+    bend = np.diff(smooth(state, grid), 2, axis=0) / step**2
     roughness = bend.T @ bend
     np.testing.assert_allclose(roughness / roughness[1, 1], np.diag([0, 1, 1, 1, 1, 1]), atol=1e-3)
 
@@ -104,6 +104,26 @@ def test_a_line_that_is_there_already_is_shared():
     np.testing.assert_allclose(
         lqm("y ~ x + s(x)", data).predict(), lqm("y ~ s(x)", data).predict(), atol=1e-3
     )
+
+
+@each_fit
+def test_levels_with_ranges_of_their_own_each_get_a_whole_curve(fit):
+    data = curved(lambda x: 2 * wave(x)).assign(x=lambda d: d.x + 5 * (d.sex == "M"))
+    found = fit("s(x, by=sex)", data)
+    for sex, shift in (("F", 0), ("M", 5)):
+        errors = found.predict(GRID.assign(x=GRID.x + shift, sex=sex)) - 2 * wave(GRID.x)
+        assert errors.std() < 0.2
+    assert found.converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_joint_fit_survives_a_penalty_that_turns_stiff(seed):
+    """The search for a straight line starts from a wiggly curve, over a long-tailed x."""
+    data = curved(lambda x: 0 * x, seed, sd=0).head(120)
+    data["x"] = np.random.default_rng(seed).lognormal(0, 1.5, 120)
+    found = lqmm("y ~ s(x, by=sex) + (1 | g)", data=data, method="joint")
+    assert found.converged and np.isfinite(found.bse).all()
+    assert found.predict().abs().median() < 0.2
 
 
 def test_a_basis_that_is_too_small_says_so_and_more_helps():

@@ -25,6 +25,8 @@ PRIOR_ROWS = 2.0
 # An exponential tail cannot absorb a gross outlier, which would set the whole law. Step 1 sees
 # responses no further than this many robust spreads from their cluster's median.
 REACH = 15.0
+# Further out, a part of the law is lost in rounding. The penalty keeps every peak far inside.
+WILDEST_SHAPE = 20.0
 
 
 class ShiftedEP:
@@ -160,6 +162,11 @@ class JointObjective(Objective):
             for chunk in chunks:
                 chunk.prior_rows, chunk.mean_W = PRIOR_ROWS * leverage[chunk.rows], mean
                 chunk.prior_total = chunk.prior_rows.sum()
+
+    def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> Array:
+        if self.guarded and not np.abs(theta[-2:]).max() < WILDEST_SHAPE:
+            return np.full(1 + len(theta), np.nan)
+        return super().evaluate(theta, tolerance, response)
 
     def penalty(self, theta: Array) -> tuple[float, Array | float]:
         if not self.guarded:

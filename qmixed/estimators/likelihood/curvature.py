@@ -27,17 +27,22 @@ def score_information(objective: Objective) -> Array:
     return objective.with_penalty(information)
 
 
-def difference_information(function: Function, theta: Array, guess: Array) -> Array:
-    """Return minus the Hessian by forward differences, with its eigenvalues made positive."""
-    steps = 0.01 / np.sqrt(guess.diagonal())
+def difference_information(
+    function: Function, theta: Array, guess: Array, known: Array | float = 0.0
+) -> Array:
+    """Return minus the Hessian by forward differences, with its eigenvalues made positive.
+
+    ``known`` is a part of it, and of ``guess``, that needs no differences.
+    """
+    steps = 0.01 / np.sqrt((guess - known).diagonal())
     base = function(theta, 1e-6)[1]
     columns = [base - function(theta + step, 1e-6)[1] for step in np.diag(steps)]
-    scaled = np.array(columns) * steps
+    scaled = (np.array(columns) - steps[:, None] * known) * steps
     if not np.isfinite(scaled).all():
         return guess
     values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     values = np.maximum(np.abs(values), 1e-7 * np.abs(values).max() + 1e-14)
-    return (vectors * values) @ vectors.T / np.outer(steps, steps)
+    return (vectors * values) @ vectors.T / np.outer(steps, steps) + known
 
 
 def crossed_information(objective: Objective, theta: Array, guess: Array) -> Array:

@@ -99,6 +99,7 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
         scale_moved = sum(map(abs, (theta[scale] - first[scale]).tolist())) > 3
         return has_vanished(objective, theta) or (scale_moved and has_collapsed(objective, theta))
 
+    first = objective.within_penalty(first)
     value, gradient = function(first, 0.03)
     if not np.isfinite(value + gradient.sum()):
         return Peak(first, np.nan, np.inf, 0)
@@ -106,15 +107,16 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     if problem.crossed and objective.settings.errors != "normal":
         information = crossed_information(objective, first, information)
     elif problem.n_clusters < 2 * len(first):
-        information = difference_information(function, first, information)
+        information = difference_information(function, first, information, objective.stiffness())
         value, gradient = function(first, 0.03)
     state = Ascent(first, value, gradient, np.linalg.inv(information))
     climber = Climber(function, float(problem.weights @ problem.sizes), stop)
     if problem.crossed and objective.settings.errors != "normal":
         _resize_effects(objective, climber, state, max_iter)
     limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
-    for _ in range(4):
-        climber.climb(state, control.tol * unit_weight, max_iter)
+    tolerance, finest = control.tol, LikelihoodControl.tol
+    for _ in range(4 + (tolerance > finest)):
+        climber.climb(state, tolerance * unit_weight, max_iter)
         state.value, state.gradient = function(state.theta, 1e-5)
         information, ended = score_information(objective), stop(state.theta)
         metric = np.linalg.inv(information) / unit_weight
@@ -123,7 +125,12 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
             norm = climber.ridge_norm(state, metric)
         if not norm > limit or ended or state.iterations >= max_iter:
             break
-        state.inverse = np.linalg.inv(difference_information(function, state.theta, information))
+        if tolerance > finest:  # A loose search can stop before it has learnt the curvature.
+            tolerance = finest
+            continue
+        state.inverse = np.linalg.inv(
+            difference_information(function, state.theta, information, objective.stiffness())
+        )
     if state.iterations < max_iter:
         limit = max(limit, STALLED_LIMIT**2)
     return Peak(

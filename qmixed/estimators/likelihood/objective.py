@@ -188,19 +188,43 @@ class Objective:
         """Return what the search takes off the log-likelihood, and its gradient."""
         if self.ridge is None:
             return 0.0, 0.0
-        fixed, gradient = self.units.fixed, np.zeros(len(theta))
-        from_zero = theta[fixed] + self.units.centre / self.units.spread
-        gradient[fixed] = self.ridge @ from_zero
-        return float(from_zero @ gradient[fixed]) / 2, gradient
+        # In standard units a stiff penalty is a sum of huge terms that cancel.
+        units, gradient = self.units, np.zeros(len(theta))
+        beta = units.user_beta(theta[units.fixed])
+        pull = self.smoothing.ridge * beta
+        gradient[units.fixed] = units.spread * pull @ units.X_map
+        return float(pull @ beta) / 2, gradient
 
     def with_penalty(self, information: Array) -> Array:
         """Add the penalty's curvature, in place."""
         if self.ridge is not None:
-            information[self.units.fixed, self.units.fixed] += self.ridge
+            information += self.stiffness()
         return information
+
+    def stiffness(self) -> Array:
+        """Return the smooth terms' share of the curvature, which can dwarf the data's."""
+        found = np.zeros((self.size, self.size))
+        if self.ridge is not None:
+            found[self.units.fixed, self.units.fixed] = self.ridge
+        return found
 
     def smooth(self, smoothing: Smoothing) -> None:
         self.smoothing, self.ridge = smoothing, self.units.standard_matrix(smoothing.ridge)
+
+    def within_penalty(self, theta: Array) -> Array:
+        """Take out of a start the wiggles that the penalty forbids.
+
+        A search from them would rather inflate the scale, and may never come back.
+        """
+        if self.ridge is None:
+            return theta
+        fixed, theta = self.units.fixed, theta.copy()
+        rows = np.eye(len(self.ridge)) * self.problem.row_weights.sum()
+        rows *= np.mean(self.units.inverse_scale(theta)) ** 2
+        theta[fixed] -= np.linalg.solve(
+            rows + self.ridge, (self.penalty(theta)[1] + 0 * theta)[fixed]
+        )
+        return theta
 
     def scores(self) -> Array:
         """Return the clusters' gradients at the last point, shape (parameters, M)."""

@@ -13,7 +13,7 @@ from qmixed.analysis.mean_model import mean_model
 from qmixed.analysis.tables import plain_columns, tidy
 from qmixed.arrays import Array
 from qmixed.design.encoder import Smooth
-from qmixed.design.smooths import smooth_basis
+from qmixed.design.smooths import curve_columns
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.inference.uncertainty import critical_value
@@ -41,10 +41,8 @@ def _against_tau(panel: Any, taus: Sequence[float], rows: Array, reference: floa
 
 def _smooth(panel: Any, fits: Sequence[Fit], smooth: Smooth, alpha: float) -> None:
     design, state = fits[0].design, smooth.variable.expression.smooth or {}
-    x = np.linspace(state["knots"][0], state["knots"][-1], 100)
-    first = (state["curves"] or [None]).index(smooth.level) * (len(state["knots"]) - 1)
-    names = smooth.variable.names(False)[first : first + len(state["knots"]) - 1]
-    basis = smooth_basis(state, x)[:, [name in design.fixed.names for name in names]]
+    x, place, basis = curve_columns(state, smooth.level, 100)
+    basis = basis[:, [name in design.fixed.names for name in smooth.variable.names(False)[place]]]
     for fit, style in zip(fits, tau_styles(fits), strict=True):
         curve, cov = (
             basis @ fit.point.beta[smooth.columns],
