@@ -74,7 +74,10 @@ def linear_predictor(fit: Fit, rows: Rows, level: Any, used: list[int], kind: st
 
 def response_scale(fit: Fit, values: Array) -> Array:
     """Turn a linear predictor into a quantile of the response."""
-    return np.ceil(fit.tau + np.exp(values) - 1) + 0.0 if fit.estimator.counts else values
+    if not fit.estimator.counts:
+        return values
+    with np.errstate(over="ignore"):  # An interval may be without bound.
+        return np.ceil(fit.tau + np.exp(values) - 1) + 0.0
 
 
 def _as_series(rows: Rows, values: Array, name: str) -> pd.Series:

@@ -7,10 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.tables import check_alpha, is_positive, noted, other_parameters
+from qmixed.analysis.tables import (
+    check_alpha,
+    inference_table,
+    is_positive,
+    noted,
+    other_parameters,
+)
 from qmixed.exceptions import check_option
 from qmixed.fitted.fit import Fit
-from qmixed.inference.uncertainty import critical_value, two_sided
+from qmixed.inference.uncertainty import critical_value
 
 
 def replicate_table(fit: Fit, which: str, values: Any = None) -> pd.DataFrame:
@@ -49,9 +55,8 @@ def replicate_summary(fit: Fit, alpha: float) -> pd.DataFrame:
     draws, p = replicate_table(fit, "all"), len(fit.point.beta)
     centre = replicate_table(fit, "all", fit.point.flat()[None]).to_numpy()[0]
     error, limits = draws.std().to_numpy(), replicate_intervals(fit, alpha, "t", "all").to_numpy()
-    p_value = np.r_[
-        two_sided(centre[:p] / error[:p], fit.errors.df), np.full(len(centre) - p, np.nan)
-    ]
+    p_value = np.full(len(centre), np.nan)
+    p_value[:p] = inference_table(centre[:p], error[:p], fit.errors.df, alpha, None)["p_value"]
     columns = ["estimate", "bias", "std_error", "conf_low", "conf_high", "p_value"]
     values = np.column_stack([centre, draws.mean().to_numpy() - centre, error, limits, p_value])
     note = f"{fit.errors.description.capitalize()}; {100 * (1 - alpha):g}% t intervals."

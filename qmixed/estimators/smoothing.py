@@ -38,14 +38,11 @@ def _solve(curvature: Array, ridge: Array) -> Array:
     return np.linalg.inv((curvature + np.diag(ridge)) / size / size[:, None]) / size / size[:, None]
 
 
-def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic) -> Smoothing:
-    """Take Fellner–Schall steps on the quadratic model."""
+def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic, share: float) -> Smoothing:
+    """Take Fellner–Schall steps on the quadratic model, and go that ``share`` of their way."""
     H, inverse = local.curvature, _solve(local.curvature, ridge)
-    pseudo_data, ridge, dispersion = (
-        H @ local.beta + ridge * local.beta,
-        ridge.copy(),
-        np.zeros(len(ridge)),
-    )
+    pseudo_data = H @ local.beta + ridge * local.beta
+    first, ridge, dispersion = ridge, ridge.copy(), np.zeros(len(ridge))
     actual, nominal = (np.sum(inverse @ own * inverse, axis=1) for own in (local.variance, H))
     for own in smooths:
         dispersion[own] = actual[own].sum() / nominal[own].sum()
@@ -60,7 +57,7 @@ def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic) -> Smoot
             ridge[own] = np.clip(wanted, 1e-9 * largest, STIFFEST * largest)
         inverse = _solve(H, ridge)
     # The wiggliest columns are tiny, so one penalty for all would hold them far harder than needed.
-    ridge = np.minimum(ridge, STIFFEST * H.diagonal())
+    ridge = np.minimum(ridge, STIFFEST * H.diagonal()) ** share * first ** (1 - share)
     inverse = _solve(H, ridge)
     return Smoothing(ridge, dispersion * ridge, 1 - ridge * inverse.diagonal())
 
@@ -77,11 +74,10 @@ def choose_smoothing(
         ridge[own] = unit * np.minimum(squares[own[2 * len(own) // 3]], STIFFEST * squares[own])
     smoothing = Smoothing(ridge, ridge, np.full(len(ridge), np.inf))
     found = fit(smoothing)
-    for _ in range(MOST_FITS):
-        before, smoothing = (
-            smoothing,
-            _next(problem.smooths, smoothing.ridge, describe(found, smoothing)),
-        )
+    for count in range(MOST_FITS):
+        # One that has not settled by then is mostly swinging between two fits.
+        before, share = smoothing, 1.0 if count < 3 else 0.5
+        smoothing = _next(problem.smooths, before.ridge, describe(found, before), share)
         found = fit(smoothing)
         if np.abs(smoothing.edf - before.edf).sum() < SETTLED * len(problem.smooths):
             break

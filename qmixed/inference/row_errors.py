@@ -8,7 +8,7 @@ from qmixed.arrays import Array
 from qmixed.check_loss import check_loss, row_scores
 from qmixed.codes import level_sums
 from qmixed.covariance import whiten
-from qmixed.estimators.bandwidth import hall_sheather, kernel_width
+from qmixed.estimators.bandwidth import hall_sheather, kernel_width, normal_density
 from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
 from qmixed.estimators.likelihood.units import robust_spread
@@ -91,9 +91,10 @@ def kernel_errors(
     spread = min(r.std(), np.ptp(quartiles) / 1.349)
     spread = spread if spread > 1e-9 * r.std() else robust_spread(r[row_scores(r, tau) != 0])
     width = spread * kernel_width(problem.effective_rows, tau)
-    density = np.exp(-0.5 * (r / width) ** 2) / (width * np.sqrt(2 * np.pi))
-    # The p rows that the fit passes through would overstate the density.
-    density[np.argsort(np.abs(r))[: len(rows.X)]] *= 0.25
+    density, p = normal_density(r / width) / width, len(rows.X)
+    # The p rows that the fit passes through would overstate the density. Tied rows share the cut.
+    nearest = np.abs(r) <= np.partition(np.abs(r), p - 1)[p - 1] + 1e-6 * spread
+    density[nearest] *= 1 - 0.75 * p / nearest.sum()
     bread, scores = (
         rows.bread(density / sigma**2, sigma**-2.0),
         rows.X * (row_scores(r, tau) / sigma),

@@ -1,16 +1,22 @@
 """Independent rows and counts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 from scipy.optimize import linprog
-from support import clustered, ignoring_warnings
+from support import clustered, ignoring_warnings, record
 
 from qmixed import DataError, ModelWarning, datasets, lqm, lqm_counts
 from qmixed.check_loss import check_loss
+from qmixed.estimators.independent.counts import jitters
+from qmixed.estimators.independent.gradient_search import Steps, gradient_search
 from qmixed.estimators.independent.linear_program import solve_quantile
+from qmixed.inference.count_errors import jitter_errors
 
 # quantreg 5.94 with "nid" errors.
 ENGEL = {
@@ -108,6 +114,25 @@ def test_counts_against_r():
     np.testing.assert_allclose(fit.bse / errors, [1, 1.07, 1.02, 1.11], atol=0.02)
 
 
+def test_the_errors_of_counts_are_lqmms_at_lqmms_estimates():
+    """Its searches start from a Poisson regression, and stall with lage at 0.356, not 0.208."""
+    fit = record(lqm_counts("y ~ lbase + trt + lage", datasets.load_epil(), M=300))
+    X, stalled = fit.problem.X, []
+    start = sm.GLM(fit.problem.y, X.T, family=sm.families.Poisson()).fit().params
+    for _, y in jitters(fit.problem, fit.settings):
+        beta, *_ = gradient_search(
+            lambda beta, y=y: np.abs(y - beta @ X).sum() / 2,
+            lambda beta, y=y: -X @ np.sign(y - beta @ X) / 2,
+            start,
+            Steps(y.std(ddof=1), 0.5, 1.25, False, 1000, 1e-5, None, False),
+        )
+        stalled.append(beta)
+    assert np.mean(stalled, axis=0)[3] == pytest.approx(0.356, abs=0.01)
+    theirs = replace(fit.estimate, record={"jittered_params": stalled})
+    variances = jitter_errors(fit.problem, fit.settings, theirs).cov.diagonal()[:4]
+    np.testing.assert_allclose(np.sqrt(variances), [0.057, 0.046, 0.084, 0.304], rtol=0.05)
+
+
 def test_counts_with_an_offset_predict_poisson_quantiles():
     random = np.random.default_rng(0)
     data = pd.DataFrame({"x": random.integers(2, size=3000), "weeks": random.uniform(1, 2, 3000)})
@@ -173,9 +198,11 @@ def test_counts_with_a_random_intercept():
 
 def test_zeta_is_the_floor_of_the_logarithm():
     data = {"y": [0] * 30 + [1] * 3}
-    for zeta in (1e-5, 0.3):
-        assert lqm_counts("y ~ 1", data, M=20, zeta=zeta).params.item() >= np.log(zeta) - 1e-9
-    assert lqm_counts("y ~ 1", data, M=20).params.item() < np.log(0.2)
+    with pytest.warns(ModelWarning, match="arbitrary floor"):
+        found = {zeta: lqm_counts("y ~ 1", data, M=20, zeta=zeta) for zeta in (1e-5, 0.3)}
+    for zeta, fit in found.items():
+        assert fit.params.item() >= np.log(zeta) - 1e-9
+    assert found[1e-5].params.item() < np.log(0.2)
 
 
 def test_a_smoothed_search_minimises_the_rounded_loss():

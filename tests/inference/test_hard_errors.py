@@ -270,3 +270,19 @@ def test_a_coefficient_that_rests_on_one_cluster_is_named():
     assert any("'d' may be too small: one g" in note for note in fit.summary().notes)
     assert fit.with_se("bootstrap", R=40).bse["d"] > 3 * fit.bse["d"]
     assert not fit.update(". ~ x + log(d)").summary().notes
+
+
+def test_counts_that_are_mostly_zero_warn_and_a_higher_tau_helps():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"x": np.arange(100) % 2, "y": random.poisson(0.35, 100)})
+    with pytest.warns(ModelWarning, match="counts are zero"):
+        assert lqm_counts("y ~ x", data, tau=0.25).bse.max() > 100
+    assert lqm_counts("y ~ x", data, tau=0.85).bse.max() < 1
+
+
+def test_kernel_errors_on_tied_rows_ignore_their_order():
+    data = clustered(clusters=12).assign(y=lambda d: d.y.round(), w=lambda d: 1 + d.g % 3 * 5)
+    options = {"group": "g", "weights": "w", "weights_kind": "sampling"}
+    with ignoring_warnings():
+        first, second = (lqm("y ~ f", own, **options).bse for own in (data, data[::-1]))
+    np.testing.assert_allclose(first, second, rtol=1e-6)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 from qmixed.analysis.tables import plain_columns
 from qmixed.codes import level_sums
 from qmixed.design.checks import has_own_dummies
+from qmixed.estimators.independent.counts import floor_of
 from qmixed.estimators.independent.linear_program import free_directions
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.exceptions import listed
@@ -59,6 +62,23 @@ def tied_responses(fit: Fit) -> str:
         "cover one, and are rough. For finer answers spread each response over its step, by adding "
         f"uniform noise between {-ties.step / 2:g} and {ties.step / 2:g}; for counts use "
         "lqm_counts()."
+    )
+
+
+def zero_counts(fit: Fit) -> str:
+    """Find jittered fits that reach the transform's floor, whose arbitrary depth then counts."""
+    if not fit.estimator.counts:
+        return ""
+    problem, betas = fit.problem, fit.estimate.record["jittered_params"]
+    lowest = reduce(np.minimum, (beta[: len(problem.X)] @ problem.X for beta in betas))
+    sunk = lowest + problem.offset <= np.log(floor_of(problem, fit.settings)) + 1e-6
+    if not sunk.any():
+        return ""
+    return (
+        f"{np.mean(problem.y == 0):.0%} of the counts are zero, and for {sunk.sum()} of the "
+        f"{problem.n_rows} rows too few others are left to place this quantile. The estimates "
+        "then depend on an arbitrary floor, and their errors can be huge. Use a tau above the "
+        "share of zeros, or merge the levels whose counts are nearly all zero."
     )
 
 

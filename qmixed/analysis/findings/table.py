@@ -68,6 +68,7 @@ FINDINGS = (
     ),
     Finding(estimates.estimators_caution, warning=ModelWarning, brief=True, unless=(_TIES,)),
     Finding(_TIES, warning=ModelWarning, brief=True),
+    Finding(errors.zero_counts, warning=ModelWarning, brief=True),
     Finding(estimates.singularity, brief=True, unless=(_TIES,)),
     Finding(estimates.dominant_rows),
     Finding(estimates.tight_basis),

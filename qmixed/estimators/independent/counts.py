@@ -21,13 +21,18 @@ from qmixed.randomness import stream
 LEAST_IN_MIXED = 0.01
 
 
+def floor_of(problem: Problem, settings: Settings) -> float:
+    """Return what stands in for a jittered count less τ, where that is not positive."""
+    return max(settings.control.zeta, LEAST_IN_MIXED * bool(problem.factors))
+
+
 def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array]]:
     """Yield each jittered count z, and its transform, whose quantile is linear in X."""
     assert problem.offset is not None
     # Noise is dealt in an order that depends on the rows' values, so shuffling changes nothing.
     order = np.lexsort(np.vstack([problem.X, problem.offset, problem.row_weights, problem.y]))
     random, z = stream(settings.seed, "jitter"), np.empty(problem.n_rows)
-    least = max(settings.control.zeta, LEAST_IN_MIXED * bool(problem.factors))
+    least = floor_of(problem, settings)
     for _ in range(settings.control.M):
         z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
         yield z, np.log(np.maximum(z - settings.tau, least)) - problem.offset
