@@ -43,21 +43,28 @@ def _blur(objective: Objective, theta: Array, share: float) -> None:
     objective(theta, 1e-3 / np.sqrt(objective.problem.n_rows))
 
 
-def _towards(exact: Array, blurred: Array) -> Array:
-    """Return the map that lowers β's curvature to the exact one where that is less, within reason.
+def _most_ratio(df: float) -> float:
+    """With very few clusters t(df) widens an interval enough, and the blur's widening gives way."""
+    return 1 + min(12 / df**2, 0.15)
 
-    The cross-derivatives shrink in step, which keeps the matrix positive definite.
+
+def _towards(exact: Array, blurred: Array, df: float) -> Array:
+    """Return the map that moves β's curvature to the exact one, within reason.
+
+    The cross-derivatives move in step, which keeps the matrix positive definite.
     """
     p, stretch = len(exact), np.eye(len(blurred))
     values, vectors = np.linalg.eigh(blurred[:p, :p])
     root = vectors * np.sqrt(np.maximum(np.abs(values), 1e-12 * values[-1]))
     inverse = np.linalg.inv(root)
     ratios, turn = np.linalg.eigh(inverse @ exact @ inverse.T)
-    stretch[:p, :p] = (root @ turn * np.sqrt(ratios.clip(LEAST_RATIO, 1))) @ turn.T @ inverse
+    stretch[:p, :p] = (
+        (root @ turn * np.sqrt(ratios.clip(LEAST_RATIO, _most_ratio(df)))) @ turn.T @ inverse
+    )
     return stretch
 
 
-def blurred_curvature(objective: Objective, theta: Array) -> tuple[Array, Array, Array]:
+def blurred_curvature(objective: Objective, theta: Array, df: float) -> tuple[Array, Array, Array]:
     """Return `differences` under the blur, and the factor by which it changed each variance."""
     problem, settings, units = objective.problem, objective.settings, objective.units
     columns = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
@@ -80,6 +87,6 @@ def blurred_curvature(objective: Objective, theta: Array) -> tuple[Array, Array,
         )
         raised = np.maximum(raised, moved)
     if exact is not None:
-        stretch = _towards(exact, hessian)
+        stretch = _towards(exact, hessian, df)
         hessian, coupling = stretch @ hessian @ stretch.T, coupling @ stretch.T
     return hessian, coupling, raised

@@ -35,7 +35,8 @@ from qmixed.inference.uncertainty import (
 )
 
 # An error this many times what the clusters themselves show is the model's, not the data's.
-DOUBT = 2.5
+# The bootstrap's can be two thirds of the clusters' own, and then is a third of ours.
+DOUBT = 2.0
 
 
 def to_user_units(objective: Objective, theta: Array) -> Array:
@@ -133,7 +134,7 @@ def likelihood_errors(
     else:
         spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))
     if blurs:
-        hessian, coupling, raised = blurred_curvature(objective, theta)
+        hessian, coupling, raised = blurred_curvature(objective, theta, df)
     else:
         hessian, coupling, raised = *differences(objective, theta), np.ones(1)
     if settings.errors == settings.effects == "normal":

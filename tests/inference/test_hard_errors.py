@@ -122,6 +122,16 @@ def test_each_correction_raises_the_coverage_of_few_clusters(
     assert corrected > 0.91
 
 
+def test_the_blur_gives_way_where_few_clusters_would_overcover(monkeypatch):
+    def make(seed):
+        return lqmm(FORMULA, data=clustered(seed, 10, 8, 1, 0), tau=0.25)
+
+    with ignoring_warnings():
+        eased = coverage("x", 200, make)
+        monkeypatch.setattr(blur, "_most_ratio", lambda df: 1.0)
+        assert 0.93 <= eased < coverage("x", 200, make)
+
+
 def sites(seed):
     random, g = np.random.default_rng(seed), np.repeat(np.arange(120), 4)
     data = pd.DataFrame(
