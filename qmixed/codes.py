@@ -28,3 +28,10 @@ def level_sums(codes: Array, values: Array) -> Array:
 def number_runs(codes: Array) -> Array:
     """Number the runs of equal codes in their order."""
     return np.cumsum(np.diff(codes, prepend=codes[0]) != 0)
+
+
+def renumbered(keys: Array) -> Array:
+    """Number the distinct whole numbers from 0, in their order."""
+    if keys.max() > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]  # Counting beats sorting.

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.codes import is_nested, level_sums
+from qmixed.codes import is_nested, level_sums, renumbered
 from qmixed.estimators.likelihood.objective import Chunk, Objective
 from qmixed.estimators.problem import Problem
 from qmixed.inference.levels import ENOUGH_CLUSTERS, describe_levels, factor_df
@@ -38,7 +38,7 @@ def multiway(problem: Problem, rows: Array) -> Array:
 
     cells = outer[0]
     for labels in outer[1:]:
-        cells = np.unique(cells * (labels.max() + 1) + labels, return_inverse=True)[1]
+        cells = renumbered(cells * (labels.max() + 1) + labels)
     within = one_way(cells)
     return within + np.sum([excess(one_way(labels), within) for labels in outer], axis=0)
 

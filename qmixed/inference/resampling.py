@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.codes import renumbered
 from qmixed.design.checks import has_own_dummies
 from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.table import ESTIMATORS
@@ -68,9 +69,7 @@ def resampled_crossed(problem: Problem, given: Redrawing, seed: int, replicate: 
     for factor, root in zip(problem.factors, given.roots, strict=False):
         effects, Z = root @ random.standard_normal((len(root), factor.n_levels)), factor.Z[:, rows]
         y += np.sum(Z * effects[:, factor.codes[rows]], axis=0)
-        factors.append(
-            replace(factor, codes=np.unique(factor.codes[rows], return_inverse=True)[1], Z=Z)
-        )
+        factors.append(replace(factor, codes=renumbered(factor.codes[rows]), Z=Z))
     factors.append(replace(largest, codes=codes, Z=largest.Z[:, rows]))
     W = None if problem.W is None else problem.W[:, rows]
     return replace(

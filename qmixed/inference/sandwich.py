@@ -127,9 +127,11 @@ def likelihood_errors(
         problem, replace(settings, closed_form=settings.closed_form and not blurs)
     )
     units, theta, roots = objective.units, objective.theta(parameters), problem.weight_roots
-    objective(theta, 1e-3 / np.sqrt(problem.n_rows))
+    # Differences need far more digits than scores, but by level they are all taken under the blur.
+    by_level = is_by_level(problem)
+    objective(theta, 1e-3 if by_level and blurs else 1e-3 / np.sqrt(problem.n_rows))
     scores = objective.scores()
-    if by_level := is_by_level(problem):
+    if by_level:
         pieces = LevelScores(objective)
     else:
         spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))

@@ -111,18 +111,20 @@ class MultilevelEP:
         if self.fresh:
             self._approach(r, A)
         d, w, mismatch = self._settle(r, A, self.noise, tolerance)
-        evidence = np.empty(len(r))
-        d_r = -(T * d + eta)
-        d_A = -d_r * row_means(self.solver, self.codes) - T * self.solver.spread(A)
-        self.moments = d, w
+        (evidence, d_r), self.moments = np.empty((2, len(r))), (d, w)
+        means, d_A = row_means(self.solver, self.codes), self.solver.spread(A)
 
         def weigh(own: slice) -> None:
+            d_r[own] = -(T[own] * d[own] + eta[own])
+            d_A[:, own] = -d_r[own] * means[:, own] - T[own] * d_A[:, own]
             site_evidence(
                 d[own], w[own].copy(), T[own], eta[own], self.tau, self.noise, evidence[own]
             )
 
         _in_pieces(weigh, len(r), self.threads)
-        loglike = self.problem.cluster_sums(evidence + np.log(self.tau * (1 - self.tau)))
+        loglike = self.problem.cluster_sums(evidence) + self.problem.sizes * np.log(
+            self.tau * (1 - self.tau)
+        )
         loglike += self.solver.log_normaliser()
         if mismatch > max(tolerance**2, UNSETTLED):
             loglike[0] = np.nan  # away from a fixed point the value means nothing

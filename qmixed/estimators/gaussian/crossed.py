@@ -49,12 +49,8 @@ class CrossedSolver:
         return mean, variance
 
     def spread(self, A: Array) -> Array:
-        out = np.zeros_like(A)
-        for k, m, slots in zip(*np.tril_indices(len(A)), self.plan.slots, strict=True):
-            known = np.repeat(self.S.take(slots), np.diff(self.plan.runs))
-            out[k] += known * A[m]
-            if m < k:
-                out[m] += known * A[k]
+        out = np.zeros(A.shape)
+        elimination.spread(A, self.plan.runs, self.plan.slots, self.S, out)
         return out
 
     def posterior(self) -> list[tuple[Array, Array]]:

@@ -146,3 +146,18 @@ def project(
                 for j in range(runs[run], runs[run + 1]):
                     variance[j] += known * A[k, j] * A[m, j]
             pair += 1
+
+
+@kernel
+def spread(A: Array, runs: Array, slots: Array, S: Array, out: Array) -> None:
+    """Add each row's S·a, on the row's own effects."""
+    pair = 0
+    for k in range(len(A)):
+        for m in range(k + 1):
+            for run in range(len(runs) - 1):
+                known = S[slots[pair, run]]
+                for j in range(runs[run], runs[run + 1]):
+                    out[k, j] += known * A[m, j]
+                for j in range(runs[run], runs[run + 1] * (m < k)):
+                    out[m, j] += known * A[k, j]
+            pair += 1

@@ -80,7 +80,7 @@ class JointChunk(Chunk):
         self.unit = math.exp(log_sigma)
         super().evaluate(theta, tolerance, response)
         self.moments = ep.row_moments()
-        self.totals[-2:] = self.slopes @ (self._by_site_term() @ self.row_weights)
+        self.totals[-2:] = self.slopes @ [own @ self.row_weights for own in self._by_site_term()]
         if self.prior_rows is not None and self.W is not None:
             common = np.exp(theta[self.units.scale] @ self.mean_W) / self.units.spread
             ratio = self.inverse * (self.unit * common)
@@ -89,12 +89,12 @@ class JointChunk(Chunk):
             pull = wide - narrow
             self.totals[1:][self.units.scale] -= (self.W @ pull - self.mean_W * pull.sum()) / 2
 
-    def _by_site_term(self) -> Array:
+    def _by_site_term(self) -> list[Array]:
         """Return each row's derivative by log σ, the shift, the noise and κ."""
         ep, (d, w, T) = self.integrator.ep, self.moments
         d_noise = (self.d_r * self.d_r - T * (1 - T * w)) / 2
         d_kappa = (1 - 2 * ep.tau) / (ep.tau * (1 - ep.tau)) - d - ep.noise * self.d_r
-        return np.array([self.d_scale, self.d_r, d_noise, d_kappa])
+        return [self.d_scale, self.d_r, d_noise, d_kappa]
 
     @property
     def d_shape(self) -> Array:

@@ -79,10 +79,21 @@ class Climber:
     def __init__(self, function: Function, rows: float, stop: Callable[[Array], bool]) -> None:
         self.function, self.rows, self.stop = function, rows, stop
         self.path: deque[tuple[Array, Array]] = deque(maxlen=60)
+        self.last: tuple[Array | None, float] = None, inf  # the point and accuracy of the last call
+
+    def evaluate(self, theta: Array, accuracy: float) -> tuple[float, Array]:
+        self.last = theta, accuracy
+        return self.function(theta, accuracy)
+
+    def settle(self, state: Ascent, accuracy: float) -> None:
+        """Leave the function evaluated where a climb ended, unless that was its last call."""
+        if self.last[0] is not state.theta or self.last[1] > accuracy:
+            state.value, state.gradient = self.evaluate(state.theta, accuracy)
 
     def climb(self, state: Ascent, tolerance: float, max_iter: int) -> None:
         from qmixed.estimators.likelihood.passes import update_inverse
 
+        self.last = None, inf
         while True:
             direction = state.inverse.dot(state.gradient)
             state.decrement = float(state.gradient.dot(direction))
@@ -92,7 +103,7 @@ class Climber:
                 return
             accuracy = min(max(0.1 * sqrt(state.decrement / self.rows), 1e-8), 0.03)
             noise = 1e-14 * (abs(state.value) + self.rows) + accuracy**2 * self.rows
-            found = _line_search(self.function, state, direction, accuracy, noise)
+            found = _line_search(self.evaluate, state, direction, accuracy, noise)
             if found is None:
                 return
             step, change = found[0] - state.theta, state.gradient - found[2]

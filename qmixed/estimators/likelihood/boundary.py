@@ -11,7 +11,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import expit
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
@@ -31,7 +30,7 @@ def _least_losses(X: Array, r: Array, weights: Array, tau: float) -> Iterator[fl
     centred = r - np.partition(r, place)[place]
     h, odds = 0.5 * np.abs(centred).sum() / len(r), math.log((1 - tau) / tau)
     for _ in range(STAGES):
-        above = expit(centred / h + odds)
+        above = 1 / (1 + np.exp(-odds - centred / h))  # NumPy's exp is vectorised; expit is not
         slope, psi = above * (1 - above) + 1e-9, above - (1 - tau)
         curvature = (weighted * slope) @ X.T
         curvature.flat[:: len(X) + 1] += 1e-12 * curvature.trace()  # A chunk may lack a level.

@@ -117,7 +117,7 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     tolerance, finest = control.tol, LikelihoodControl.tol
     for _ in range(4 + (tolerance > finest)):
         climber.climb(state, tolerance * unit_weight, max_iter)
-        state.value, state.gradient = function(state.theta, 1e-5)
+        climber.settle(state, 1e-5)
         information, ended = score_information(objective), stop(state.theta)
         metric = np.linalg.inv(information) / unit_weight
         norm = max(float(state.gradient @ metric @ state.gradient), state.decrement / unit_weight)
