@@ -1,7 +1,7 @@
 """The joint estimator: its bias, its intervals, and when the default's warning and note appear.
 
 python benchmarks/joint.py [against_default] [bias] [accuracy] [coverage] [multilevel]
-                           [threshold] [note] [real]
+                           [across] [threshold] [note] [real]
 """
 
 import time
@@ -180,6 +180,22 @@ def multilevel(replicates=400):
     show(title, table, ["Factors", "Fewest levels", *TAUS])
 
 
+def rejects(seed, design, clusters):
+    fits = lqmm(design.formula, data=design.draw(seed, clusters), tau=TAUS[1:4], method="joint")
+    return 100 * np.less([fits.test_equal().pvalue, fits.difference(0.1, 0.9).p_value["x"]], 0.05)
+
+
+def across(replicates=400):
+    """Tests across quantiles, where the slope is the same at all."""
+    designs = [Design(law, 0, rows) for law, rows in product(("normal", "t3", "chi2(3)"), (4, 10))]
+    table = [
+        [clusters, *design.cells(), *replicate(rejects, replicates, design, clusters).mean(0)]
+        for clusters, design in product((15, 50, 200), designs)
+    ]
+    headers = ["Clusters", *CELLS, "test_equal", "difference"]
+    show(f"True nulls rejected at the 5% level (%), {replicates} samples", table, headers, ".1f")
+
+
 def default_bias(seed, design, taus):
     fits = lqmm(design.formula, data=design.draw(seed, 40_000 // design.rows), tau=taus, n_jobs=1)
     return (fits.params - design.truth(taus)).sum(axis=0)
@@ -248,4 +264,6 @@ def against_default():
 
 
 if __name__ == "__main__":
-    run_sections(against_default, bias, accuracy, coverage, multilevel, threshold, note, real)
+    run_sections(
+        against_default, bias, accuracy, coverage, multilevel, across, threshold, note, real
+    )

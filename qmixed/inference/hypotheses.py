@@ -12,6 +12,7 @@ from qmixed.arrays import Array
 from qmixed.covariance import symmetric_root
 from qmixed.inference.uncertainty import (
     Uncertainty,
+    excess,
     f_tail,
     stable_inverse,
 )
@@ -85,8 +86,11 @@ def joint_covariance(each: Sequence[Uncertainty], p: int) -> tuple[Array, float]
         return np.cov(stacked.T), len(stacked) - 1.0
     stacked = np.hstack(aligned_influence(each))
     jumps = block_diag(*(np.zeros((p, p)) if own.jumps is None else own.jumps for own in each))
+    cov, floors = stacked.T @ stacked, [own.floor for own in each if own.floor is not None]
+    if len(floors) == len(each):
+        cov += excess(np.hstack(floors).T @ np.hstack(floors), cov)
     # The effects shift all quantiles alike, so differences vary at the lowest level.
-    return stacked.T @ stacked + jumps, min(own.df_within for own in each)
+    return cov + jumps, min(own.df_within for own in each)
 
 
 def smooth_test(beta: Array, cov: Array, gram: Array, edf: float, df: float) -> FTest:

@@ -81,8 +81,8 @@ class JointErrors:
             bias += carried @ smoothing_covariance(first.objective, self.bread) @ carried.T
         return -inverse @ (X * (pull / first.scale)), carried, bias
 
-    def _least_covariance(self, tau: float) -> Array:
-        """Return the covariance of step 1's own quantile, were its law true.
+    def _floor(self, tau: float) -> Array:
+        """Return R, where R'R is the covariance of step 1's own quantile, were its law true.
 
         Step 2 cannot be more precise than that, though a few clusters can make it look so.
         """
@@ -94,7 +94,7 @@ class JointErrors:
             spread.sum(axis=1)[:, None] if units.W is None else spread @ units.W.T
         )
         slope[:, -2:] = np.outer(spread.sum(axis=1), (np.array(at[:2]) - at[2]) / 1e-5)
-        return slope @ self.bread @ slope.T * floor_share(self.problem, self.df)
+        return symmetric_root(self.bread * floor_share(self.problem, self.df)) @ slope.T
 
     def _by_cluster(self, own: Array, carried: Array) -> tuple[Array, Array]:
         problem, count = self.problem, cluster_count(self.problem)
@@ -133,8 +133,9 @@ class JointErrors:
 
     def at(self, settings: Settings, parameters: Parameters) -> Uncertainty:
         (cov, influence), p = self._sandwich(settings, parameters), len(parameters.beta)
-        cov[:p, :p] *= _tail_factor(self.problem, settings.tau, p)
-        cov[:p, :p] += excess(self._least_covariance(settings.tau), cov[:p, :p])
+        widening, floor = _tail_factor(self.problem, settings.tau, p), self._floor(settings.tau)
+        cov[:p, :p] *= widening
+        cov[:p, :p] += excess(floor.T @ floor, cov[:p, :p])
         # Rows are β(τ), Ψ and γ, step 1's β, and the shape; columns are β(τ) and then θ.
         to_beta, jacobian = self.jacobian[:p, :p], np.zeros((len(self.jacobian), len(cov)))
         jacobian[:p, :p], jacobian[p:, p:] = to_beta, self.jacobian[p:]
@@ -143,9 +144,8 @@ class JointErrors:
         cov = jacobian @ cov @ jacobian.T
         doubt = [] if self.by_level else unsupported(cov, influence, self.df)
         return Uncertainty(
-            "sandwich", description, self.df, cov, influence, self.spread_scores,
-            levels=self.described, doubt=doubt,
-
+            "sandwich", description, self.df, cov, influence * np.sqrt(widening),
+            self.spread_scores, levels=self.described, doubt=doubt, floor=floor @ to_beta.T,
         )  # fmt: skip
 
 

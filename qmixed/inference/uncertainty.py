@@ -35,6 +35,8 @@ class Uncertainty:
     levels: Levels | None = None  # where terms differ in their degrees of freedom
     jumps: Array | None = None  # (p, p): the part of β's covariance that comes from ties
     doubt: list[int] = field(default_factory=list)  # coefficients whose errors are not the data's
+    # Rows like the influence's, whose cross-products are the least that theirs may be.
+    floor: Array | None = None
 
     @property
     def df_within(self) -> float:

@@ -46,7 +46,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Parameters": (Parameters, "beta cov gamma correlation location shape skew"),
     "Uncertainty": (
         Uncertainty,
-        "kind description df cov influence spread_scores replicates levels jumps doubt",
+        "kind description df cov influence spread_scores replicates levels jumps doubt floor",
     ),
     "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol verbose"),
     "QuadratureControl": (

@@ -296,3 +296,14 @@ def test_kernel_errors_on_tied_rows_ignore_their_order():
     with ignoring_warnings():
         first, second = (lqm("y ~ f", own, **options).bse for own in (data, data[::-1]))
     np.testing.assert_allclose(first, second, rtol=1e-6)
+
+
+def test_joint_tests_across_quantiles_keep_their_size_with_few_clusters(monkeypatch):
+    def rejected():
+        each = (clustered(seed, 15, 4, 1.5, 0) for seed in range(150))
+        fits = (lqmm(FORMULA, data=own, tau=[0.1, 0.5, 0.9], method="joint") for own in each)
+        return np.mean([own.test_equal().pvalue < 0.05 for own in fits])
+
+    assert 0 < rejected() <= 0.06
+    monkeypatch.setattr(joint_errors, "floor_share", lambda problem, df: 0.0)
+    assert rejected() > 0.06
