@@ -45,7 +45,7 @@ def constraints_of(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, Arra
 
 
 def joint_label(label: str, test: FTest, constraints: int) -> str:
-    few = test.df_num == 1 and constraints > test.df_denom
+    few = bool(test.df_num == 1 and constraints > test.df_denom)
     return label + f" (by the largest of {constraints} t tests, as the clusters are few)" * few
 
 
@@ -155,7 +155,7 @@ def difference(first: Fit, second: Fit, alpha: float) -> pd.DataFrame:
         raise ArgumentError("`tau_a` and `tau_b` must be different quantiles.")
     with_default_errors([first, second])
     p = len(first.design.X)
-    cov, df = joint_covariance([first.errors, second.errors], p)
+    cov, df = joint_covariance([first.errors, second.errors], [first.tau, second.tau], p)
     matrix = np.hstack([-np.eye(p), np.eye(p)])
     change = second.point.beta - first.point.beta
     se = np.sqrt(np.maximum((matrix @ cov @ matrix.T).diagonal(), 0))
@@ -186,7 +186,8 @@ def differences(fits: Sequence[Fit], terms: Any) -> tuple[str, Array, Array, flo
         )
     chosen = np.eye(len(names))[sorted({k for term in terms for k in known[term]})]
     matrix = np.kron(np.diff(np.eye(len(fits)), axis=0), chosen)
-    cov, df = joint_covariance([fit.errors for fit in with_default_errors(fits)], len(names))
+    errors = [fit.errors for fit in with_default_errors(fits)]
+    cov, df = joint_covariance(errors, [fit.tau for fit in fits], len(names))
     stacked = np.concatenate([fit.point.beta for fit in fits])
     label = f"equal {', '.join(terms)} at tau = {listed((fit.tau for fit in fits), 9)}"
     return label, matrix @ stacked, matrix @ cov @ matrix.T, df

@@ -9,9 +9,11 @@ from itertools import islice
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.design.checks import has_own_dummies
 from qmixed.estimators.independent.counts import jittered_problems, jitters
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.hypotheses import aligned_influence
+from qmixed.inference.levels import level_df
 from qmixed.inference.row_errors import RowSums, rows_df
 from qmixed.inference.sandwich import likelihood_errors
 from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
@@ -30,7 +32,9 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
     rows, tau, y, M = RowSums(problem, settings), settings.tau, problem.y, settings.control.M
     n = max(problem.effective_rows, 16)
     half_width = 0.5 * np.log(np.log(n)) / np.sqrt(n)
-    covs, influences = [], []
+    covs, influences, df, groups = [], [], rows_df(problem), problem.groups
+    if groups is not None and not has_own_dummies(problem.X, groups):
+        df = level_df(problem, groups)
     fits = zip(jitters(problem, settings), estimate.record["jittered_params"], strict=True)
     for (z, transformed), beta in fits:
         growth = np.exp(beta @ problem.X + problem.offset)
@@ -47,17 +51,20 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
             tau - np.clip(fitted - y, 0, 1),
         )
         meat, pieces = rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2), rows.units(rows.X * mean)
-        if problem.groups is not None:
-            pieces *= np.sqrt(1 + 1 / rows_df(problem))
+        if groups is not None:
+            pieces *= np.sqrt(pieces.shape[1] / df)
             meat += excess(pieces @ pieces.T, meat)
         covs.append(bread @ meat @ bread.T)
         influences.append(bread @ pieces)
     if len(covs) < M / 2:
         raise np.linalg.LinAlgError("too few counts near the quantile")
     cov = np.pad(np.mean(covs, axis=0), (0, 1))
-    kind = "sandwich" if problem.groups is None else "cluster sandwich"
+    kind = "sandwich" if groups is None else "cluster sandwich"
     description = f"Machado and Santos Silva's {kind}, over {len(covs)} jitters"
-    return Uncertainty("jitter", description, rows_df(problem), cov, np.mean(influences, axis=0).T)
+    influence = np.mean(influences, axis=0).T
+    # What averaging takes out of the influence is noise, which no two quantiles share.
+    noise = excess(cov[:-1, :-1], influence.T @ influence)
+    return Uncertainty("jitter", description, df, cov, influence, jumps=noise)
 
 
 def jittered_fits(
@@ -84,5 +91,11 @@ def mixed_jitter_errors(problem: Problem, settings: Settings, estimate: Estimate
     cov[:p, :p] = excess(cov[:p, :p], noise) + noise / len(each)
     description = f"{each[0].description}, over {len(each)} jitters"
     return replace(
-        each[0], kind="jitter", description=description, cov=cov, influence=influence, doubt=[]
+        each[0],
+        kind="jitter",
+        description=description,
+        cov=cov,
+        influence=influence,
+        doubt=[],
+        bridge=None,
     )

@@ -78,19 +78,33 @@ def aligned_influence(each: Sequence[Uncertainty]) -> list[Array]:
     return [np.pad(own, ((most - len(own), 0), (0, 0))) for own in influences]
 
 
-def joint_covariance(each: Sequence[Uncertainty], p: int) -> tuple[Array, float]:
+def _least_covariance(each: Sequence[Uncertainty], taus: Sequence[float]) -> Array | None:
+    """Return the floor that each quantile's errors have, for all the quantiles together."""
+    floors = [own.floor for own in each if own.floor is not None]
+    bridges = [own.bridge for own in each if own.bridge is not None]
+    if len(floors) == len(each):
+        return np.hstack(floors).T @ np.hstack(floors)
+    if len(bridges) < len(each):
+        return None
+    at = np.repeat(taus, len(bridges[0]))
+    return np.hstack(bridges).T @ np.hstack(bridges) * (np.minimum.outer(at, at) - np.outer(at, at))
+
+
+def joint_covariance(
+    each: Sequence[Uncertainty], taus: Sequence[float], p: int
+) -> tuple[Array, float]:
     """Return the covariance of several quantiles' β, stacked, and its degrees of freedom."""
     if each[0].replicates is not None:
         stacked = np.hstack([own.replicates[:, :p] for own in each if own.replicates is not None])
         stacked = stacked[~np.isnan(stacked).any(axis=1)]
         return np.cov(stacked.T), len(stacked) - 1.0
     stacked = np.hstack(aligned_influence(each))
-    jumps = block_diag(*(np.zeros((p, p)) if own.jumps is None else own.jumps for own in each))
-    cov, floors = stacked.T @ stacked, [own.floor for own in each if own.floor is not None]
-    if len(floors) == len(each):
-        cov += excess(np.hstack(floors).T @ np.hstack(floors), cov)
+    cov = stacked.T @ stacked
+    if (least := _least_covariance(each, taus)) is not None:
+        cov += excess(least, cov)
+    cov += block_diag(*(np.zeros((p, p)) if own.jumps is None else own.jumps for own in each))
     # The effects shift all quantiles alike, so differences vary at the lowest level.
-    return cov + jumps, min(own.df_within for own in each)
+    return cov, min(own.df_within for own in each)
 
 
 def smooth_test(beta: Array, cov: Array, gram: Array, edf: float, df: float) -> FTest:

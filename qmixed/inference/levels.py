@@ -47,12 +47,14 @@ def absorbed_directions(X: Array, codes: Array, Z: Array) -> tuple[Array, Array]
     return vectors[:, shares > 1 - 1e-7], vectors[:, shares <= 1 - 1e-7]
 
 
-def factor_df(problem: Problem) -> Array:
+def level_df(problem: Problem, codes: Array) -> float:
+    """Return what the fixed effects leave of a factor's levels."""
     X, ones = standard_units(problem).X, np.ones((1, problem.n_rows))
-    left = [
-        _left_by(factor.n_levels, absorbed_directions(X, factor.codes, ones)[0].shape[1], len(X))
-        for factor in problem.factors
-    ]
+    return _left_by(int(codes.max()) + 1, absorbed_directions(X, codes, ones)[0].shape[1], len(X))
+
+
+def factor_df(problem: Problem) -> Array:
+    left = [level_df(problem, factor.codes) for factor in problem.factors]
     return np.maximum(left, residual_df(problem))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss, row_scores
 from qmixed.codes import level_sums
-from qmixed.covariance import whiten
+from qmixed.covariance import symmetric_root, whiten
 from qmixed.estimators.bandwidth import hall_sheather, kernel_width, normal_density
 from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
@@ -16,6 +16,9 @@ from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.inference.level_scores import multiway, spread_scores
 from qmixed.inference.levels import describe_levels, factor_df, is_by_level
 from qmixed.inference.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
+
+# A nid error below this share of the kernel's is doubted.
+LEAST_SHARE = 0.5
 
 
 class RowSums:
@@ -118,14 +121,16 @@ def kernel_errors(
         meat = pieces @ pieces.T
         centred = problem.X - np.average(problem.X, axis=1, weights=rows.weights)[:, None]
         spread_rows = rows.units(centred * (loss - 1))
-    meat = meat + excess(rows.meat(tau * (1 - tau) / sigma**2), meat) + rows.prior
+    independent = rows.meat(sigma**-2.0)
+    meat = meat + excess(tau * (1 - tau) * independent, meat) + rows.prior
     cov = _with_scale(problem, parameters, bread @ meat @ bread.T, rows, loss)
     clustered = bool(problem.factors) or problem.groups is not None
     description = f"{'cluster ' * clustered}sandwich with a kernel density"
     levels = describe_levels(problem, factor_df(problem)) if is_by_level(problem) else None
     return Uncertainty(
-        "sandwich", description, df, cov, (bread @ pieces).T, spread_rows.T, levels=levels
-    )
+        "sandwich", description, df, cov, (bread @ pieces).T, spread_rows.T, levels=levels,
+        bridge=symmetric_root(independent) @ bread.T,
+    )  # fmt: skip
 
 
 def rows_df(problem: Problem) -> float:
@@ -135,8 +140,13 @@ def rows_df(problem: Problem) -> float:
 
 
 def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> Uncertainty:
-    """Return Hendricks and Koenker's sandwich, with densities from the fits at τ ± h."""
-    rows, tau = RowSums(problem, settings), settings.tau
+    """Return Hendricks and Koenker's sandwich, with densities from the fits at τ ± h.
+
+    Where those two fits nearly touch by chance, a few rows get huge densities. So the kernel's
+    errors check these, and serve the tests across quantiles, which such a row would decide.
+    """
+    rows, tau, p = RowSums(problem, settings), settings.tau, len(problem.X)
+    kernel = kernel_errors(problem, settings, parameters, rows_df(problem))
     h = hall_sheather(problem.effective_rows, tau)
     penalty = np.diag(settings.smoothing[0].ridge) if settings.smoothing else None
     upper, lower = (
@@ -147,12 +157,14 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
     open_gap = gap > 1e-7 * np.abs(r).mean()
     density = np.where(open_gap, 2 * h / np.where(open_gap, gap, 1), 0)
     if stable_inverse(rows.gram(density))[1] < len(rows.X):  # ties have closed the gap
-        return kernel_errors(problem, settings, parameters, rows_df(problem))
+        return kernel
     bread = rows.bread(density)
     loss = check_loss(r, tau) / problem.scales(parameters.gamma)
     cov = _with_scale(
         problem, parameters, bread @ (rows.meat(tau * (1 - tau)) + rows.prior) @ bread.T, rows, loss
     )
-    influence = bread @ rows.units(rows.X * row_scores(r, tau))
-    df = max(problem.effective_rows - len(problem.X), 1.0)
-    return Uncertainty("nid", "sandwich for independent rows (nid)", df, cov, influence.T)
+    doubt = np.flatnonzero(cov.diagonal()[:p] < LEAST_SHARE**2 * kernel.cov.diagonal()[:p])
+    return Uncertainty(
+        "nid", "sandwich for independent rows (nid)", max(problem.effective_rows - p, 1.0), cov,
+        kernel.influence, doubt=doubt.tolist(), bridge=kernel.bridge,
+    )  # fmt: skip

@@ -33,10 +33,12 @@ class Uncertainty:
     spread_scores: Array | None = None
     replicates: Array | None = None  # (R, parameters), NaN where a replicate failed
     levels: Levels | None = None  # where terms differ in their degrees of freedom
-    jumps: Array | None = None  # (p, p): the part of β's covariance that comes from ties
+    jumps: Array | None = None  # (p, p): the part of β's covariance that comes from ties or jitters
     doubt: list[int] = field(default_factory=list)  # coefficients whose errors are not the data's
     # Rows like the influence's, whose cross-products are the least that theirs may be.
     floor: Array | None = None
+    # The same from independent rows, whose cross-products count min(τ, τ') − ττ' times.
+    bridge: Array | None = None
 
     @property
     def df_within(self) -> float:

@@ -60,5 +60,9 @@ def with_profiled_slopes(
     cov[:p, :p] = influence.T @ influence + levels @ cov[:p, :p] @ levels.T
     description = "cluster sandwich, with the clusters' own intercepts profiled out"
     return replace(
-        errors, description=description, cov=cov, influence=influence + errors.influence @ levels.T
+        errors,
+        description=description,
+        cov=cov,
+        influence=influence + errors.influence @ levels.T,
+        bridge=None,
     )

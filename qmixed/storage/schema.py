@@ -46,7 +46,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Parameters": (Parameters, "beta cov gamma correlation location shape skew"),
     "Uncertainty": (
         Uncertainty,
-        "kind description df cov influence spread_scores replicates levels jumps doubt floor",
+        "kind description df cov influence spread_scores replicates levels jumps doubt floor "
+        "bridge",
     ),
     "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol verbose"),
     "QuadratureControl": (

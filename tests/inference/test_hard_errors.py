@@ -307,3 +307,31 @@ def test_joint_tests_across_quantiles_keep_their_size_with_few_clusters(monkeypa
     assert 0 < rejected() <= 0.06
     monkeypatch.setattr(joint_errors, "floor_share", lambda problem, df: 0.0)
     assert rejected() > 0.06
+
+
+def many_terms(seed, tau):
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame(random.normal(size=(200, 7)), columns=[*"abcdefy"])
+    return lqm("y ~ .", data, tau=tau)
+
+
+def test_tests_across_quantiles_of_independent_rows_keep_their_size():
+    pvalues = [many_terms(seed, [0.1, 0.5, 0.9]).test_equal().pvalue for seed in range(300)]
+    assert 0 < np.mean(np.less(pvalues, 0.05)) <= 0.08
+
+
+def test_nid_errors_that_collapse_are_named_and_the_remedy_helps():
+    fits = (many_terms(seed, 0.9) for seed in range(150))
+    told = [fit for fit in fits if "probably too small" in " ".join(fit.summary().notes)]
+    before, after = (
+        np.mean([own.with_se(kind).pvalues.iloc[1:] < 0.05 for own in told])
+        for kind in ("nid", "sandwich")
+    )
+    assert before > 2 * 0.05 and after < 0.07
+    engel = lqm("foodexp ~ income", datasets.load_engel(), tau=[0.1, 0.5, 0.9])
+    assert not any("too small" in note for note in engel.summary().notes)
+
+
+def test_clustered_counts_give_up_a_degree_of_freedom_for_each_cluster_level_term():
+    fit = lqm_counts("y ~ lbase + trt + lage", datasets.load_epil(), M=5, group="subject")
+    assert fit.df_terms.tolist() == [59 - 4] * 4

@@ -112,6 +112,12 @@ def doubtful_errors(fit: Fit) -> str:
     doubted = [names[k] for k in errors.doubt if k in plain_columns(fit.design.fixed)]
     if not doubted:
         return ""
+    if errors.kind == "nid":
+        return (
+            f"The standard error of {listed(doubted, 4)} is probably too small: it is under half "
+            "of a kernel estimate, as happens when few rows lie near the quantile for each term. "
+            "Use with_se('sandwich')."
+        )
     return (
         f"The standard error of {listed(doubted, 4)} comes from the model's assumptions, and is "
         "far larger than the clusters' own variation suggests: it rests on very few clusters, or "
