@@ -21,7 +21,13 @@ from qmixed.design.formula import (
 from qmixed.design.request import Request
 from qmixed.design.text_checks import require_finite
 from qmixed.design.workspace import Workspace
-from qmixed.exceptions import ArgumentError, ArgumentTypeError, FormulaError, check_option
+from qmixed.exceptions import (
+    ArgumentError,
+    ArgumentTypeError,
+    DataError,
+    FormulaError,
+    check_option,
+)
 
 
 def _random_part(workspace: Workspace, terms: list[RandomTerm]) -> RandomPart:
@@ -100,6 +106,11 @@ def build_design(request: Request) -> Design:
         name for name in table.names if name not in workspace.columns and name != weights_name
     ]
     fixed = _with_smooths_factors(workspace, expand_terms(parts.fixed, others))
+    if any(len(term) == 1 and term[0].strip("`") == parts.response.strip("`") for term in fixed):
+        raise DataError(
+            f"The response {parts.response!r} is among the fixed effects too, which would "
+            "reproduce it exactly. Remove it from the right side."
+        )
     scale = None
     if request.scale_formula is not None:
         text = right_side("scale_formula", workspace.text("scale_formula", request.scale_formula))

@@ -331,6 +331,9 @@ class Evaluation:
             arguments.insert(0, state := dict[str, Any]())
             self.state.update({key: {"state": state}} if self.training else {})
         function = STATEFUL.get(name) or STATELESS[name]
+        if isinstance(function, np.ufunc) and (len(arguments) > function.nin or "out" in options):
+            # NumPy would write its result into the next one.
+            raise ValueError(f"{name}() takes only {function.nin} argument(s) here")
         try:
             return function(*arguments, **options)
         except TypeError as error:

@@ -125,8 +125,13 @@ def split_terms(right: str) -> tuple[str, tuple[str, ...], tuple[Bar, ...]]:
         bar = read_bar(term[1:-1]) if re.fullmatch(r"\(_*\)", outline) else None
         if sign == "+" and bar:
             bars.append(bar)
-        elif sign == "+" and re.fullmatch(r"offset\s*\(_*\)", outline):
-            offsets.append(term[term.index("(") + 1 : -1])
+        elif re.fullmatch(r"offset\s*\(_*\)", outline):
+            offsets.append(inside := term[term.index("(") + 1 : -1])
+            if sign == "-":
+                raise FormulaError(
+                    f"R ignores the minus before {term}, and adds it. Write + {term}, or "
+                    f"+ offset(-({inside})) to subtract it."
+                )
         elif term or sign == "-":
             kept += [sign, term]
     if not pieces[-1]:

@@ -222,7 +222,12 @@ SPELT_OTHERWISE = {
     "rcs": "for a restricted cubic spline write ns(x, df).",
     "te": "there are no tensor smooths. Write ns(x, 3) * ns(z, 3).",
     "cbind": "there is one response. Fit each on its own.",
-    "paste": "for combinations of factors write interaction(a, b).",
+    **dict.fromkeys(("paste", "paste0"), "for combinations of factors write interaction(a, b)."),
+    "levels": "for the values that a factor's levels spell write as.numeric(as.character(f)).",
+    "droplevels": "levels without rows are always dropped, so write the factor alone.",
+    "findInterval": "write cut(x, c(-Inf, breaks, Inf), right=FALSE, labels=FALSE).",
+    "format": "for a part of a date write date.dt.year or date.dt.month.",
+    "atan2": "write np.arctan2(y, x).",
 }
 TAKE_LABELS = {
     "C", "relevel", "as.numeric", "as.double", "as.integer", "I", "factor", "as.factor",

@@ -82,7 +82,8 @@ class _Translator:
             raise FormulaError(f"In {self.text}: {SPELT_OTHERWISE[name]}")
         raise FormulaError(
             f"{self.text} calls {name!r}, which is neither a formula function nor one of yours."
-            + (suggest(name, [*STATEFUL, *STATELESS]) or " Compute the column first, or define it.")
+            + " Compute the column first, or define it."
+            + suggest(name, [*STATEFUL, *STATELESS])
         )
 
     def value(self, name: str, argument_of: str) -> str:

@@ -90,6 +90,8 @@ def without_rows(model: ModelRecord, fits: Sequence[Fit]) -> tuple[ModelRecord, 
             if name in KEPT or name.startswith("gram")
         }
         cache["layout"] = fit.layout
+        if influence is not None and not np.isfinite(fit.cov_beta).all():
+            influence = influence * np.nan
         cache["errors"] = replace(fit.errors, influence=influence, spread_scores=None)
         findings = fit.findings | {
             "dominant_rows": OUTLIER * bool(fit.findings.get("dominant_rows"))

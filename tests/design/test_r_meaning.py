@@ -370,3 +370,17 @@ def test_wide_bases_are_refused_before_they_are_built(terms):
         assert tracemalloc.get_traced_memory()[1] < 2e8
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("terms", "remedy"),
+    [
+        ("x - offset(b)", r"\+ offset\(-\(b\)\)"),
+        ("y + x", "Remove it"),
+        ("pnorm(x, b)", "only 1 argument"),
+        ("findInterval(x, kn)", "cut"),
+    ],
+)
+def test_what_would_mean_something_else_than_in_r_is_refused(terms, remedy):
+    with pytest.raises(QmixedError, match=remedy):
+        lqm(f"y ~ {terms}", DATA)
