@@ -136,7 +136,7 @@ def _choose_panels(
 
 
 def _draw_chart(panel: Any, across: Any, values: Array, taus: Sequence[float]) -> None:
-    taus, values = sorted(taus), np.sort(values, axis=0)
+    values = np.sort(values, axis=0)
     for k in range(len(taus) // 2):
         panel.fill_between(
             across, values[k], values[-1 - k], color=COLOURS[0], alpha=0.3 / len(taus), linewidth=0
@@ -147,15 +147,41 @@ def _draw_chart(panel: Any, across: Any, values: Array, taus: Sequence[float]) -
         )
 
 
+def _axis(design: Design, x: str, rows: Array, shown: Array, panel: Any) -> tuple[Any, Any, Any]:
+    """Return the values of x to predict at, where they stand, and where the shown rows stand."""
+    if is_categorical(design, x):
+        levels, jitter = levels_of(design, x), stream(0, "jitter").uniform(-0.15, 0.15, len(shown))
+        level_ticks(panel, levels)
+        codes = as_labels(design.data[x]).in_use().codes
+        return levels, np.arange(len(levels)), codes[shown] + jitter
+    values = as_series(design.data[x])
+    low, high = values.iloc[rows].min(), values.iloc[rows].max()
+    grid = pd.Series(low + (high - low) * np.linspace(0, 1, 100)).clip(low, high)
+    return grid, grid, values.iloc[shown]
+
+
+def _title(design: Design, level: Any, chart: bool, held: dict[str, Any]) -> str:
+    kinds = {
+        0: "at zero random effects" * bool(design.random),
+        1: "of each cluster",
+        "marginal": "of the population",
+    }
+    title = "Centiles" if chart else f"Fitted quantiles {kinds[level]}".strip()
+    values = (f"{name} = {f'{v:.4g}' if isinstance(v, float) else v}" for name, v in held.items())
+    return title + f"; {', '.join(values)}" * bool(held)
+
+
+def _remark(design: Design, level: Any, used: list[int], others: list[str]) -> str:
+    removed = ["the other covariates"] * bool(others)
+    if level != "marginal" and len(used) < len(design.random):
+        removed.insert(0, f"the {'other ' * bool(used)}predicted cluster effects")
+    return f"Points are adjusted: {' and '.join(removed)} are taken out" * bool(removed)
+
+
 def curves(
-    fits: Sequence[Fit],
-    x: str | None,
-    by: str | None,
-    level: Any,
-    groups: Any,
-    back_transform: bool,
-    ax: Any,
-) -> Any:
+    fits: Sequence[Fit], x: str | None, by: str | None, level: Any, groups: Any,
+    back_transform: bool, ax: Any,
+) -> Any:  # fmt: skip
     design, back = fits[0].design, way_back(fits[0].design.response, back_transform)
     design.require_rows()
     if (x := default_x(design, x)) is None:
@@ -168,75 +194,35 @@ def curves(
     names = [design.random[k].grouping.name for k in used] or None
     typical = {name: typical_value(design, name) for name in design.data if name != x}
     offsets = [name for term in design.offsets for name in term.columns.values()]
-    others = [
-        name for name in dict.fromkeys([*design.fixed.columns, *offsets]) if name not in (x, by)
-    ]
-    values, categorical = as_series(design.data[x]), is_categorical(design, x)
+    others = [own for own in dict.fromkeys([*design.fixed.columns, *offsets]) if own not in (x, by)]
+    categorical, taus = is_categorical(design, x), sorted(fit.tau for fit in fits)
     chart = len(fits) > 1 and fits[0].estimator.front_end == "lqm" and not categorical
     canvas = Canvas(len(panels), ax, (2.5, 2.1) if clusters else (4.4, 3.6), share=True)
+    dots = {"s": 22, "color": "black"} if clusters else {"s": 16, "color": GREY, "alpha": 0.5}
+    line = {"linestyle": "none"} if categorical else {"marker": "none"}
     ends, moved = [], False
     for panel, (title, rows, fixed) in zip(canvas.panels, panels, strict=True):
         shown, held = some_rows(rows), typical | fixed
-        if categorical:
-            grid: Any = levels_of(design, x)
-            across, jitter = (
-                np.arange(len(grid)),
-                stream(0, "jitter").uniform(-0.15, 0.15, len(shown)),
-            )
-            points = as_labels(design.data[x]).in_use().codes[shown] + jitter
-            level_ticks(panel, grid)
-        else:
-            low, high = values.iloc[rows].min(), values.iloc[rows].max()
-            grid = across = pd.Series(low + (high - low) * np.linspace(0, 1, 100)).clip(low, high)
-            points = values.iloc[shown]
+        grid, across, points = _axis(design, x, rows, shown, panel)
         y = _points(fits, shown, {name: held[name] for name in others}, level, used)
         moved |= not np.allclose(y, design.y[shown], rtol=0, atol=1e-8 * design.y.std())
-        dots = {"s": 22, "color": "black"} if clusters else {"s": 16, "color": GREY, "alpha": 0.5}
         panel.scatter(points, back(y), linewidth=0, **dots | ({"s": 5} if len(shown) > 500 else {}))
         new = pd.DataFrame({x: grid, **{name: [value] * len(grid) for name, value in held.items()}})
         fitted = back(predict_each(fits, new, level, names).to_numpy().T)
         if chart:
-            _draw_chart(panel, across, fitted, [fit.tau for fit in fits])
-            ends.append((high, np.sort(fitted[:, -1])))
-        for own, style in zip(fitted, tau_styles(fits), strict=True) if not chart else ():
-            panel.plot(
-                across,
-                own,
-                **style | ({"linestyle": "none"} if categorical else {"marker": "none"}),
-            )
+            _draw_chart(panel, across, fitted, taus)
+            ends.append((across.iloc[-1], np.sort(fitted[:, -1])))
+        else:
+            for own, style in zip(fitted, tau_styles(fits), strict=True):
+                panel.plot(across, own, **style | line)
         if len(fits) == 1 and design.fixed.smooths and not categorical:
             band = interval(fits[0], new, level, 0.05, names, "t", back_transform)
-            panel.fill_between(
-                across,
-                band["lower"],
-                band["upper"],
-                color=COLOURS[0],
-                alpha=0.2,
-                linewidth=0,
-                label="95% band",
-            )
+            shade = {"color": COLOURS[0], "alpha": 0.2, "linewidth": 0, "label": "95% band"}
+            panel.fill_between(across, band["lower"], band["upper"], **shade)
         panel.set_title(literal(title, 24 if clusters else 40), fontsize="medium")
     for panel, (end, heights) in zip(canvas.panels, ends, strict=False):
         panel.margins(x=0.09)
-        label_ends(panel, end, heights, [ordinal(tau) for tau in sorted(fit.tau for fit in fits)])
+        label_ends(panel, end, heights, list(map(ordinal, taus)))
     canvas.label(x, back.label or design.response.label)
-    kinds = {
-        0: "at zero random effects" * bool(design.random),
-        1: "of each cluster",
-        "marginal": "of the population",
-    }
-    title = "Centiles" if chart else f"Fitted quantiles {kinds[level]}".strip()
-    if others and not clusters:
-        shown_values = (
-            f"{v:.4g}" if isinstance(v := typical[name], float) else v for name in others
-        )
-        title += "; " + ", ".join(
-            f"{name} = {v}" for name, v in zip(others, shown_values, strict=True)
-        )
-    removed = ["the other covariates"] * bool(others)
-    if level != "marginal" and len(used) < len(design.random):
-        removed.insert(0, f"the {'other ' * bool(used)}predicted cluster effects")
-    remark = f"Points are adjusted: {' and '.join(removed)} are taken out" * (
-        moved and bool(removed)
-    )
-    return canvas.finish(title, not chart, remark)
+    title = _title(design, level, chart, {} if clusters else {own: typical[own] for own in others})
+    return canvas.finish(title, not chart, _remark(design, level, used, others) * moved)
