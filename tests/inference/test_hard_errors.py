@@ -6,6 +6,7 @@ import pytest
 from support import clustered, ignoring_warnings, multilevel, skewed
 
 from qmixed import DataError, ModelWarning, compare, datasets, lqm, lqm_counts, lqmm, nlmm
+from qmixed.estimators.joint import objective
 from qmixed.inference import blur, joint_errors, sandwich
 
 FORMULA = "y ~ x + b + (1 | g)"
@@ -96,7 +97,7 @@ def coverage(term, seeds, make):
 @pytest.mark.parametrize(
     ("target", "name", "without", "term", "options"),
     [
-        (blur, "_blur", lambda objective, theta, share: objective(theta), "x", {"tau": 0.1}),
+        (blur, "_blur", lambda function, theta, share: function(theta), "x", {"tau": 0.1}),
         (sandwich, "floor_share", lambda problem, df: 0.0, "b", {}),
         (sandwich, "cluster_count", lambda problem: 1, "b", {"sd": 3}),
         (
@@ -335,3 +336,17 @@ def test_nid_errors_that_collapse_are_named_and_the_remedy_helps():
 def test_clustered_counts_give_up_a_degree_of_freedom_for_each_cluster_level_term():
     fit = lqm_counts("y ~ lbase + trt + lage", datasets.load_epil(), M=5, group="subject")
     assert fit.df_terms.tolist() == [59 - 4] * 4
+
+
+def test_many_terms_and_few_rows_shrink_the_joint_scale_more(monkeypatch):
+    def held(seed):
+        random, g = np.random.default_rng(seed), np.arange(120) % 15
+        data = pd.DataFrame(random.normal(size=(120, 15))).add_prefix("x").assign(g=g)
+        data["y"] = data.pop("x0") + random.normal(size=15)[g]
+        fits = lqmm("y ~ . + (1 | g)", data=data[:60], tau=[0.1, 0.9], method="joint")
+        return data.y[60:].between(*fits.forecast(data[60:]).to_numpy().T).mean()
+
+    with ignoring_warnings():
+        crowded = np.mean([held(seed) for seed in range(12)])
+        monkeypatch.setattr(objective, "CROWDED", 0)
+        assert np.mean([held(seed) for seed in range(12)]) + 0.05 < crowded

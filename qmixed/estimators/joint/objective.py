@@ -22,6 +22,9 @@ SHAPE_PENALTY = 0.15
 # Each scale coefficient starts with this many imaginary rows of the common spread. They are
 # dealt by leverage, so a level with few rows cannot shrink its own scale to nothing.
 PRIOR_ROWS = 2.0
+# With few rows a term, the mean can fit some of them closely by chance and the scale then follows.
+# So the imaginary rows double at this many real ones for each further term.
+CROWDED = 10.0
 # An exponential tail cannot absorb a gross outlier, which would set the whole law. Step 1 sees
 # responses no further than this many robust spreads from their cluster's median.
 REACH = 15.0
@@ -159,8 +162,9 @@ class JointObjective(Objective):
             weighted = W * problem.row_weights
             leverage = np.einsum("kj,kj->j", weighted, np.linalg.inv(weighted @ W.T) @ W)
             mean = weighted.sum(axis=1) / problem.row_weights.sum()
+            count = PRIOR_ROWS * (1 + CROWDED * max(len(W) - 2, 0) / problem.effective_rows)
             for chunk in chunks:
-                chunk.prior_rows, chunk.mean_W = PRIOR_ROWS * leverage[chunk.rows], mean
+                chunk.prior_rows, chunk.mean_W = count * leverage[chunk.rows], mean
                 chunk.prior_total = chunk.prior_rows.sum()
 
     def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> Array:
