@@ -163,8 +163,12 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
     cov = _with_scale(
         problem, parameters, bread @ (rows.meat(tau * (1 - tau)) + rows.prior) @ bread.T, rows, loss
     )
-    doubt = np.flatnonzero(cov.diagonal()[:p] < LEAST_SHARE**2 * kernel.cov.diagonal()[:p])
+    shares = np.sqrt(cov.diagonal()[:p] / kernel.cov.diagonal()[:p])
+    # A heap of ties nearby deceives the kernel in its turn, so it may not be the narrower overall.
+    stretch = max(float(np.median(shares)), 1.0)
+    assert kernel.influence is not None and kernel.bridge is not None
     return Uncertainty(
         "nid", "sandwich for independent rows (nid)", max(problem.effective_rows - p, 1.0), cov,
-        kernel.influence, doubt=doubt.tolist(), bridge=kernel.bridge,
+        stretch * kernel.influence, doubt=np.flatnonzero(shares < LEAST_SHARE).tolist(),
+        bridge=stretch * kernel.bridge,
     )  # fmt: skip

@@ -15,6 +15,7 @@ from qmixed.randomness import stream
 
 # A jump of this many standard errors adds a fifth to the variance, and spoils the density.
 LARGE_JUMP = 1.5
+WIDENED = ", widened for ties"
 
 
 class Ties(NamedTuple):
@@ -50,10 +51,20 @@ def with_jumps(problem: Problem, ties: Ties, errors: Uncertainty) -> Uncertainty
     X, p = problem.X, len(problem.X)
     distinct = X[:, np.unique(stream(0, "subsample").normal(size=p) @ X, return_index=True)[1]]
     root, cov = whiten(distinct), errors.cov.copy()
-    cov[:p, :p] += (added := excess(ties.step**2 / 6 / p * root @ root.T, cov[:p, :p]))
-    if np.all(added.diagonal() <= 0.01 * cov.diagonal()[:p]):  # The errors cover a step already.
-        return errors
-    # The jumps of different quantiles are unrelated, so their differences get them too.
+    least, ranges = ties.step**2 / 6 / p * root @ root.T, np.ptp(X, axis=1)
+    # Other terms thin that out, but a whole step along one column must still not be significant.
+    alone = ties.step**2 / 3 / np.where(ranges > 0, ranges, np.inf) ** 2
+    np.fill_diagonal(least, np.maximum(least.diagonal(), alone))
+    cov[:p, :p] += (added := excess(least, cov[:p, :p]))
+    if np.any(
+        added.diagonal() > 0.01 * cov.diagonal()[:p]
+    ):  # Else the errors cover a step already.
+        errors = replace(errors, description=errors.description + WIDENED, cov=cov)
+    # A fit that is stuck on ties does not move with the other quantiles.
+    influence, floor, bridge = (
+        None if rows is None else 0 * rows
+        for rows in (errors.influence, errors.floor, errors.bridge)
+    )
     return replace(
-        errors, description=f"{errors.description}, widened for ties", cov=cov, jumps=added
+        errors, influence=influence, floor=floor, bridge=bridge, jumps=errors.cov[:p, :p]
     )

@@ -33,7 +33,7 @@ class Uncertainty:
     spread_scores: Array | None = None
     replicates: Array | None = None  # (R, parameters), NaN where a replicate failed
     levels: Levels | None = None  # where terms differ in their degrees of freedom
-    jumps: Array | None = None  # (p, p): the part of β's covariance that comes from ties or jitters
+    jumps: Array | None = None  # (p, p): the part of β's covariance that no other quantile shares
     doubt: list[int] = field(default_factory=list)  # coefficients whose errors are not the data's
     # Rows like the influence's, whose cross-products are the least that theirs may be.
     floor: Array | None = None

@@ -350,3 +350,24 @@ def test_many_terms_and_few_rows_shrink_the_joint_scale_more(monkeypatch):
         crowded = np.mean([held(seed) for seed in range(12)])
         monkeypatch.setattr(objective, "CROWDED", 0)
         assert np.mean([held(seed) for seed in range(12)]) + 0.05 < crowded
+
+
+def test_a_jump_between_two_groups_is_not_significant_beside_other_terms():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(4000, 4)), columns=[*"abcd"]).assign(z=[0, 1] * 2000)
+    data["y"] = np.round(random.normal(0.45 + 0.1 * data.z))
+    with pytest.warns(ModelWarning, match="ties"):
+        fit = lqm("y ~ .", data)
+    assert fit.params["z"] == pytest.approx(1) and fit.pvalues["z"] > 0.05
+
+
+@pytest.mark.parametrize("tau", [[0.25, 0.75], [0.25, 0.5, 0.75]], ids=["beside", "on"])
+def test_a_heap_of_ties_does_not_spoil_the_tests_across_quantiles(tau):
+    def pvalue(seed):
+        random = np.random.default_rng(seed)
+        x, b, y = random.normal(size=(3, 1200))
+        data = {"x": x, "b": b, "y": np.where(random.random(1200) < 0.5, y.round(), y)}
+        return lqm("y ~ x + b", data, tau=tau).test_equal().pvalue
+
+    with ignoring_warnings():
+        assert np.mean([pvalue(seed) < 0.05 for seed in range(100)]) <= 0.11

@@ -16,6 +16,7 @@ from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit
 from qmixed.fitted.model import ModelRecord
 from qmixed.inference.errors import ties_of
+from qmixed.inference.ties import WIDENED
 
 # With a smaller share on the floor, errors still match the bootstrap's (benchmarks/real_errors.py).
 LARGE_FLOOR = 0.25
@@ -54,7 +55,8 @@ def tied_responses(fit: Fit) -> str:
     bound = _on_a_bound(fit) if ties or fit.design.random else ""
     if bound or not ties:
         return bound
-    if fit.se_kind != "bootstrap" and fit.errors.jumps is None and np.isfinite(fit.cov_beta).all():
+    analytic = fit.se_kind != "bootstrap" and np.isfinite(fit.cov_beta).all()
+    if analytic and not fit.errors.description.endswith(WIDENED):
         return ""
     return (
         f"The fit rests on a mass of ties: {ties.share:.0%} of the rows lie exactly on it. The "
