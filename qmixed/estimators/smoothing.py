@@ -72,14 +72,17 @@ def choose_smoothing(
     ridge, squares = np.zeros(len(problem.X)), problem.X**2 @ problem.row_weights
     for own in problem.smooths:  # At first, only the wiggliest third of each basis is held back.
         ridge[own] = unit * np.minimum(squares[own[2 * len(own) // 3]], STIFFEST * squares[own])
-    smoothing = Smoothing(ridge, ridge, np.full(len(ridge), np.inf))
+    smoothing = Smoothing(ridge, ridge, np.ones(len(ridge)))
     found = fit(smoothing)
     for count in range(MOST_FITS):
         # One that has not settled by then is mostly swinging between two fits.
         before, share = smoothing, 1.0 if count < 3 else 0.5
-        smoothing = _next(problem.smooths, before.ridge, describe(found, before), share)
+        try:
+            smoothing = _next(problem.smooths, before.ridge, describe(found, before), share)
+        except np.linalg.LinAlgError:  # The last fit is degenerate, and its own tests say so.
+            break
         found = fit(smoothing)
-        if np.abs(smoothing.edf - before.edf).sum() < SETTLED * len(problem.smooths):
+        if count and np.abs(smoothing.edf - before.edf).sum() < SETTLED * len(problem.smooths):
             break
     return found, smoothing
 

@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 from support import clustered, ignoring_warnings, multilevel, skewed
 
-from qmixed import DataError, ModelWarning, compare, datasets, lqm, lqm_counts, lqmm, nlmm
+from qmixed import (
+    DataError,
+    ModelWarning,
+    compare,
+    datasets,
+    lqm,
+    lqm_counts,
+    lqmm,
+    nlmm,
+)
 from qmixed.estimators.joint import objective
 from qmixed.inference import blur, joint_errors, sandwich
 
@@ -371,3 +380,10 @@ def test_a_heap_of_ties_does_not_spoil_the_tests_across_quantiles(tau):
 
     with ignoring_warnings():
         assert np.mean([pvalue(seed) < 0.05 for seed in range(100)]) <= 0.11
+
+
+def test_a_scale_that_collapses_in_a_rare_level_is_blamed_on_its_formula():
+    data = clustered().assign(rare=lambda d: d.index == 7)
+    with pytest.warns(ModelWarning, match="`scale_formula` with fewer terms"):
+        fit = lqmm("y ~ x + rare + (1 | g)", data=data, scale_formula="~ x + rare")
+    assert fit.update(scale_formula="~ x").predict_scale().min() > 0.1

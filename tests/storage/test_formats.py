@@ -42,6 +42,24 @@ def test_format_1_of_every_kind(name, tmp_path):
         assert "Intercept" in str(first.summary()) or name == "lqm-group"
 
 
+SECOND = json.loads((TESTS / "reference" / "format-2" / "numbers.json").read_text())
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_format_2_of_every_new_kind(name):
+    with ignoring_warnings():
+        fits, expected = load(TESTS / "reference" / "format-2" / f"{name}.qmixed"), SECOND[name]
+        found = {
+            "params": fits.params, "bse": fits.bse, "predict": fits.predict(LEVELS[::20]),
+            "test_equal": fits.test_equal().pvalue,
+        }  # fmt: skip
+        if "forecast" in expected:
+            found["forecast"] = fits.forecast(LEVELS[::20], history=LEVELS[1::20])
+        assert "Fixed effects" in str(fits.summary())
+    for key, values in expected.items():
+        np.testing.assert_allclose(np.ravel(found[key]), values, rtol=1e-5, atol=1e-9)
+
+
 def test_the_schema_holds_every_field():
     for schema in BY_NAME.values():
         assert set(schema.fields.values()) == {field.name for field in fields(schema.kind)}

@@ -16,7 +16,7 @@ from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.joint.objective import REACH, JointObjective
 from qmixed.estimators.joint.smoothed import LEAST_WIDTH, SmoothedRegression
 from qmixed.estimators.likelihood.degeneracy import has_collapsed
-from qmixed.estimators.likelihood.maximum import COLLAPSE, climb, conclusion
+from qmixed.estimators.likelihood.maximum import climb, collapse, conclusion
 from qmixed.estimators.likelihood.start import starting_point
 from qmixed.estimators.likelihood.units import middle, robust_spread
 from qmixed.estimators.problem import Estimate, Problem, Settings, Smoothing
@@ -104,7 +104,7 @@ def fit_first_step(objective: JointObjective) -> Estimate:
     ):
         first = np.r_[starting_point(objective)[: objective.size - 2], 0, 0]
         peak = climb(objective, first, step)
-        trouble = COLLAPSE * has_collapsed(objective, peak.theta)
+        trouble = collapse(objective, peak.theta) * has_collapsed(objective, peak.theta)
     y, inside = objective.units.y, objective.y
     # A long tail reaches that far now and then; it is worth a word if it held most of the variance.
     caution = PULLED_IN.format(np.sum(y != inside), REACH) * bool(y @ y > 2 * inside @ inside)

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from qmixed.arrays import Array
 from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
-from qmixed.estimators.likelihood.units import robust_spread, standard_units
+from qmixed.estimators.likelihood.units import middle, robust_spread, standard_units
 from qmixed.estimators.problem import Parameters, Problem
 
 # Below these fractions of the residual spread, σ has collapsed and the effects have vanished.
@@ -22,6 +22,14 @@ def has_collapsed(objective: Objective, theta: Array) -> bool:
     return units.known_sd is None and bool(
         np.asarray(units.inverse_scale(theta)).max() * COLLAPSED > 1
     )
+
+
+def has_pinned_rows(objective: Objective, theta: Array) -> bool:
+    """Tell whether σ has all but vanished in some rows. The likelihood is flat there."""
+    if objective.units.W is None:
+        return False
+    inverse = np.asarray(objective.units.inverse_scale(theta))
+    return bool(inverse.max() * VANISHED > middle(inverse))
 
 
 def scale_is_lost(objective: Objective, theta: Array) -> bool:

@@ -19,6 +19,7 @@ from qmixed.estimators.likelihood.curvature import (
 )
 from qmixed.estimators.likelihood.degeneracy import (
     has_collapsed,
+    has_pinned_rows,
     has_vanished,
     scale_is_lost,
     snap_singular,
@@ -41,6 +42,10 @@ COLLAPSE = (
     "The scale ran to zero, because the random effects fit the rows exactly. This happens with "
     "one row a cluster, or a response that is constant within clusters. Use fewer random "
     "effects, or lqm() for independent rows."
+)
+UNEVEN_COLLAPSE = (
+    "The scale ran to zero for a few rows, which the fit passes through exactly. A rare level or "
+    "an extreme value of a scale term does this. Use a `scale_formula` with fewer terms, or '~ 1'."
 )
 STALLED = (
     "The search can climb no further, so more iterations will not help. Simplify the random "
@@ -206,6 +211,11 @@ def climb(objective: Objective, first: Array, step: Callable[[], None]) -> Peak:
     return choose_smoothing(problem, unit, fit, lambda peak, _: _quadratic(objective, peak))[0]
 
 
+def collapse(objective: Objective, theta: Array) -> str:
+    """Say why the scale is lost: in all rows, or only where its formula isolates some."""
+    return UNEVEN_COLLAPSE if has_pinned_rows(objective, theta) else COLLAPSE
+
+
 def maximise(problem: Problem, settings: Settings) -> Estimate:
     """Maximise the marginal likelihood over its possible peaks."""
     objective, caution, trouble = Objective(problem, settings), "", ""
@@ -214,7 +224,9 @@ def maximise(problem: Problem, settings: Settings) -> Estimate:
         if has_gross_outliers(objective.units) and not settings.start:
             peak, caution = _or_second_peak(objective, peak, step)
         if scale_is_lost(objective, peak.theta):
-            trouble = COLLAPSE
+            trouble = collapse(objective, peak.theta)
+        elif has_pinned_rows(objective, peak.theta):
+            caution = UNEVEN_COLLAPSE
     return conclusion(objective, peak, trouble, caution)
 
 

@@ -35,7 +35,7 @@ def annealed(L: Array, iteration: int, settings: Settings) -> Array:
     """
     if iteration > ANNEALING or settings.start.cov is not None:
         return L
-    return L * max(1.0, 0.8**iteration / np.linalg.norm(L)) if L.size else L
+    return L * max(1.0, 0.8**iteration / np.linalg.norm(L)) if L.any() else L
 
 
 def conclude(

@@ -104,7 +104,7 @@ def _points(
         return y * np.exp(after - before)
     widths = [quantile(ordered[-1], data) - quantile(ordered[0], data) for data in (moved, own)]
     # Where the spread depends on the other covariates, a point keeps its place between the curves.
-    stretch = np.where(np.minimum(*widths) > 0, widths[0] / np.maximum(widths[1], 1e-300), 1)
+    stretch = np.divide(widths[0], widths[1], out=np.ones(len(y)), where=np.minimum(*widths) > 0)
     return after + (y - before) * stretch.clip(0.2, 5)
 
 
