@@ -1,6 +1,6 @@
 """Coverage of the default 95% intervals, and the size of the tests.
 
-python benchmarks/intervals.py [one_factor] [untidy] [multilevel]
+python benchmarks/intervals.py [one_factor] [untidy] [multilevel] [independent]
 
 ``one_factor`` and ``untidy`` write their full grids beside the manual.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from common import ERRORS, ROOT, clustered, crossed, nested, replicate, run_sections, show
 
-from qmixed import lqmm
+from qmixed import lqm, lqmm
 
 TAUS, REPLICATES = [0.1, 0.5, 0.9], 600
 SLOPES = [f"{name} {tau}" for tau in TAUS for name in ("within", "between")]
@@ -118,5 +118,22 @@ def multilevel(replicates=400):
     show(f"Mean estimates (all truly 1) and coverage (%), {replicates} replicates", table, headers)
 
 
+def independent_rows(seed, rows, terms):
+    data = pd.DataFrame(np.random.default_rng(seed).normal(size=(rows, terms + 1))).add_prefix("x")
+    fits = lqm("x0 ~ .", data, tau=TAUS)
+    rates = [np.mean(fits[0.9].with_se(kind).pvalues[1:] < 0.05) for kind in ("nid", "sandwich")]
+    told = any("too small" in note for note in fits[0.9].summary().notes)
+    return [*rates, told, fits.test_equal().pvalue < 0.05]
+
+
+def independent():
+    table = [
+        [*size, *100 * replicate(independent_rows, REPLICATES, *size).mean(axis=0)]
+        for size in product((100, 400, 2000), (2, 8))
+    ]
+    headers = ["Rows", "Terms", "nid", "sandwich", "With the note", "test_equal"]
+    show(f"lqm at τ = 0.9: true nulls rejected (%), {REPLICATES} samples", table, headers, ".1f")
+
+
 if __name__ == "__main__":
-    run_sections(one_factor, untidy, multilevel)
+    run_sections(one_factor, untidy, multilevel, independent)

@@ -22,7 +22,7 @@ from qmixed.design.scope import Scope
 from qmixed.design.table import Table
 from qmixed.design.text_checks import as_numbers
 from qmixed.design.translate import Translation, translate
-from qmixed.exceptions import ArgumentError
+from qmixed.exceptions import ArgumentError, QmixedError
 
 Operands = dict[ast.expr, Any]
 
@@ -166,7 +166,12 @@ class _Condition:
 def condition_mask(text: str, table: Table, scope: Scope) -> Array:
     found = translate(check_text("subset", text, table.names), table, scope)
     condition = _Condition(found, table)
-    value = condition.value(syntax_tree(found.expression.source))
+    try:
+        value = condition.value(syntax_tree(found.expression.source))
+    except QmixedError:
+        raise
+    except (KeyError, TypeError, ValueError):  # A part is no column, number or truth value.
+        value = None
     if not condition.is_column(value) or isinstance(value, Labels) or value.dtype != bool:
         raise ArgumentError(
             f"`subset` must be a condition such as 'age > 8', not {found.expression.label!r}."

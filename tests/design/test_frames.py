@@ -221,6 +221,7 @@ def test_labels_that_nearly_agree_warn(name, twin):
         (CLEAN, {"formula": "y ~ I(f > 'a') + (1 | g)"}, "no order"),
         (CLEAN, {"formula": "y ~ x", "group": ["g", "f"]}, "group='a/b'"),
         (CLEAN, {"subset": (CLEAN.g > 3) * 1}, "astype.bool"),
+        (CLEAN, {"subset": "g > 3 & 'yes'"}, "must be a condition"),
         (CLEAN, {"contrasts": {"ff": "sum"}}, "Did you mean 'f'"),
         (CLEAN, {"contrasts": {"f": "summ"}}, "Did you mean 'sum'"),
     ],

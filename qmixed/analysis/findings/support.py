@@ -30,10 +30,8 @@ def few_clusters(model: ModelRecord) -> str:
 def thin_tails(model: ModelRecord) -> str:
     fixed = model.design.fixed
     # A smooth term adapts to the rows that there are, so it counts as little more than a line.
-    rows, needed = (
-        round(model.problem.effective_rows),
-        max(len(plain_columns(fixed)) + 2 * len(fixed.smooths), 3),
-    )
+    needed = max(len(plain_columns(fixed)) + 2 * len(fixed.smooths), 3)
+    rows = round(model.problem.effective_rows)
     thin = [tau for tau in model.taus if rows * min(tau, 1 - tau) < needed]
     if not thin or model.estimator.front_end == "nlmm":
         return ""
