@@ -110,4 +110,6 @@ def curve_columns(state: State, level: Any, points: int) -> tuple[Array, slice, 
     k, width = (state["curves"] or [None]).index(level), state["width"]
     knots, values = state["bases"][k]
     x = np.linspace(knots[0], knots[-1], points)
+    if level is not None:  # The average over all rows may lie where this level has none.
+        values = values - values.mean(axis=0)
     return x, slice(k * width, (k + 1) * width), _columns(knots, values, x)

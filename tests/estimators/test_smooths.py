@@ -116,6 +116,14 @@ def test_levels_with_ranges_of_their_own_each_get_a_whole_curve(fit):
     assert found.converged
 
 
+def test_each_level_is_drawn_about_its_own_average():
+    data = curved(lambda x: 2 * wave(x)).assign(x=lambda d: d.x + 5 * (d.sex == "M"))
+    for panel, shift in zip(lqm("y ~ s(x, by=sex)", data).plot().axes[-2:], (0, 5), strict=True):
+        x, drawn = panel.lines[0].get_data()
+        truth = 2 * wave(x - shift)
+        np.testing.assert_allclose(drawn, truth - truth.mean(), atol=0.6)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_joint_fit_survives_a_penalty_that_turns_stiff(seed):
     """The search for a straight line starts from a wiggly curve, over a long-tailed x."""
