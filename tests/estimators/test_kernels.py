@@ -1,14 +1,19 @@
 """Compiled kernels follow their source, and run without the compiler too."""
 
+import gc
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
+import numba
+import numpy as np
 import pytest
 
 import qmixed
+from qmixed.estimators.kernels.jit import onward
 
 
 def run(code, folder=None, **variables):
@@ -46,3 +51,24 @@ def test_without_the_compiler(options):
         f"{options}).llf)"
     )
     assert run(code, NUMBA_DISABLE_JIT="1") == pytest.approx(run(code), abs=1e-5)
+
+
+@pytest.mark.parametrize("step", [1, 3, -2])
+def test_onward_is_a_slice(step):
+    values, compiled = np.arange(20.0)[::step], numba.njit(lambda v, k: onward(v, k).copy())
+    for start in (0, 2, len(values)):
+        np.testing.assert_array_equal(compiled(values, start), values[start:])
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+@pytest.mark.parametrize("fails", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, fails, request):
+    def ours(x):
+        return x + 1
+
+    ours.__module__ = "qmixed.estimators"
+    request.addfinalizer(gc.enable)
+    (gc.enable if enabled else gc.disable)()
+    with pytest.raises(numba.TypingError) if fails else nullcontext():
+        numba.njit(ours)("text" if fails else 1)
+    assert gc.isenabled() == enabled

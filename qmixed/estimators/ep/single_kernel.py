@@ -11,7 +11,7 @@ import math
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import match_moments, site_evidence
-from qmixed.estimators.kernels.jit import helper, kernel, stay_out_of_line
+from qmixed.estimators.kernels.jit import helper, kernel, onward, stay_out_of_line
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)
@@ -55,11 +55,11 @@ def _posterior(
     for j in range(len(steps) - 1):
         lo, lanes = steps[j], steps[j + 1] - steps[j]
         for k in range(q):
-            a = A[k, lo:]
-            _add_triple(work[SA + k], 1.0, a, T[lo:], r[lo:], lanes)
-            _add_product(work[SA + k], 1.0, a, eta[lo:], lanes)
+            a = onward(A[k], lo)
+            _add_triple(work[SA + k], 1.0, a, onward(T, lo), onward(r, lo), lanes)
+            _add_product(work[SA + k], 1.0, a, onward(eta, lo), lanes)
             for m in range(k + 1):
-                _add_triple(S[k, m], 1.0, a, A[m, lo:], T[lo:], lanes)
+                _add_triple(S[k, m], 1.0, a, onward(A[m], lo), onward(T, lo), lanes)
     for i in range(width):
         determinant = 1.0
         for k in range(q):
@@ -87,7 +87,7 @@ def _posterior(
 def _project(r: Array, A: Array, lo: int, lanes: int, mu: Array, S: Array, work: Array) -> None:
     """Put the errors' posterior means and variances, and S·a, of one step in the workspace."""
     stay_out_of_line()
-    error, variance, residual = work[ERROR], work[VARIANCE], r[lo:]
+    error, variance, residual = work[ERROR], work[VARIANCE], onward(r, lo)
     for i in range(lanes):
         error[i] = residual[i]
         variance[i] = 0.0
@@ -95,9 +95,9 @@ def _project(r: Array, A: Array, lo: int, lanes: int, mu: Array, S: Array, work:
         sa = work[SA + k]
         _fill(sa, 0.0, lanes)
         for m in range(len(A)):
-            _add_product(sa, 1.0, S[k, m], A[m, lo:], lanes)
-        _add_product(variance, 1.0, sa, A[k, lo:], lanes)
-        _add_product(error, -1.0, mu[k], A[k, lo:], lanes)
+            _add_product(sa, 1.0, S[k, m], onward(A[m], lo), lanes)
+        _add_product(variance, 1.0, sa, onward(A[k], lo), lanes)
+        _add_product(error, -1.0, mu[k], onward(A[k], lo), lanes)
 
 
 @helper
@@ -138,47 +138,50 @@ def propagate(
     prior. A sweep's change is the posterior's squared movement, in its own standard deviations.
     Unless it is empty, ``moments`` takes each error's mean and variance, and its site's T.
     """
-    q, width = len(A), steps[1] - steps[0]
+    # Each slice that is written out adds to the time of compiling, so they are named once.
+    q, width, settled = len(A), steps[1] - steps[0], tolerance * tolerance
+    error, variance, evidence, change = work[ERROR], work[VARIANCE], work[GAIN], work[CHANGE]
     sweeps, moved = 0, math.inf
     while True:
-        if sweeps == 0 or prior_rows > 0 or moved > 1 or moved <= tolerance**2:
+        if sweeps == 0 or prior_rows > 0 or moved > 1 or moved <= settled:
             _posterior(r, A, T, eta, steps, prior, mu, S, loglike, work)
-        if moved <= tolerance**2 or sweeps == MAX_SWEEPS:
+        if moved <= settled or sweeps == MAX_SWEEPS:
             break
-        _fill(work[CHANGE], 0.0, width)
+        _fill(change, 0.0, width)
         damping = 1.0 if sweeps < UNDAMPED_SWEEPS else 0.5
         for j in range(len(steps) - 1):
             lo, lanes = steps[j], steps[j + 1] - steps[j]
+            own_T, own_eta = onward(T, lo), onward(eta, lo)
             _project(r, A, lo, lanes, mu, S, work)
             match_moments(
-                work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
-                0.5 if j < prior_rows else tau, 0.0 if j < prior_rows else noise,
-                work[NEW_T], work[NEW_ETA],
+                error[:lanes], variance, own_T, own_eta, 0.5 if j < prior_rows else tau,
+                0.0 if j < prior_rows else noise, work[NEW_T], work[NEW_ETA],
             )  # fmt: skip
-            _absorb(T[lo:], eta[lo:], lanes, damping, mu, S, work)
+            _absorb(own_T, own_eta, lanes, damping, mu, S, work)
         sweeps += 1
         moved = 0.0
         for i in range(width):
-            moved = work[CHANGE, i] if work[CHANGE, i] > moved else moved
-    if moved > max(tolerance**2, UNSETTLED):
+            moved = change[i] if change[i] > moved else moved
+    if moved > settled and moved > UNSETTLED:
         loglike[0] = math.nan  # away from a fixed point the value means nothing
     for k in range(q):
         _add_product(loglike, -0.5 * prior, mu[k], mu[k], width)
     for j in range(len(steps) - 1):
         lo, lanes = steps[j], steps[j + 1] - steps[j]
+        own_T, own_eta, score = onward(T, lo), onward(eta, lo), onward(d_r, lo)
         _project(r, A, lo, lanes, mu, S, work)
         for i in range(lanes if len(moments) else 0):
-            moments[0, lo + i], moments[1, lo + i] = work[ERROR, i], work[VARIANCE, i]
-            moments[2, lo + i] = T[lo + i]
+            moments[0, lo + i], moments[1, lo + i] = error[i], variance[i]
+            moments[2, lo + i] = own_T[i]
         site_evidence(
-            work[ERROR, :lanes], work[VARIANCE], T[lo:], eta[lo:],
-            0.5 if j < prior_rows else tau, 0.0 if j < prior_rows else noise, work[GAIN],
+            error[:lanes], variance, own_T, own_eta, 0.5 if j < prior_rows else tau,
+            0.0 if j < prior_rows else noise, evidence,
         )  # fmt: skip
         for i in range(lanes):
-            loglike[i] += work[GAIN, i]
-            d_r[lo + i] = -(T[lo + i] * work[ERROR, i] + eta[lo + i])
+            loglike[i] += evidence[i]
+            score[i] = -(own_T[i] * error[i] + own_eta[i])
         for k in range(q):
-            out = d_A[k, lo:]
+            out = onward(d_A[k], lo)
             _fill(out, 0.0, lanes)
-            _add_product(out, -1.0, d_r[lo:], mu[k], lanes)
-            _add_product(out, -1.0, T[lo:], work[SA + k], lanes)
+            _add_product(out, -1.0, score, mu[k], lanes)
+            _add_product(out, -1.0, own_T, work[SA + k], lanes)

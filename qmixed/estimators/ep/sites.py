@@ -59,8 +59,8 @@ def match_moments(
         hazard_near, hazard_far = near + h_near, s - near + h_far
         p_far = hazard_near / (hazard_near + hazard_far)
         p_near = 1 - p_far
-        between = p_near * p_far
-        shrink = p_near * k_near + p_far * k_far + between * (h_near + h_far) ** 2
+        between, gap = p_near * p_far, h_near + h_far
+        shrink = p_near * k_near + p_far * k_far + between * gap * gap
         excess = s * (p_near * h_near - p_far * h_far)
         tilted = excess if is_positive else -excess
         # Each pair of forms is equal; the first cancels for a narrow cavity, the second for a
@@ -97,7 +97,8 @@ def site_evidence(
             exponent, factor = -0.5 * z * z - LOG_ROOT_2PI, odds / (near + h_near)
         else:
             exponent, factor = rate * (near - 0.5 * rate), odds * area
-        out[j] = exponent + 0.5 * variance * (T[j] * d[j] + eta[j]) ** 2
+        score = T[j] * d[j] + eta[j]
+        out[j] = exponent + 0.5 * variance * score * score
         w[j] = factor * math.sqrt(growth)
     for j in range(len(d)):
         out[j] += math.log(w[j])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -10,16 +11,18 @@ from typing import Any
 
 import numba
 from numba import extending
-from numba.core import event
+from numba.core import cgutils, event
 
 # No reassociation by default: it would undo the forms that avoid cancellation. Without reference
-# counting (_nrt) code cannot allocate, but compiles sooner and takes slices for free.
+# counting (_nrt) code cannot allocate, but compiles sooner and takes slices for free. Numba's
+# rewrites serve expressions on whole arrays, which no kernel has.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
     "_nrt": False,
+    "no_rewrites": True,
 }
 
 
@@ -84,12 +87,34 @@ def stay_out_of_line(context: Any) -> Any:
     return numba.types.none(), generate
 
 
+@intrinsic(lambda values, start: values[start:])
+def onward(context: Any, values: Any, start: Any) -> Any:
+    """Return ``values[start:]`` for a start inside a vector, without a slice's costly checks."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (view, skipped), model = arguments, context.data_model_manager[values]
+        old = {name: model.get(builder, view, name) for name in ("data", "shape", "strides")}
+        offset = builder.mul(skipped, builder.extract_value(old["strides"], 0))
+        length = builder.sub(builder.extract_value(old["shape"], 0), skipped)
+        view = model.set(builder, view, cgutils.pointer_add(builder, old["data"], offset), "data")
+        view = model.set(builder, view, builder.insert_value(old["shape"], length, 0), "shape")
+        view = model.set(builder, view, length, "nitems")
+        if context.enable_nrt:
+            context.nrt.incref(builder, values, view)
+        return view
+
+    return values(values, numba.types.intp), generate
+
+
+def _is_ours(compiling: Any) -> bool:
+    return str(getattr(compiling.data["dispatcher"], "__module__", "")).startswith("qmixed.")
+
+
 class _Announcer(event.Listener):
     said = False
 
     def on_start(self, compiling: Any) -> None:
-        module = getattr(compiling.data["dispatcher"], "__module__", "")
-        if not self.said and str(module).startswith("qmixed."):
+        if not self.said and _is_ours(compiling):
             self.said = True
             print(
                 "qmixed: compiling numerical kernels. This takes a few seconds, and the result "
@@ -102,4 +127,21 @@ class _Announcer(event.Listener):
         pass
 
 
+class _CollectorPause(event.Listener):
+    """Hold off the garbage collector, whose repeated passes over Numba's objects free little."""
+
+    paused_by: Any = None  # Compilations nest, but Numba's lock keeps them to one thread.
+
+    def on_start(self, compiling: Any) -> None:
+        if gc.isenabled() and _is_ours(compiling):
+            self.paused_by = compiling.data
+            gc.disable()
+
+    def on_end(self, compiling: Any) -> None:
+        if compiling.data is self.paused_by:
+            self.paused_by = None
+            gc.enable()
+
+
 event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CollectorPause())

@@ -8,7 +8,7 @@ from __future__ import annotations
 from functools import partial
 
 from qmixed.arrays import Array
-from qmixed.estimators.kernels.jit import helper, kernel, stay_out_of_line
+from qmixed.estimators.kernels.jit import helper, kernel, onward, stay_out_of_line
 
 _SUMMING = {"contract", "reassoc", "nsz"}
 
@@ -35,14 +35,14 @@ def standardise(
 ) -> None:
     """Take X'β from ``r``, add L'Z to ``A``, and divide both by σ. The rows begin at ``first``."""
     for k in range(len(X)):
-        _add(r, -theta[k], X[k, first:])
+        _add(r, -theta[k], onward(X[k], first))
     for m in range(len(A)):
         for k in range(len(Z)):
             root = 0.0
             for b in range(len(basis)):
                 root += theta[len(X) + b] * basis[b, k, m]
             if root != 0:
-                _add(A[m], root, Z[k, first:])
+                _add(A[m], root, onward(Z[k], first))
         for j in range(len(r)):
             A[m, j] *= inverse[j]
     for j in range(len(r)):
@@ -62,13 +62,13 @@ def chain(
         for j in range(len(r)):
             d_scale[j] -= A[m, j] * d_A[m, j]
         for k in range(len(Z)):
-            d_root = _dot(factor, d_A[m], Z[k, first:])
+            d_root = _dot(factor, d_A[m], onward(Z[k], first))
             for b in range(len(basis)):
                 gradient[len(X) + b] += d_root * basis[b, k, m]
     for k in range(len(X)):
-        gradient[k] = -_dot(factor, d_r, X[k, first:])
+        gradient[k] = -_dot(factor, d_r, onward(X[k], first))
     for k in range(len(W)):
-        gradient[len(X) + len(basis) + k] = _dot(weights, d_scale, W[k, first:])
+        gradient[len(X) + len(basis) + k] = _dot(weights, d_scale, onward(W[k], first))
 
 
 @kernel
