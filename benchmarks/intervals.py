@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from common import ERRORS, ROOT, clustered, crossed, nested, replicate, run_sections, show
 
-from qmixed import lqm, lqmm
+from qmixed import lqm, lqm_counts, lqmm
 
 TAUS, REPLICATES = [0.1, 0.5, 0.9], 600
 SLOPES = [f"{name} {tau}" for tau in TAUS for name in ("within", "between")]
@@ -135,5 +135,26 @@ def independent():
     show(f"lqm at τ = 0.9: true nulls rejected (%), {REPLICATES} samples", table, headers, ".1f")
 
 
+def null_counts(seed, typical, cluster_sd):
+    random, g = np.random.default_rng(seed), np.arange(200) // 5
+    noise = 0.3 * random.normal(size=200) + cluster_sd * random.normal(size=40)[g]
+    data = pd.DataFrame({"g": g, "arm": g % 4, "y": random.poisson(typical * np.exp(noise))})
+    data["x"], group = random.normal(size=200), "g" if cluster_sd else None
+    fits = lqm_counts("y ~ x + factor(arm)", data, tau=[0.5, 0.9], group=group, M=10)
+    single = [fit.pvalues["factor(arm)[T.1]"] for fit in fits]
+    return (
+        np.array([*single, *(fit.wald_test_terms().pvalue["factor(arm)"] for fit in fits)]) < 0.05
+    )
+
+
+def counts():
+    table = [
+        [str(typical), str(sd), *100 * replicate(null_counts, REPLICATES, typical, sd).mean(axis=0)]
+        for sd, typical in product((0, 0.5), (2, 20, 2000))
+    ]
+    headers = ["Count", "Cluster SD", "t, 0.5", "t, 0.9", "F, 0.5", "F, 0.9"]
+    show(f"lqm_counts: true nulls rejected (%), {REPLICATES} samples", table, headers, ".1f")
+
+
 if __name__ == "__main__":
-    run_sections(one_factor, untidy, multilevel, independent)
+    run_sections(one_factor, untidy, multilevel, independent, counts)

@@ -10,13 +10,17 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.design.checks import has_own_dummies
+from qmixed.estimators.bandwidth import kernel_width
 from qmixed.estimators.independent.counts import jittered_problems, jitters
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.hypotheses import aligned_influence
 from qmixed.inference.levels import level_df
-from qmixed.inference.row_errors import RowSums, rows_df
+from qmixed.inference.row_errors import RowSums, kernel_density, residual_spread, rows_df
 from qmixed.inference.sandwich import likelihood_errors
 from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
+
+# With fewer rows in its window for each coefficient, the published sandwich rejects too often.
+FEWEST_IN_WINDOW = 3
 
 
 def _smooth_floor(x: Array, half_width: float) -> Array:
@@ -26,40 +30,83 @@ def _smooth_floor(x: Array, half_width: float) -> Array:
     return np.where(on_ramp, nearest - 0.5 + (x - nearest) / (2 * half_width), np.floor(x))
 
 
-def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> Uncertainty:
-    """Return Machado and Santos Silva's (2005) covariance, averaged over the jitters."""
-    assert problem.offset is not None
-    rows, tau, y, M = RowSums(problem, settings), settings.tau, problem.y, settings.control.M
-    n = max(problem.effective_rows, 16)
+def _window_density(problem: Problem, tau: float, z: Array, growth: Array) -> Array:
+    """Return the published density of log(z − τ) at the fit, from the rows in the fitted count."""
+    n, fitted = max(problem.effective_rows, 16), tau + growth
     half_width = 0.5 * np.log(np.log(n)) / np.sqrt(n)
+    low, high = _smooth_floor(fitted, half_width), _smooth_floor(fitted + 1, half_width)
+    return growth * ((low <= z) & (z < high))
+
+
+def _wide_density(problem: Problem, tau: float, z: Array, growth: Array) -> Array:
+    """Use a kernel instead for the rows where one count is narrower than the usual bandwidth."""
+    # On the scale of the fit, the floor under the zeros would inflate the spread.
+    spread = residual_spread(np.log1p(z) - np.log1p(tau + growth), tau)
+    box = np.sqrt(12) * spread * kernel_width(problem.effective_rows, tau)
+    r = np.log(np.maximum((z - tau) / growth, 1e-300))
+    kernel, window = (
+        kernel_density(problem, r, spread, tau),
+        _window_density(problem, tau, z, growth),
+    )
+    return np.where(growth * box > 1, kernel, window)
+
+
+def _jittered(
+    problem: Problem, settings: Settings, estimate: Estimate
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield each jitter's counts, its fitted counts less τ, and which rows lie below the fit."""
+    fits = zip(jitters(problem, settings), estimate.record["jittered_params"], strict=True)
+    for (z, transformed), beta in fits:
+        linear = beta @ problem.X
+        yield z, np.exp(linear + problem.offset), transformed <= linear + 1e-9
+
+
+def _rows_in_window(rows: RowSums, settings: Settings, estimate: Estimate) -> float:
+    """Return how many rows the window should hold for each coefficient, allowing for leverage."""
+    problem = rows.problem
+    leverage = rows.weights * np.sum(rows.X * np.linalg.solve(rows.gram(1.0), rows.X), axis=0)
+    noise = []
+    for z, growth, _ in islice(_jittered(problem, settings, estimate), 10):
+        density = _wide_density(problem, settings.tau, z, growth).mean()
+        noise.append(leverage**2 @ np.maximum(growth / density, 1))
+    return float(len(rows.X) / np.mean(noise))
+
+
+def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> Uncertainty:
+    """Return Machado and Santos Silva's (2005) covariance, averaged over the jitters.
+
+    Its window of one count holds few rows when counts are large, and in the end only those that
+    the fit passes through. It is kept for independent rows, as published, while it holds enough.
+    """
+    rows, tau, y, M = RowSums(problem, settings), settings.tau, problem.y, settings.control.M
     covs, influences, df, groups = [], [], rows_df(problem), problem.groups
     if groups is not None and not has_own_dummies(problem.X, groups):
         df = level_df(problem, groups)
-    fits = zip(jitters(problem, settings), estimate.record["jittered_params"], strict=True)
-    for (z, transformed), beta in fits:
-        growth = np.exp(beta @ problem.X + problem.offset)
-        fitted = tau + growth
-        near = (_smooth_floor(fitted, half_width) <= z) & (
-            z < _smooth_floor(fitted + 1, half_width)
-        )
-        if stable_inverse(rows.gram(growth * near))[1] < len(beta):
+    published = groups is None and _rows_in_window(rows, settings, estimate) >= FEWEST_IN_WINDOW
+    for z, growth, below in _jittered(problem, settings, estimate):
+        density = (_window_density if published else _wide_density)(problem, tau, z, growth)
+        if stable_inverse(rows.gram(density))[1] < len(rows.X):
             continue
-        bread = rows.bread(growth * near)
+        bread = rows.bread(density, None if published else 1.0)
         # The score with the jitter's noise, and its mean over that noise.
-        noisy, mean = (
-            tau - (transformed <= beta @ problem.X + 1e-9),
-            tau - np.clip(fitted - y, 0, 1),
-        )
-        meat, pieces = rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2), rows.units(rows.X * mean)
+        chance = np.clip(tau + growth - y, 0, 1)
+        noisy, mean = tau - below, tau - chance
+        pieces = rows.units(rows.X * mean)
         if groups is not None:
             pieces *= np.sqrt(pieces.shape[1] / df)
-            meat += excess(pieces @ pieces.T, meat)
+        if published:
+            meat = rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2)
+        else:  # Few rows lie beyond an outer quantile, so theory sets a floor, as it does for lqm.
+            total, seen = rows.meat(tau * (1 - tau)), pieces @ pieces.T
+            seen += excess(total - rows.meat(chance * (1 - chance)), seen)
+            meat = total / M + (1 - 1 / M) * seen
         covs.append(bread @ meat @ bread.T)
         influences.append(bread @ pieces)
     if len(covs) < M / 2:
         raise np.linalg.LinAlgError("too few counts near the quantile")
     cov = np.pad(np.mean(covs, axis=0), (0, 1))
     kind = "sandwich" if groups is None else "cluster sandwich"
+    kind += "" if published else " with a kernel density"
     description = f"Machado and Santos Silva's {kind}, over {len(covs)} jitters"
     influence = np.mean(influences, axis=0).T
     # What averaging takes out of the influence is noise, which no two quantiles share.

@@ -79,6 +79,21 @@ def _with_scale(
     return cov
 
 
+def residual_spread(r: Array, tau: float) -> float:
+    spread = min(r.std(), np.ptp(np.quantile(r, [0.25, 0.75])) / 1.349)
+    return spread if spread > 1e-9 * r.std() else robust_spread(r[row_scores(r, tau) != 0])
+
+
+def kernel_density(problem: Problem, r: Array, spread: float, tau: float) -> Array:
+    """Return each row's part in the density of the residuals at zero."""
+    width = spread * kernel_width(problem.effective_rows, tau)
+    density, p = normal_density(r / width) / width, len(problem.X)
+    # The p rows that the fit passes through would overstate the density. Tied rows share the cut.
+    nearest = np.abs(r) <= np.partition(np.abs(r), p - 1)[p - 1] + 1e-6 * spread
+    density[nearest] *= 1 - 0.75 * p / nearest.sum()
+    return density
+
+
 def kernel_errors(
     problem: Problem, settings: Settings, parameters: Parameters, df: float
 ) -> Uncertainty:
@@ -90,14 +105,7 @@ def kernel_errors(
     ):  # The penalty was added to the check loss, not the log-likelihood.
         rows.ridge, rows.prior = rows.ridge / sigma, rows.prior / sigma / sigma
     r = (problem.y - parameters.beta @ problem.X) / sigma
-    quartiles = np.quantile(r, [0.25, 0.75])
-    spread = min(r.std(), np.ptp(quartiles) / 1.349)
-    spread = spread if spread > 1e-9 * r.std() else robust_spread(r[row_scores(r, tau) != 0])
-    width = spread * kernel_width(problem.effective_rows, tau)
-    density, p = normal_density(r / width) / width, len(rows.X)
-    # The p rows that the fit passes through would overstate the density. Tied rows share the cut.
-    nearest = np.abs(r) <= np.partition(np.abs(r), p - 1)[p - 1] + 1e-6 * spread
-    density[nearest] *= 1 - 0.75 * p / nearest.sum()
+    density = kernel_density(problem, r, residual_spread(r, tau), tau)
     bread, scores = (
         rows.bread(density / sigma**2, sigma**-2.0),
         rows.X * (row_scores(r, tau) / sigma),
