@@ -135,6 +135,25 @@ def independent():
     show(f"lqm at τ = 0.9: true nulls rejected (%), {REPLICATES} samples", table, headers, ".1f")
 
 
+def population(seed, clusters, cluster_sd):
+    random, g = np.random.default_rng(seed), np.arange(8 * clusters) // 8
+    x, z = random.normal(size=len(g)), random.normal(size=clusters)[g]
+    y = cluster_sd * random.normal(size=clusters)[g] + random.normal(size=len(g))
+    fits = lqm("y ~ x + z", {"g": g, "x": x, "y": y, "z": z}, group="g", tau=[0.5, 0.95])
+    told = any("few clusters" in note for note in fits[0.95].summary().notes)
+    rejected = fits.pvalues.loc["z"] < 0.05
+    return [*rejected, told, rejected[0.95] and not told]
+
+
+def populations():
+    table = [
+        [*map(str, cell), *100 * replicate(population, REPLICATES, *cell).mean(axis=0)]
+        for cell in product((12, 30, 80, 300), (1, 3))
+    ]
+    headers = ["Clusters", "Cluster SD", "τ = 0.5", "τ = 0.95", "With the note", "Rejected untold"]
+    show(f"lqm with group: true nulls rejected (%), {REPLICATES} samples", table, headers, ".1f")
+
+
 def null_counts(seed, typical, cluster_sd):
     random, g = np.random.default_rng(seed), np.arange(200) // 5
     noise = 0.3 * random.normal(size=200) + cluster_sd * random.normal(size=40)[g]
@@ -157,4 +176,4 @@ def counts():
 
 
 if __name__ == "__main__":
-    run_sections(one_factor, untidy, multilevel, independent, counts)
+    run_sections(one_factor, untidy, multilevel, independent, populations, counts)

@@ -13,6 +13,7 @@ from qmixed.design.checks import has_own_dummies
 from qmixed.estimators.bandwidth import kernel_width
 from qmixed.estimators.independent.counts import jittered_problems, jitters
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.inference.cluster_tails import describe_tail
 from qmixed.inference.hypotheses import aligned_influence
 from qmixed.inference.levels import level_df
 from qmixed.inference.row_errors import RowSums, kernel_density, residual_spread, rows_df
@@ -38,10 +39,14 @@ def _window_density(problem: Problem, tau: float, z: Array, growth: Array) -> Ar
     return growth * ((low <= z) & (z < high))
 
 
+def _soft_residuals(tau: float, z: Array, growth: Array) -> Array:
+    """Return nearly the fit's residuals, but without the floor that puts zeros far below."""
+    return np.log1p(z) - np.log1p(tau + growth)
+
+
 def _wide_density(problem: Problem, tau: float, z: Array, growth: Array) -> Array:
     """Use a kernel instead for the rows where one count is narrower than the usual bandwidth."""
-    # On the scale of the fit, the floor under the zeros would inflate the spread.
-    spread = residual_spread(np.log1p(z) - np.log1p(tau + growth), tau)
+    spread = residual_spread(_soft_residuals(tau, z, growth), tau)
     box = np.sqrt(12) * spread * kernel_width(problem.effective_rows, tau)
     r = np.log(np.maximum((z - tau) / growth, 1e-300))
     kernel, window = (
@@ -83,6 +88,9 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
     if groups is not None and not has_own_dummies(problem.X, groups):
         df = level_df(problem, groups)
     published = groups is None and _rows_in_window(rows, settings, estimate) >= FEWEST_IN_WINDOW
+    z, growth, _ = next(_jittered(problem, settings, estimate))
+    tail = describe_tail(problem, _soft_residuals(tau, z, growth), tau)
+    shared = tau * (1 - tau) * rows.shared(tail)
     for z, growth, below in _jittered(problem, settings, estimate):
         density = (_window_density if published else _wide_density)(problem, tau, z, growth)
         if stable_inverse(rows.gram(density))[1] < len(rows.X):
@@ -97,9 +105,10 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
         if published:
             meat = rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2)
         else:  # Few rows lie beyond an outer quantile, so theory sets a floor, as it does for lqm.
-            total, seen = rows.meat(tau * (1 - tau)), pieces @ pieces.T
-            seen += excess(total - rows.meat(chance * (1 - chance)), seen)
-            meat = total / M + (1 - 1 / M) * seen
+            jitter, meat = rows.meat(chance * (1 - chance)), pieces @ pieces.T
+            apart = rows.meat(tau * (1 - tau)) - jitter
+            meat += excess(apart, meat)
+            meat += excess(apart + shared, meat) + jitter / M
         covs.append(bread @ meat @ bread.T)
         influences.append(bread @ pieces)
     if len(covs) < M / 2:
@@ -111,7 +120,8 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
     influence = np.mean(influences, axis=0).T
     # What averaging takes out of the influence is noise, which no two quantiles share.
     noise = excess(cov[:-1, :-1], influence.T @ influence)
-    return Uncertainty("jitter", description, df, cov, influence, jumps=noise)
+    doubt = rows.doubted(tail, bread)
+    return Uncertainty("jitter", description, df, cov, influence, jumps=noise, doubt=doubt)
 
 
 def jittered_fits(

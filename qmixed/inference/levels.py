@@ -47,10 +47,15 @@ def absorbed_directions(X: Array, codes: Array, Z: Array) -> tuple[Array, Array]
     return vectors[:, shares > 1 - 1e-7], vectors[:, shares <= 1 - 1e-7]
 
 
+def constant_terms(problem: Problem, codes: Array) -> int:
+    """Count the fixed effects that do not vary within a factor's levels."""
+    X, ones = standard_units(problem).X, np.ones((1, problem.n_rows))
+    return int(absorbed_directions(X, codes, ones)[0].shape[1])
+
+
 def level_df(problem: Problem, codes: Array) -> float:
     """Return what the fixed effects leave of a factor's levels."""
-    X, ones = standard_units(problem).X, np.ones((1, problem.n_rows))
-    return _left_by(int(codes.max()) + 1, absorbed_directions(X, codes, ones)[0].shape[1], len(X))
+    return _left_by(int(codes.max()) + 1, constant_terms(problem, codes), len(problem.X))
 
 
 def factor_df(problem: Problem) -> Array:

@@ -13,6 +13,7 @@ from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
 from qmixed.estimators.likelihood.units import robust_spread
 from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.inference.cluster_tails import Tail, describe_tail
 from qmixed.inference.level_scores import multiway, spread_scores
 from qmixed.inference.levels import describe_levels, factor_df, is_by_level
 from qmixed.inference.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
@@ -47,6 +48,18 @@ class RowSums:
         if groups is None:
             return self.problem.cluster_sums(scores) * self.roots
         return level_sums(groups, scores * self.weights).T
+
+    def shared(self, tail: Tail) -> Array:
+        """Return what the rows' likeness adds at least to `meat`, for variances of one."""
+        sums = self.units(self.X)
+        return tail.least_correlation * (sums @ sums.T - self.meat(1.0))
+
+    def doubted(self, tail: Tail, bread: Array) -> list[int]:
+        """Return the coefficients that rest on a thin tail's clusters, more than on its rows."""
+        if not tail.is_thin:
+            return []
+        added = np.sum(bread @ (self.shared(tail) - self.meat(0.5)) * bread, axis=1)
+        return np.flatnonzero(added > 0).tolist()
 
     def bread(self, density: Array, expected: Array | float | None = None) -> Array:
         gram = (
@@ -130,14 +143,18 @@ def kernel_errors(
         centred = problem.X - np.average(problem.X, axis=1, weights=rows.weights)[:, None]
         spread_rows = rows.units(centred * (loss - 1))
     independent = rows.meat(sigma**-2.0)
-    meat = meat + excess(tau * (1 - tau) * independent, meat) + rows.prior
-    cov = _with_scale(problem, parameters, bread @ meat @ bread.T, rows, loss)
+    meat, tail = meat + excess(tau * (1 - tau) * independent, meat), describe_tail(problem, r, tau)
+    unseen = None  # The influence lacks this variance, so tests across τ must be told of it.
+    if tail.least_correlation > 0:
+        added = excess(tau * (1 - tau) * (independent + rows.shared(tail) / sigma**2), meat)
+        meat, unseen = meat + added, bread @ added @ bread.T
+    cov = _with_scale(problem, parameters, bread @ (meat + rows.prior) @ bread.T, rows, loss)
     clustered = bool(problem.factors) or problem.groups is not None
     description = f"{'cluster ' * clustered}sandwich with a kernel density"
     levels = describe_levels(problem, factor_df(problem)) if is_by_level(problem) else None
     return Uncertainty(
         "sandwich", description, df, cov, (bread @ pieces).T, spread_rows.T, levels=levels,
-        bridge=symmetric_root(independent) @ bread.T,
+        jumps=unseen, doubt=rows.doubted(tail, bread), bridge=symmetric_root(independent) @ bread.T,
     )  # fmt: skip
 
 

@@ -9,17 +9,18 @@ from qmixed import datasets, lqm, lqm_counts
 from qmixed.inference import count_errors
 
 
-def counts(seed, typical, gap=0.0):
-    random, g = np.random.default_rng(seed), np.arange(200) // 5
-    data = pd.DataFrame({"g": g, "x": random.normal(size=200), "arm": g % 2})
-    means = typical * np.exp(gap * data.arm + 0.5 * random.normal(size=200))
+def counts(seed, typical, gap=0.0, rows=200):
+    random, g = np.random.default_rng(seed), np.arange(rows) // 5
+    data = pd.DataFrame({"g": g, "x": random.normal(size=rows), "arm": g % 2})
+    means = typical * np.exp(gap * data.arm + 0.5 * random.normal(size=rows))
     return data.assign(y=random.poisson(means))
 
 
 @pytest.mark.parametrize("options", [{}, {"group": "g"}])
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 def test_huge_counts_have_the_errors_of_their_logarithm(tau, options):
-    data = counts(0, 1e6)
+    """Given many rows: the two treat those that lie on the fit differently."""
+    data = counts(0, 1e6, rows=2000)
     expected = lqm("log(y) ~ x", data, tau=tau, **options).with_se("sandwich").bse
     found = lqm_counts("y ~ x", data, tau=tau, M=5, **options).bse
     np.testing.assert_allclose(found, expected, rtol=0.03)

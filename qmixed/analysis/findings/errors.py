@@ -120,6 +120,11 @@ def doubtful_errors(fit: Fit) -> str:
             "of a kernel estimate, as happens when few rows lie near the quantile for each term. "
             "Use with_se('sandwich')."
         )
+    if problem.groups is not None:
+        return (
+            f"The standard error of {listed(doubted, 4)} may be too small: only a few clusters "
+            "reach beyond this quantile. Use with_se('bootstrap'), or a tau nearer the median."
+        )
     return (
         f"The standard error of {listed(doubted, 4)} comes from the model's assumptions, and is "
         "far larger than the clusters' own variation suggests: it rests on very few clusters, or "
