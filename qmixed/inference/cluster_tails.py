@@ -13,6 +13,7 @@ from scipy.special import ndtri, owens_t
 
 from qmixed.arrays import Array
 from qmixed.check_loss import row_scores
+from qmixed.design.checks import has_own_dummies
 from qmixed.estimators.likelihood.units import robust_spread
 from qmixed.estimators.problem import Problem
 from qmixed.inference.levels import constant_terms
@@ -45,11 +46,11 @@ def describe_tail(problem: Problem, r: Array, tau: float) -> Tail:
     """Use all the residuals ``r`` to judge how alike the few in the tail should be."""
     groups = problem.groups
     # With an intercept for each cluster, residuals are alike only by that intercept's error.
-    if groups is None or (terms := constant_terms(problem, groups)) > groups.max():
+    if groups is None or has_own_dummies(problem.X, groups):
         return Tail(0.0, False)
     side = np.sign(row_scores(r, tau)) * (1 if tau >= 0.5 else -1)
     beyond = np.bincount(groups, (1 + side) / 2)  # A row on the fit counts half.
     clusters = beyond.sum() ** 2 / (beyond @ beyond) if beyond.any() else 1.0
-    each = clusters / max(terms, 1)
+    each = clusters / max(constant_terms(problem, groups), 1)
     correlation = score_correlation(_residual_correlation(r, groups), tau)
     return Tail(correlation * min(ENOUGH / each, 1), each < TOO_FEW and correlation > CLOSELY_ALIKE)

@@ -22,6 +22,8 @@ from qmixed.inference.uncertainty import Uncertainty, excess, stable_inverse
 
 # With fewer rows in its window for each coefficient, the published sandwich rejects too often.
 FEWEST_IN_WINDOW = 3
+# More jitters would add little to an error, an effect or the count of rows in the window.
+FEW_JITTERS = 10
 
 
 def _smooth_floor(x: Array, half_width: float) -> Array:
@@ -71,7 +73,7 @@ def _rows_in_window(rows: RowSums, settings: Settings, estimate: Estimate) -> fl
     problem = rows.problem
     leverage = rows.weights * np.sum(rows.X * np.linalg.solve(rows.gram(1.0), rows.X), axis=0)
     noise = []
-    for z, growth, _ in islice(_jittered(problem, settings, estimate), 10):
+    for z, growth, _ in islice(_jittered(problem, settings, estimate), FEW_JITTERS):
         density = _wide_density(problem, settings.tau, z, growth).mean()
         noise.append(leverage**2 @ np.maximum(growth / density, 1))
     return float(len(rows.X) / np.mean(noise))
@@ -90,7 +92,7 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
     published = groups is None and _rows_in_window(rows, settings, estimate) >= FEWEST_IN_WINDOW
     z, growth, _ = next(_jittered(problem, settings, estimate))
     tail = describe_tail(problem, _soft_residuals(tau, z, growth), tau)
-    shared = tau * (1 - tau) * rows.shared(tail)
+    independent, shared = rows.meat(tau * (1 - tau)), tau * (1 - tau) * rows.shared(tail)
     for z, growth, below in _jittered(problem, settings, estimate):
         density = (_window_density if published else _wide_density)(problem, tau, z, growth)
         if stable_inverse(rows.gram(density))[1] < len(rows.X):
@@ -106,7 +108,7 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
             meat = rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2)
         else:  # Few rows lie beyond an outer quantile, so theory sets a floor, as it does for lqm.
             jitter, meat = rows.meat(chance * (1 - chance)), pieces @ pieces.T
-            apart = rows.meat(tau * (1 - tau)) - jitter
+            apart = independent - jitter
             meat += excess(apart, meat)
             meat += excess(apart + shared, meat) + jitter / M
         covs.append(bread @ meat @ bread.T)
@@ -127,11 +129,11 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
 def jittered_fits(
     problem: Problem, settings: Settings, estimate: Estimate
 ) -> Iterator[tuple[Problem, Parameters]]:
-    """Yield the first few jittered mixed models; more would add little to an error or an effect."""
+    """Yield the first few jittered mixed models."""
     fits = zip(
         jittered_problems(problem, settings), estimate.record["jittered_params"], strict=True
     )
-    for own, flat in islice(fits, 10):
+    for own, flat in islice(fits, FEW_JITTERS):
         yield own, estimate.parameters.like(flat)
 
 
