@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -17,6 +18,10 @@ LAYERS = {
     "design": 0, "estimators": 1, "inference": 2, "fitted": 3, "analysis": 4, "reports": 5,
     "storage": 5, "results": 6, "frontends": 7,
 }  # fmt: skip
+ROOMS = {
+    "design": ["data", "syntax", "expressions", "matrices", "building", "queries"],
+    "inference": ["core", "prediction", "standard_errors", "bootstrap", "diagnostics"],
+}
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 
@@ -125,3 +130,19 @@ def test_the_code_map_names_every_folder():
         for path in MODULES
         if path.parent != PACKAGE and f"{path.parent.name}/" not in text
     ] == []
+
+
+@pytest.mark.parametrize("layer", ROOMS)
+def test_no_room_imports_from_a_later_one(layer):
+    rooms = ROOMS[layer]
+    folders = {path.parent.name for path in (PACKAGE / layer).glob("*/*.py")}
+    assert folders == set(rooms)
+    for place, room in enumerate(rooms):
+        for path in (PACKAGE / layer / room).glob("*.py"):
+            used = {name[2] for name in imports(path) if name[:2] == ["qmixed", layer]}
+            assert not used & set(rooms[place + 1 :]), path
+
+
+def test_no_folder_has_more_than_twenty_modules():
+    counts = Counter(path.parent for path in MODULES)
+    assert [folder.name for folder, count in counts.items() if count > 20] == []

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qmixed.analysis.estimate_tables import beside, combination_table, describe_df, noted
 from qmixed.analysis.scales import reported_scale
-from qmixed.analysis.tables import beside, combination_table, describe_df, noted
 from qmixed.arrays import Array
-from qmixed.design.design import Design
-from qmixed.design.grids import (
+from qmixed.design.matrices.design import Design
+from qmixed.design.queries.back_transform import WayBack
+from qmixed.design.queries.grids import (
     cells_of,
     columns_named,
     encode_cell,
@@ -22,10 +23,9 @@ from qmixed.design.grids import (
     read_at,
     with_values,
 )
-from qmixed.design.response import WayBack
 from qmixed.exceptions import ArgumentError, check_option, listed, suggest
 from qmixed.fitted.fit import Fit
-from qmixed.inference.multiplicity import ADJUSTMENTS, adjust
+from qmixed.inference.core.multiplicity import ADJUSTMENTS, adjust
 
 _LIMITS = ["estimate", "conf_low", "conf_high"]
 

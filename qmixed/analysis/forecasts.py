@@ -10,13 +10,13 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from qmixed.arrays import Array
-from qmixed.design.design import Design, Rows
-from qmixed.design.response import way_back
-from qmixed.design.table import Table
+from qmixed.design.data.frames import Table
+from qmixed.design.matrices.design import Design, Rows
+from qmixed.design.queries.back_transform import way_back
 from qmixed.exceptions import ArgumentError, DataError, DataWarning, warn
 from qmixed.fitted.fit import Fit
-from qmixed.inference.forecaster import Forecast, Scale, learn_scales
-from qmixed.inference.predictive import Sample
+from qmixed.inference.prediction.forecaster import Forecast, Scale, learn_scales
+from qmixed.inference.prediction.predictive import Sample
 from qmixed.parallel import serial_blas
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis import testing
-from qmixed.analysis.tables import inference_table
+from qmixed.analysis import hypothesis_tests
+from qmixed.analysis.estimate_tables import inference_table
 from qmixed.arrays import Array
-from qmixed.design.hypotheses import term_constraints
+from qmixed.design.queries.term_constraints import term_constraints
 from qmixed.exceptions import ArgumentError, ModelWarning, listed, warn
 from qmixed.fitted.fit import Fit
-from qmixed.inference.hypotheses import FTest
-from qmixed.inference.imputation import Pooled, combine, joint_test
+from qmixed.inference.core.imputation import Pooled, combine, joint_test
+from qmixed.inference.core.wald import FTest
 
 
 def _identity(fit: Fit) -> dict[str, Any]:
@@ -130,7 +130,7 @@ def _constraints(
     fits: Sequence[Fit], hypothesis: Any
 ) -> tuple[Array, Array, Array, Array, list[str]]:
     effects, covs, dfs, values, labels = zip(
-        *(testing.constraints_of(fit, hypothesis) for fit in fits), strict=True
+        *(hypothesis_tests.constraints_of(fit, hypothesis) for fit in fits), strict=True
     )
     return np.array(effects), np.array(covs), np.min(dfs, axis=0), values[0], labels[0]
 
@@ -144,7 +144,7 @@ def t_test(fits: Sequence[Fit], hypothesis: Any) -> tuple[Array, Array, Array, A
 def wald_test(fits: Sequence[Fit], hypothesis: Any) -> tuple[str, float, int, float, float]:
     effects, covs, df, values, labels = _constraints(fits, hypothesis)
     test = joint_test(effects - values, covs, df.min())
-    return (testing.joint_label(", ".join(labels), test, len(labels)), *test)
+    return (hypothesis_tests.joint_label(", ".join(labels), test, len(labels)), *test)
 
 
 def wald_test_terms(fits: Sequence[Fit], average: bool) -> pd.DataFrame:
@@ -153,11 +153,13 @@ def wald_test_terms(fits: Sequence[Fit], average: bool) -> pd.DataFrame:
     for term in (term for term, R in each[0].items() if len(R)):
         effects, covs, df = _each(fits, [own[term] for own in each])
         tests[term] = joint_test(effects, covs, df.min())
-    return testing.terms_table(tests, {term: 1 for term, R in each[0].items() if len(R)}, average)
+    return hypothesis_tests.terms_table(
+        tests, {term: 1 for term, R in each[0].items() if len(R)}, average
+    )
 
 
 def test_equal(by_tau: Sequence[Sequence[Fit]], terms: Any) -> tuple[str, float, int, float, float]:
-    each = [testing.differences(fits, terms) for fits in zip(*by_tau, strict=True)]
+    each = [hypothesis_tests.differences(fits, terms) for fits in zip(*by_tau, strict=True)]
     labels, effects, covs, dfs = zip(*each, strict=True)
     test = joint_test(np.array(effects), np.array(covs), min(dfs))
-    return (testing.joint_label(labels[0], test, len(effects[0])), *test)
+    return (hypothesis_tests.joint_label(labels[0], test, len(effects[0])), *test)

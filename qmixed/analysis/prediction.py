@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.tables import check_alpha
+from qmixed.analysis.estimate_tables import check_alpha
 from qmixed.arrays import Array
-from qmixed.design.design import Rows
-from qmixed.design.response import way_back
+from qmixed.design.matrices.design import Rows
+from qmixed.design.queries.back_transform import way_back
 from qmixed.estimators.problem import Parameters
 from qmixed.exceptions import ArgumentError, DataWarning, check_option, listed, suggest, warn
 from qmixed.fitted.fit import Fit
-from qmixed.inference.effects import LinearPredictor
-from qmixed.inference.marginal import marginal_shift
-from qmixed.inference.uncertainty import critical_value
+from qmixed.inference.core.uncertainty import critical_value
+from qmixed.inference.prediction.effects import LinearPredictor
+from qmixed.inference.prediction.marginal import marginal_shift
 
 
 def chosen_factors(fit: Fit, level: Any, factors: Any) -> list[int]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.tables import (
+from qmixed.analysis.estimate_tables import (
     check_alpha,
     inference_table,
     is_positive,
@@ -16,7 +16,7 @@ from qmixed.analysis.tables import (
 )
 from qmixed.exceptions import check_option
 from qmixed.fitted.fit import Fit
-from qmixed.inference.uncertainty import critical_value
+from qmixed.inference.core.uncertainty import critical_value
 
 
 def replicate_table(fit: Fit, which: str, values: Any = None) -> pd.DataFrame:

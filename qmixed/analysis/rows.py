@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qmixed.analysis.estimate_tables import beside, by_factor
 from qmixed.analysis.prediction import predict_each, residuals
-from qmixed.analysis.tables import beside, by_factor
 from qmixed.check_loss import check_loss
-from qmixed.design.design import Design
-from qmixed.design.response import way_back
-from qmixed.design.table import Table
+from qmixed.design.data.frames import Table
+from qmixed.design.matrices.design import Design
+from qmixed.design.queries.back_transform import way_back
 from qmixed.fitted.fit import Fit
 
 

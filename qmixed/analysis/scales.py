@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from qmixed.design.response import Step, WayBack, way_back
+from qmixed.design.queries.back_transform import Step, WayBack, way_back
 from qmixed.exceptions import check_option
 from qmixed.fitted.fit import Fit
 

@@ -10,7 +10,7 @@ from qmixed.analysis.prediction import predict
 from qmixed.estimators.controls import check_count
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
-from qmixed.inference.simulate import draw_effects, draw_errors
+from qmixed.inference.prediction.simulate import draw_effects, draw_errors
 from qmixed.randomness import stream
 
 

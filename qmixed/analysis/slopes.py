@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qmixed.analysis.estimate_tables import beside, combination_table, describe_df, noted
 from qmixed.analysis.scales import reported_scale
-from qmixed.analysis.tables import beside, combination_table, describe_df, noted
 from qmixed.arrays import Array
-from qmixed.design.columns import as_labels
-from qmixed.design.derivatives import derivative
-from qmixed.design.design import Design
-from qmixed.design.grids import (
+from qmixed.design.data.columns import as_labels
+from qmixed.design.matrices.design import Design
+from qmixed.design.queries.back_transform import WayBack
+from qmixed.design.queries.derivatives import derivative
+from qmixed.design.queries.grids import (
     cells_of,
     column_named,
     columns_named,
@@ -23,7 +24,6 @@ from qmixed.design.grids import (
     read_at,
     with_values,
 )
-from qmixed.design.response import WayBack
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit, with_default_errors
 

@@ -1,1 +1,1 @@
-"""The estimators: arrays in, one frozen Estimate out. `table.py` lists them."""
+"""The estimators: arrays in, one frozen Estimate out. `registry.py` lists them."""

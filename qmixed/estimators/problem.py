@@ -245,7 +245,7 @@ class Smoothing:
 class Settings:
     """The laws of the model and the choice of estimator."""
 
-    estimator: str  # a key of the table in qmixed.estimators.table
+    estimator: str  # a key of the table in qmixed.estimators.registry
     control: Any
     tau: float = 0.5
     effects: str = "normal"  # Laplace: "robust" (independent), "laplace" (jointly) or "skewed"

@@ -9,11 +9,11 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.codes import by_level, is_nested, number_runs
-from qmixed.design.checks import require_constant_within
-from qmixed.design.design import Design
 from qmixed.design.limits import MAX_CROSSED_EFFECTS
+from qmixed.design.matrices.checks import require_constant_within
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.problem import Factor, Problem, Settings
-from qmixed.estimators.table import ESTIMATORS
+from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, DataError, listed
 
 

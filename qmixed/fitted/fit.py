@@ -10,21 +10,21 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.design.design import Design
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
-from qmixed.estimators.table import Estimator, estimate
+from qmixed.estimators.registry import Estimator, estimate
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.model import ModelRecord
-from qmixed.inference.bootstrap import run_bootstrap
-from qmixed.inference.count_errors import jittered_fits
-from qmixed.inference.effects import Effects, mean_effects
-from qmixed.inference.errors import analytic_errors
-from qmixed.inference.marginal import variance_shares
-from qmixed.inference.resampling import redrawing
-from qmixed.inference.uncertainty import Uncertainty
+from qmixed.inference.bootstrap.resampling import redrawing
+from qmixed.inference.bootstrap.run import run_bootstrap
+from qmixed.inference.core.uncertainty import Uncertainty
+from qmixed.inference.prediction.effects import Effects, mean_effects
+from qmixed.inference.prediction.marginal import variance_shares
+from qmixed.inference.standard_errors.counts import jittered_fits
+from qmixed.inference.standard_errors.dispatch import analytic_errors
 from qmixed.parallel import map_tasks, progress_bar, serial_blas, spreads_work
 
 T = TypeVar("T")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.design.design import Design
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings
-from qmixed.estimators.table import ESTIMATORS, Estimator
+from qmixed.estimators.registry import ESTIMATORS, Estimator
 from qmixed.exceptions import ArgumentError, DataError, listed
 from qmixed.fitted.arrangement import Arrangement, arrange
 from qmixed.fitted.call import Call

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.design import Design, RandomPart
+from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.estimators.joint.law import LEAST_NORMAL, ErrorLaw
 from qmixed.estimators.problem import Settings, Start
-from qmixed.estimators.table import ESTIMATORS
+from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed, suggest
 
 _START_KEYS = {

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.design.formula import check_text, split_formula
-from qmixed.design.revision import revise
-from qmixed.design.table import Table
-from qmixed.estimators.table import ESTIMATORS, methods_of
+from qmixed.design.data.frames import Table
+from qmixed.design.syntax.formula import check_text, split_formula
+from qmixed.design.syntax.revision import revise
+from qmixed.estimators.registry import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.call import FRONT_ENDS, Call, defaults_of
 from qmixed.fitted.model import ModelRecord

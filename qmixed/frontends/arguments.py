@@ -11,10 +11,10 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from qmixed.analysis.findings.table import warn_of_model
-from qmixed.design.design import Design
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count, control_names
 from qmixed.estimators.problem import Settings
-from qmixed.estimators.table import ESTIMATORS, Estimator
+from qmixed.estimators.registry import ESTIMATORS, Estimator
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
 from qmixed.fitted.call import FRONT_ENDS, Call
 from qmixed.fitted.model import make_model

@@ -7,10 +7,10 @@ from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
-from qmixed.design.build import build_design
-from qmixed.design.formula import split_formula
-from qmixed.design.request import Request
-from qmixed.estimators.table import methods_of
+from qmixed.design.building.build import build_design
+from qmixed.design.building.request import Request
+from qmixed.design.syntax.formula import split_formula
+from qmixed.estimators.registry import methods_of
 from qmixed.exceptions import DataError, check_option, listed
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import explains_calls, finish, make_settings, read_taus

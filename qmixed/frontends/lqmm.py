@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
-from qmixed.design.build import build_design
-from qmixed.design.derived import with_fixed_scale
-from qmixed.design.design import Design
-from qmixed.design.request import Request
+from qmixed.design.building.build import build_design
+from qmixed.design.building.request import Request
+from qmixed.design.matrices.derived import with_fixed_scale
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import (
     LikelihoodControl,
     QuadratureControl,
@@ -16,7 +16,7 @@ from qmixed.estimators.controls import (
     control_names,
 )
 from qmixed.estimators.quadrature.rules import make_grid
-from qmixed.estimators.table import ESTIMATORS, methods_of
+from qmixed.estimators.registry import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, ModelWarning, check_option, warn
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import (

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
-from qmixed.design.build import build_design
-from qmixed.design.checks import require_constant_within
-from qmixed.design.design import Design
-from qmixed.design.request import Request
+from qmixed.design.building.build import build_design
+from qmixed.design.building.request import Request
+from qmixed.design.matrices.checks import require_constant_within
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
-from qmixed.estimators.table import ESTIMATORS, methods_of
+from qmixed.estimators.registry import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, DataError, ModelWarning, check_option, listed, warn
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qmixed.analysis.tables import intraclass
+from qmixed.analysis.estimate_tables import intraclass
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.fitted.fit import Fit
 from qmixed.reports.document import number

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis import pooling
+from qmixed.analysis.estimate_tables import check_alpha, coefficient_table, plain_columns
 from qmixed.analysis.findings.table import warned_of
-from qmixed.analysis.tables import check_alpha, coefficient_table, plain_columns
-from qmixed.analysis.testing import smooth_terms
+from qmixed.analysis.hypothesis_tests import smooth_terms
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
 from qmixed.fitted.fit import Fit
 from qmixed.reports.document import Block, Summary, p_value

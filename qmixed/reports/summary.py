@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.analysis.findings.table import notes_of
-from qmixed.analysis.tables import (
+from qmixed.analysis.estimate_tables import (
     check_alpha,
     coefficient_table,
     describe_df,
     plain_columns,
 )
-from qmixed.analysis.testing import smooth_terms
+from qmixed.analysis.findings.table import notes_of
+from qmixed.analysis.hypothesis_tests import smooth_terms
 from qmixed.arrays import Array
 from qmixed.exceptions import check_option, listed
 from qmixed.fitted.fit import Fit, with_default_errors

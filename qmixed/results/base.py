@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import pandas as pd
 
-from qmixed.analysis import tables
+from qmixed.analysis import estimate_tables
 from qmixed.fitted.fit import with_errors
 from qmixed.fitted.update import update
 from qmixed.hints import with_hints
-from qmixed.inference.bootstrap import refuse_warm_start
+from qmixed.inference.bootstrap.run import refuse_warm_start
 from qmixed.reports.document import Summary
 from qmixed.reports.summary import glimpse, summarise
 from qmixed.results.bootstrap import Bootstrap
@@ -118,7 +118,7 @@ class Results(Predicting, Comparing, Drawing):
         >>> fit.tidy().columns.tolist()
         ['tau', 'term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        return tables.tidy(self._fit, effects, alpha)
+        return estimate_tables.tidy(self._fit, effects, alpha)
 
     def glance(self) -> pd.DataFrame:
         """Return one row that describes the fit.
@@ -130,7 +130,7 @@ class Results(Predicting, Comparing, Drawing):
         >>> fit.glance()["nobs"].item()
         235
         """
-        return tables.glance(self._fit)
+        return estimate_tables.glance(self._fit)
 
     def update(self, formula: str | None = None, **changes: Any) -> Any:
         """Fit the model again with another formula, or any other argument of its call.

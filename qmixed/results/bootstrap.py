@@ -9,8 +9,8 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from qmixed.analysis.estimate_tables import along_tau, noted
 from qmixed.analysis.replicates import replicate_intervals, replicate_summary, replicate_table
-from qmixed.analysis.tables import along_tau, noted
 from qmixed.fitted.fit import Fit
 from qmixed.reports.document import shown
 from qmixed.results.estimates import Estimates, record_of

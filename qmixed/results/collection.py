@@ -11,7 +11,7 @@ from typing import Any, Self, overload
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis import forecasts, prediction, tables, testing
+from qmixed.analysis import estimate_tables, forecasts, hypothesis_tests, prediction
 from qmixed.analysis.findings.table import warn_of_level
 from qmixed.analysis.rows import augment
 from qmixed.analysis.slopes import slopes
@@ -19,7 +19,7 @@ from qmixed.fitted.fit import Fit, whole_model, with_default_errors, with_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.update import update
 from qmixed.hints import with_hints
-from qmixed.inference.bootstrap import refuse_warm_start
+from qmixed.inference.bootstrap.run import refuse_warm_start
 from qmixed.reports import plots
 from qmixed.reports.document import Summary, shown
 from qmixed.reports.summary import glimpse, summarise
@@ -64,7 +64,7 @@ class ResultsCollection(Stacked[One]):
         if np.ndim(tau) == 1 and len(tau):
             fits = list({fit.tau: record_of(fit) for fit in map(self.__getitem__, tau)}.values())
             return collect(type(self._members[0]), whole_model(fits), fits)
-        return self._members[tables.position_of_tau(self.tau, tau)]
+        return self._members[estimate_tables.position_of_tau(self.tau, tau)]
 
     @with_hints
     def with_se(
@@ -128,18 +128,20 @@ class ResultsCollection(Stacked[One]):
     def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each quantile and coefficient; see `Results.tidy`."""
         fits = with_default_errors(self._fits)
-        return pd.concat([tables.tidy(fit, effects, alpha) for fit in fits], ignore_index=True)
+        return pd.concat(
+            [estimate_tables.tidy(fit, effects, alpha) for fit in fits], ignore_index=True
+        )
 
     def glance(self) -> pd.DataFrame:
         """Return a row for each quantile; see `Results.glance`."""
-        return pd.concat(map(tables.glance, self._fits), ignore_index=True)
+        return pd.concat(map(estimate_tables.glance, self._fits), ignore_index=True)
 
     def contrasts(self, factor: Any, by: Any = None, **options: Any) -> Contrasts:
         """Return `Results.contrasts` for each quantile, in tables with a ``tau`` column."""
         with_default_errors(self._fits)
         each = [fit.contrasts(factor, by, **options) for fit in self]
         parts = [own.estimates for own in each], [own.pairwise for own in each]
-        return Contrasts(*(shown(tables.stack_rows(part, self.tau)) for part in parts))
+        return Contrasts(*(shown(estimate_tables.stack_rows(part, self.tau)) for part in parts))
 
     @with_hints
     def predict(
@@ -219,7 +221,9 @@ class ResultsCollection(Stacked[One]):
         >>> print(fits.difference(0.25, 0.75).loc["income", "estimate"].round(2))
         0.17
         """
-        return shown(testing.difference(record_of(self[tau_a]), record_of(self[tau_b]), alpha))
+        return shown(
+            hypothesis_tests.difference(record_of(self[tau_a]), record_of(self[tau_b]), alpha)
+        )
 
     def test_equal(self, terms: Any = None) -> WaldTest:
         """Test that the slopes, or the named ``terms``, are the same at every quantile.
@@ -231,7 +235,7 @@ class ResultsCollection(Stacked[One]):
         >>> fits.test_equal().pvalue < 0.001
         True
         """
-        return WaldTest(*testing.test_equal(self._fits, terms))
+        return WaldTest(*hypothesis_tests.test_equal(self._fits, terms))
 
     def plot(
         self, terms: Any = None, *, alpha: float = 0.05, mean: Any = False, ax: Any = None

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from qmixed.analysis import testing
+from qmixed.analysis import hypothesis_tests
 from qmixed.analysis.contrasts import contrasts
 from qmixed.analysis.slopes import slopes
 from qmixed.reports.document import shown
@@ -29,7 +29,7 @@ class Comparing(Estimates):
         >>> fit.t_test("age = 0.5, Intercept + Sex[T.Male] = 18").pvalue.shape
         (2,)
         """
-        return TTest(*testing.t_test(self._fit, hypothesis))
+        return TTest(*hypothesis_tests.t_test(self._fit, hypothesis))
 
     def wald_test(self, hypothesis: Any) -> WaldTest:
         """Test linear constraints jointly; they are written as in `t_test`.
@@ -41,7 +41,7 @@ class Comparing(Estimates):
         >>> fit.wald_test("age = 0, Sex[T.Male] = 0").df_num
         2
         """
-        return WaldTest(*testing.wald_test(self._fit, hypothesis))
+        return WaldTest(*hypothesis_tests.wald_test(self._fit, hypothesis))
 
     def wald_test_terms(self, *, average: bool = False) -> pd.DataFrame:
         """Test each term of the formula, with all its columns together.
@@ -60,7 +60,7 @@ class Comparing(Estimates):
         >>> fit.wald_test_terms().index.tolist()
         ['Intercept', 'age', 'Sex']
         """
-        return shown(testing.wald_test_terms(self._fit, average))
+        return shown(hypothesis_tests.wald_test_terms(self._fit, average))
 
     def smooth_terms(self) -> pd.DataFrame:
         """Return each ``s()`` term's effective degrees of freedom, and a test that it is flat.
@@ -71,7 +71,7 @@ class Comparing(Estimates):
         >>> lqm("foodexp ~ s(income)", datasets.load_engel()).smooth_terms().index.tolist()
         ['s(income)']
         """
-        return shown(testing.smooth_terms(self._fit))
+        return shown(hypothesis_tests.smooth_terms(self._fit))
 
     def contrasts(
         self, factor: Any, by: Any = None, *, at: Mapping[str, Any] | None = None,

@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.tables import check_alpha, group_counts, scale_names
+from qmixed.analysis.estimate_tables import check_alpha, group_counts, scale_names
 from qmixed.arrays import Array
 from qmixed.fitted.fit import Fit
 from qmixed.fitted.model import ModelRecord
-from qmixed.inference.uncertainty import critical_value, two_sided
+from qmixed.inference.core.uncertainty import critical_value, two_sided
 from qmixed.results.model import Model
 
 

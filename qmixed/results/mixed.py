@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis import prediction, tables, testing
+from qmixed.analysis import estimate_tables, hypothesis_tests, prediction
 from qmixed.analysis.rows import cluster_coefficients
 from qmixed.reports import plots
 from qmixed.reports.document import shown
@@ -30,7 +30,7 @@ class MixedResults(Results):
     @property
     def cov_re(self) -> Any:
         """The covariance of the random effects; with ``covariance_by``, a dict by its levels."""
-        return tables.effect_covariances(self._fit)
+        return estimate_tables.effect_covariances(self._fit)
 
     @property
     def correlation(self) -> float | None:
@@ -49,7 +49,7 @@ class MixedResults(Results):
         An error is ``normal``·Z + ``upper``·E₁ − ``lower``·E₂, less its mean, with Z standard
         normal and E₁ and E₂ standard exponential. Its ``skewness`` and ``excess_kurtosis`` follow.
         """
-        return tables.error_law(self._fit)
+        return estimate_tables.error_law(self._fit)
 
     @property
     def icc(self) -> Any:
@@ -57,7 +57,7 @@ class MixedResults(Results):
 
         With ``known_variance`` it is I², from Higgins and Thompson's typical study variance.
         """
-        return tables.intraclass(self._fit)
+        return estimate_tables.intraclass(self._fit)
 
     def ranef(self, kind: str = "blp") -> Any:
         """Return the predicted random effects, in a frame indexed by group label.
@@ -74,7 +74,9 @@ class MixedResults(Results):
         >>> fit.ranef().shape
         (27, 1)
         """
-        return tables.effect_frames(self._fit.design, [mean for mean, _ in self._fit.effects(kind)])
+        return estimate_tables.effect_frames(
+            self._fit.design, [mean for mean, _ in self._fit.effects(kind)]
+        )
 
     def coef(self, kind: str = "blp") -> Any:
         """Return each cluster's own coefficients: the fixed effects plus its `ranef`.
@@ -99,7 +101,7 @@ class MixedResults(Results):
         (27, 1)
         """
         variances = (np.diagonal(cov, axis1=1, axis2=2) for _, cov in self._fit.effects(kind))
-        return tables.effect_frames(
+        return estimate_tables.effect_frames(
             self._fit.design, [np.sqrt(np.maximum(own, 0)) for own in variances]
         )
 
@@ -108,7 +110,9 @@ class MixedResults(Results):
         """The best linear predictors as in statsmodels: a Series for each group label."""
         found = self.ranef()
         frames = found.values() if isinstance(found, dict) else [found]
-        return tables.by_factor(self._fit.design, [dict(frame.iterrows()) for frame in frames])
+        return estimate_tables.by_factor(
+            self._fit.design, [dict(frame.iterrows()) for frame in frames]
+        )
 
     def predict_scale(self, newdata: Any = None) -> pd.Series:
         """Return each row's σ, which differs between rows with ``scale_formula``.
@@ -132,7 +136,7 @@ class MixedResults(Results):
         >>> fit.spread_test().index.tolist()
         ['age', 'Sex', 'all terms']
         """
-        return shown(testing.spread_test(self._fit))
+        return shown(hypothesis_tests.spread_test(self._fit))
 
     def plot_ranef(
         self, factor: str | None = None, *, kind: str = "posterior", ax: Any = None

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from qmixed.analysis import pooling
-from qmixed.analysis.tables import along_tau, position_of_tau
+from qmixed.analysis.estimate_tables import along_tau, position_of_tau
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.reports.document import Summary, shown

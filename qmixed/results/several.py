@@ -7,8 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from qmixed.analysis import compare as comparison
-from qmixed.analysis import validation
+from qmixed.analysis import cross_validation, model_comparison
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
 from qmixed.fitted.fit import with_default_errors
 from qmixed.reports.document import shown
@@ -51,7 +50,7 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
         raise ArgumentTypeError(
             "compare() takes two or more fits at one tau; from a collection pick fits[tau]."
         )
-    return shown(comparison.compare([record_of(fit) for fit in fits], names))
+    return shown(model_comparison.compare([record_of(fit) for fit in fits], names))
 
 
 def _named(
@@ -120,7 +119,7 @@ def cross_validate(
     named = _named("cross_validate", fits, names)
     each = [records_of(fit) for fit in named.values()]
     return shown(
-        validation.cross_validate(each, list(named), holdout, folds, seed, n_jobs, progress)
+        cross_validation.cross_validate(each, list(named), holdout, folds, seed, n_jobs, progress)
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from qmixed.analysis import tables
+from qmixed.analysis import estimate_tables
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.results.base import Results
@@ -31,7 +31,7 @@ class Stacked(Generic[One]):
         return [record_of(member) for member in self]
 
     def _stack(self, value: Callable[[Any], Any]) -> Any:
-        return tables.along_tau([value(member) for member in self], self.tau)
+        return estimate_tables.along_tau([value(member) for member in self], self.tau)
 
     def _stack_errors(self, value: Callable[[Any], Any]) -> Any:
         with_default_errors(self._fits)
@@ -117,7 +117,7 @@ class Stacked(Generic[One]):
     @property
     def error_law(self) -> pd.Series:
         """The error law of a joint fit, which all its quantiles share."""
-        return tables.error_law(self._fits[0])
+        return estimate_tables.error_law(self._fits[0])
 
     @property
     def icc(self) -> Any:

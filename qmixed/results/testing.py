@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from qmixed.analysis.tables import describe_df, inference_table, noted
+from qmixed.analysis.estimate_tables import describe_df, inference_table, noted
 from qmixed.arrays import Array
 from qmixed.reports.document import NotedFrame, number, p_value, shown
 

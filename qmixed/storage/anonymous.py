@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qmixed.analysis.estimate_tables import glance
 from qmixed.analysis.findings.table import notes_of
-from qmixed.analysis.tables import glance
-from qmixed.analysis.testing import smooth_terms
+from qmixed.analysis.hypothesis_tests import smooth_terms
 from qmixed.covariance import triangular_root
-from qmixed.design.derived import take_rows
-from qmixed.design.design import Design
+from qmixed.design.matrices.derived import take_rows
+from qmixed.design.matrices.design import Design
 from qmixed.exceptions import StorageError
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.fitted.model import ModelRecord
-from qmixed.inference.hypotheses import aligned_influence
+from qmixed.inference.core.wald import aligned_influence
 
 # What a report needs of the rows, worked out while they are there.
 KEPT = ("llf", "scale", "icc", "rows", "scales", "errors")

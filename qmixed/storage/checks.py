@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.analysis.tables import scale_names
+from qmixed.analysis.estimate_tables import scale_names
 from qmixed.arrays import Array
 from qmixed.covariance import STRUCTURES
-from qmixed.design.design import Design
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
-from qmixed.estimators.table import ESTIMATORS
+from qmixed.estimators.registry import ESTIMATORS
 from qmixed.fitted.fit import Fit
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.expression import UserFunction
+from qmixed.design.expressions.expression import UserFunction
 from qmixed.storage.schema import BY_CLASS, BY_NAME
 
 

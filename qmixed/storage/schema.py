@@ -9,15 +9,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from qmixed.covariance import Pattern
-from qmixed.design.columns import Labels
-from qmixed.design.design import Design, RandomPart
-from qmixed.design.encoder import Encoder, Variable
-from qmixed.design.expression import Expression
-from qmixed.design.grouping import Grouping
+from qmixed.design.data.columns import Labels
+from qmixed.design.expressions.expression import Expression
+from qmixed.design.matrices.design import Design, RandomPart
+from qmixed.design.matrices.encoder import Encoder, Variable
+from qmixed.design.matrices.grouping import Grouping
 from qmixed.estimators import controls
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
-from qmixed.inference.forecaster import Curve, Scale
-from qmixed.inference.uncertainty import Levels, Uncertainty
+from qmixed.inference.core.uncertainty import Levels, Uncertainty
+from qmixed.inference.prediction.forecaster import Curve, Scale
 
 _RECORDS: dict[str, tuple[type, str]] = {
     "Design": (

@@ -9,7 +9,7 @@ from statsmodels.stats.anova import anova_lm
 from support import clustered, record
 
 from qmixed import ArgumentError, DataError, datasets, lqm, lqm_counts, lqmm
-from qmixed.design.hypotheses import averaged_constraints
+from qmixed.design.queries.term_constraints import averaged_constraints
 
 DATA = clustered(clusters=60).assign(
     p=lambda d: np.exp(2 * d.x),
@@ -129,7 +129,7 @@ def test_several_factors_against_a_control():
 
 def test_dunnett_against_scipy():
     """The normal model's information is least squares', up to n / (n - p)."""
-    from qmixed.inference.multiplicity import adjust
+    from qmixed.inference.core.multiplicity import adjust
 
     groups = [own.to_numpy() for _, own in DATA.y.groupby(np.arange(300) % 7 % 4)]
     expected, sizes = (

@@ -10,8 +10,8 @@ from support import TESTS, clustered, ignoring_warnings, multilevel, read, recor
 
 from qmixed import ArgumentError, DataError, DataWarning, ModelWarning, load, lqm, lqmm
 from qmixed.estimators.joint.law import ErrorLaw
-from qmixed.inference.forecaster import sample_of
-from qmixed.inference.predictive import posterior_predictive
+from qmixed.inference.prediction.forecaster import sample_of
+from qmixed.inference.prediction.predictive import posterior_predictive
 
 TAUS = [0.05, 0.5, 0.95]
 DATA = skewed(clusters=300, rows=5, spread=1)

@@ -8,7 +8,7 @@ from statsmodels.imputation.mice import MICE
 from support import clustered
 
 from qmixed import ArgumentError, ArgumentTypeError, ModelWarning, lqm, lqmm, pool
-from qmixed.inference.imputation import combine, joint_test
+from qmixed.inference.core.imputation import combine, joint_test
 
 ESTIMATES = np.array([[1.2, 1.5, 0.9, 1.35, 1.1], [0.3, 0.1, 0.5, 0.45, 0.2]]).T
 DATA = clustered(clusters=60)

@@ -6,7 +6,7 @@ import pytest
 from support import clustered, ignoring_warnings, multilevel
 
 from qmixed import ArgumentError, cross_validate, datasets, lqm, lqm_counts, lqmm, nlmm
-from qmixed.analysis.validation import assign_folds
+from qmixed.analysis.cross_validation import assign_folds
 
 DATA = clustered(clusters=40)
 

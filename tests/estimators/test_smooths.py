@@ -8,7 +8,7 @@ from support import skewed
 
 from qmixed import ArgumentError, FormulaError, load, lqm, lqmm
 from qmixed.check_loss import check_loss
-from qmixed.design.smooths import smooth
+from qmixed.design.expressions.smooths import smooth
 from qmixed.estimators.independent.linear_program import solve_quantile
 
 GRID = pd.DataFrame({"x": np.linspace(0.02, 0.98, 49)})

@@ -16,7 +16,7 @@ from qmixed.check_loss import check_loss
 from qmixed.estimators.independent.counts import jitters
 from qmixed.estimators.independent.gradient_search import Steps, gradient_search
 from qmixed.estimators.independent.linear_program import solve_quantile
-from qmixed.inference.count_errors import jitter_errors
+from qmixed.inference.standard_errors.counts import jitter_errors
 
 # quantreg 5.94 with "nid" errors.
 ENGEL = {

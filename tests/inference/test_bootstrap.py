@@ -16,7 +16,7 @@ from support import clustered, record
 from threadpoolctl import threadpool_info
 
 from qmixed import ConvergenceWarning, datasets, lqm, lqm_counts, lqmm, nlmm
-from qmixed.inference.resampling import resampled_weights
+from qmixed.inference.bootstrap.resampling import resampled_weights
 from qmixed.parallel import map_tasks, serial_blas, thread_count
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")

@@ -7,7 +7,7 @@ from scipy import stats
 from support import ignoring_warnings
 
 from qmixed import lqm, lqm_counts
-from qmixed.inference import cluster_tails
+from qmixed.inference.standard_errors import cluster_tails
 
 
 def population(seed, clusters=30, sd=3.0):

@@ -6,7 +6,7 @@ import pytest
 from support import ignoring_warnings
 
 from qmixed import datasets, lqm, lqm_counts
-from qmixed.inference import count_errors
+from qmixed.inference.standard_errors import counts as count_errors
 
 
 def counts(seed, typical, gap=0.0, rows=200):

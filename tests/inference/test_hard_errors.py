@@ -16,7 +16,9 @@ from qmixed import (
     nlmm,
 )
 from qmixed.estimators.joint import objective
-from qmixed.inference import blur, joint_errors, sandwich
+from qmixed.inference.standard_errors import blur
+from qmixed.inference.standard_errors import joint as joint_errors
+from qmixed.inference.standard_errors import mixed as sandwich
 
 FORMULA = "y ~ x + b + (1 | g)"
 SURVEY = clustered(clusters=60, slope_sd=0).assign(w=lambda d: 500 + 40 * d.g, n=lambda d: d.k - 1)

@@ -6,17 +6,17 @@ from functools import reduce
 
 import numpy as np
 
-from qmixed.analysis.tables import plain_columns
+from qmixed.analysis.estimate_tables import plain_columns
 from qmixed.codes import level_sums
-from qmixed.design.checks import has_own_dummies
+from qmixed.design.matrices.checks import has_own_dummies
 from qmixed.estimators.independent.counts import floor_of
 from qmixed.estimators.independent.linear_program import free_directions
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit
 from qmixed.fitted.model import ModelRecord
-from qmixed.inference.errors import ties_of
-from qmixed.inference.ties import WIDENED
+from qmixed.inference.standard_errors.dispatch import ties_of
+from qmixed.inference.standard_errors.ties import WIDENED
 
 # With a smaller share on the floor, errors still match the bootstrap's (benchmarks/real_errors.py).
 LARGE_FLOOR = 0.25

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmixed.analysis.prediction import crossing_counts
-from qmixed.design.columns import as_labels
+from qmixed.design.data.columns import as_labels
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit

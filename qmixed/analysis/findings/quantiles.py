@@ -11,15 +11,15 @@ import numpy as np
 from qmixed.analysis.findings.support import thin_tails
 from qmixed.analysis.prediction import linear_predictor
 from qmixed.arrays import Array
-from qmixed.design.derived import with_fixed_scale
+from qmixed.design.matrices.derived import with_fixed_scale
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.units import middle
 from qmixed.fitted.fit import Fit
-from qmixed.inference.level_spread import spread_by_level
-from qmixed.inference.levels import residual_df
-from qmixed.inference.sandwich import likelihood_errors
-from qmixed.inference.second_opinion import SecondOpinion
-from qmixed.inference.uncertainty import Uncertainty, critical_value
+from qmixed.inference.core.degrees_of_freedom import residual_df
+from qmixed.inference.core.uncertainty import Uncertainty, critical_value
+from qmixed.inference.diagnostics.level_spread import spread_by_level
+from qmixed.inference.diagnostics.second_opinion import SecondOpinion
+from qmixed.inference.standard_errors.mixed import likelihood_errors
 
 # With fewer rows than this expected beyond the quantile in a cluster, the asymmetric Laplace fit
 # is biased by over 0.15 error SDs for normal errors (benchmarks/joint.py threshold).

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from qmixed.analysis.tables import plain_columns
+from qmixed.analysis.estimate_tables import plain_columns
 from qmixed.codes import is_nested, level_sums
 from qmixed.covariance import inverse_root
-from qmixed.design.columns import as_labels
+from qmixed.design.data.columns import as_labels
 from qmixed.exceptions import listed
 from qmixed.fitted.model import ModelRecord
-from qmixed.inference.uncertainty import stable_inverse
+from qmixed.inference.core.uncertainty import stable_inverse
 
 
 def few_clusters(model: ModelRecord) -> str:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from qmixed.analysis.estimate_tables import other_parameters
 from qmixed.analysis.prediction import predict, residuals
 from qmixed.analysis.rows import own_level
-from qmixed.analysis.tables import other_parameters
-from qmixed.design.columns import as_labels, as_series
-from qmixed.design.grids import is_categorical
+from qmixed.design.data.columns import as_labels, as_series
+from qmixed.design.queries.grids import is_categorical
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plots.canvas import (

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qmixed.analysis.estimate_tables import plain_columns, tidy
 from qmixed.analysis.mean_model import mean_model
-from qmixed.analysis.tables import plain_columns, tidy
 from qmixed.arrays import Array
-from qmixed.design.encoder import Smooth
-from qmixed.design.smooths import curve_columns
+from qmixed.design.expressions.smooths import curve_columns
+from qmixed.design.matrices.encoder import Smooth
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit, with_default_errors
-from qmixed.inference.uncertainty import critical_value
+from qmixed.inference.core.uncertainty import critical_value
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, literal, tau_styles
 
 

@@ -16,10 +16,10 @@ from qmixed.analysis.prediction import (
     predict_each,
 )
 from qmixed.arrays import Array
-from qmixed.design.columns import as_labels, as_series
-from qmixed.design.design import Design
-from qmixed.design.grids import column_named, is_categorical, levels_of, typical_value
-from qmixed.design.response import way_back
+from qmixed.design.data.columns import as_labels, as_series
+from qmixed.design.matrices.design import Design
+from qmixed.design.queries.back_transform import way_back
+from qmixed.design.queries.grids import column_named, is_categorical, levels_of, typical_value
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.randomness import stream

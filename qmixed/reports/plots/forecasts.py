@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis.forecasts import forecast, require_joint
-from qmixed.design.columns import as_series
-from qmixed.design.design import Design
-from qmixed.design.grids import column_named, is_categorical
-from qmixed.design.response import way_back
-from qmixed.design.table import Table
+from qmixed.design.data.columns import as_series
+from qmixed.design.data.frames import Table
+from qmixed.design.matrices.design import Design
+from qmixed.design.queries.back_transform import way_back
+from qmixed.design.queries.grids import column_named, is_categorical
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal

@@ -10,7 +10,7 @@ import numpy as np
 from qmixed.analysis.prediction import interval
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit
-from qmixed.inference.uncertainty import critical_value
+from qmixed.inference.core.uncertainty import critical_value
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, effect_fits, literal
 
 MOST_LABELS, MOST_BARS = 60, 400

@@ -1,0 +1,245 @@
+"""Labelled tables of estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.arrays import Array
+from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.encoder import Encoder
+from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.exceptions import ArgumentError, check_option, listed
+from qmixed.fitted.fit import Fit
+from qmixed.inference.core.uncertainty import critical_value, two_sided
+
+
+def check_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ArgumentError(
+            f"`alpha` must lie between 0 and 1, as 0.05 does for 95%; it is {alpha!r}."
+        )
+    return float(alpha)
+
+
+def noted(table: pd.DataFrame, note: str) -> pd.DataFrame:
+    table.attrs["note"] = note
+    return table
+
+
+def by_factor(design: Design, values: Sequence[Any]) -> Any:
+    """Return the one value of a single grouping factor, or a dict by factor."""
+    names = (grouping.name for grouping in design.groupings)
+    return values[0] if len(values) == 1 else dict(zip(names, values, strict=True))
+
+
+def effect_frames(design: Design, values: Sequence[Array]) -> Any:
+    """Label each factor's array of levels by random effects."""
+    frames = [
+        pd.DataFrame(own, index=part.grouping.labels(), columns=part.names, copy=True)
+        for own, part in zip(values, design.random, strict=True)
+    ]
+    return by_factor(design, frames)
+
+
+def group_counts(design: Design) -> Any:
+    counts = [grouping.n_levels for grouping in design.groupings]
+    return by_factor(design, counts) if counts else None
+
+
+def effect_covariances(fit: Fit) -> Any:
+    frames = [
+        pd.DataFrame(cov, index=part.names, columns=part.names, copy=True)
+        for part, covs in zip(fit.design.random, fit.point.cov, strict=True)
+        for cov in covs
+    ]
+    by = fit.design.by
+    return dict(zip(by.labels(), frames, strict=True)) if by else by_factor(fit.design, frames)
+
+
+def intraclass(fit: Fit) -> Any:
+    shares = by_factor(fit.design, fit.icc.tolist())
+    return pd.Series(shares) if isinstance(shares, dict) else shares
+
+
+def error_law(fit: Fit) -> pd.Series:
+    if not fit.estimator.joint:
+        raise AttributeError('Only method="joint" fits an error law.')
+    law = ErrorLaw.of(fit.point.shape)
+    names = [*law._fields, "skewness", "excess_kurtosis"]
+    return pd.Series([*law, law.skewness, law.excess_kurtosis], index=names)
+
+
+def describe_df(df: Any) -> str:
+    low, high = np.min(df), np.max(df)
+    return f"{round(low, 1):g}" + f" to {round(high, 1):g}" * bool(high > low)
+
+
+def inference_table(estimate: Array, se: Array, df: Any, alpha: float, index: Any) -> pd.DataFrame:
+    half = critical_value(check_alpha(alpha), df) * se
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = estimate / se
+    columns = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+    values = np.column_stack([estimate, se, t, two_sided(t, df), estimate - half, estimate + half])
+    return pd.DataFrame(values, index=index, columns=columns)
+
+
+def scale_names(design: Design) -> list[str]:
+    if design.known_variance is not None:
+        return []
+    return list(design.scale.names) if design.scale else ["Intercept"]
+
+
+def plain_columns(encoder: Encoder) -> list[int]:
+    """Return the columns that belong to no smooth term, whose coefficients mean something."""
+    in_smooths = {k for smooth in encoder.smooths for k in smooth.columns}
+    return [k for k in range(len(encoder.names)) if k not in in_smooths]
+
+
+def coefficient_table(fit: Fit, which: str, alpha: float) -> pd.DataFrame:
+    """Return the "fixed" effects, or the coefficients of the log "scale"."""
+    point, errors = fit.point, fit.errors
+    se = point.like(np.sqrt(np.maximum(errors.cov.diagonal(), 0)))
+    if which == "fixed":
+        return inference_table(point.beta, se.beta, fit.df_terms, alpha, fit.design.fixed.names)
+    return inference_table(point.gamma, se.gamma, errors.df_within, alpha, scale_names(fit.design))
+
+
+def variance_entries(design: Design, fixed: int) -> dict[str, int]:
+    """Return the position in Parameters.flat() of each variance and covariance that is free."""
+    entries, first = {}, fixed
+    for part in design.random:
+        free = np.abs(part.pattern.basis(published=True)).sum(axis=0) > 0
+        for level in design.by.labels() if design.by else [None]:
+            where = f" | {part.grouping.name}" * (len(design.random) > 1)
+            where += f" | {level}" * (level is not None)
+            for i, j in zip(*np.nonzero(np.triu(free)), strict=True):
+                a, b = part.names[i], part.names[j]
+                entries[f"var({a}{where})" if i == j else f"cov({a}, {b}{where})"] = (
+                    first + i * len(free) + j
+                )
+            first += free.size
+    return entries
+
+
+def other_parameters(fit: Fit) -> dict[str, tuple[str, int]]:
+    """Return the kind and the position of every parameter but the fixed effects, by label."""
+    point = fit.point
+    found = {
+        name: ("random", k) for name, k in variance_entries(fit.design, len(point.beta)).items()
+    }
+    first = len(point.beta) + sum(cov.size for cov in point.cov)
+    if not fit.estimator.counts:
+        names = [
+            f"log scale: {name}" if fit.design.scale else "scale"
+            for name in scale_names(fit.design)
+        ]
+        found |= {name: ("scale", first + k) for k, name in enumerate(names)}
+    if len(point.skew):
+        found["skewness"] = ("random", len(point.flat()) - 1)
+    if len(point.correlation):
+        found["correlation"] = ("scale", len(point.flat()) - 1)
+    return found
+
+
+def is_positive(name: str) -> bool:
+    """Tell whether one of ``other_parameters`` is a variance or the scale."""
+    return name == "scale" or name.startswith("var(")
+
+
+def _other_estimates(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Tabulate the other parameters. Positive ones get intervals on the log scale, and no test."""
+    others, errors = other_parameters(fit), fit.errors
+    places = [k for _, k in others.values()]
+    value = fit.point.flat()[places]
+    se = np.sqrt(np.maximum(errors.cov.diagonal()[places], 0))
+    logged = np.array([name == "scale" for name in others], dtype=bool)
+    value[logged] = np.exp(value[logged])
+    se[logged] *= value[logged]
+    table = inference_table(value, se, errors.df, alpha, list(others))
+    positive = table[[is_positive(name) for name in others]]
+    with np.errstate(all="ignore"):
+        ratio = np.exp(positive["conf_high"] / positive["estimate"] - 1)
+    table.loc[positive.index, "conf_low"] = positive["estimate"] / ratio
+    table.loc[positive.index, "conf_high"] = positive["estimate"] * ratio
+    table.loc[positive.index, ["statistic", "p_value"]] = np.nan
+    return table.assign(effect=[kind for kind, _ in others.values()])
+
+
+def tidy(fit: Fit, effects: str, alpha: float) -> pd.DataFrame:
+    check_option("effects", effects, ("fixed", "all"))
+    table = coefficient_table(fit, "fixed", alpha)
+    columns = ["tau", *(["effect"] * (effects == "all")), "term", *table.columns]
+    table = table.assign(effect="fixed")
+    if effects == "all" and other_parameters(fit):
+        table = pd.concat([table, _other_estimates(fit, alpha)])
+    return table.rename_axis("term").reset_index().assign(tau=fit.tau)[columns]
+
+
+def glance(fit: Fit) -> pd.DataFrame:
+    design = fit.design
+    values = {
+        "tau": fit.tau, "method": fit.estimator.method, "nobs": design.n_rows,
+        "n_dropped": design.n_dropped, "n_groups": group_counts(design), "n_params": fit.n_params,
+        "llf": fit.llf, **fit.criteria(fit.llf), "scale": fit.scale,
+        "icc": intraclass(fit) if design.random else None,
+        "converged": bool(fit.estimate.converged), "singular": bool(fit.estimate.singular),
+    }  # fmt: skip
+    row: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, dict | pd.Series):
+            row |= {f"{name}[{key}]": item for key, item in value.items()}
+        elif value is not None:
+            row[name] = value
+    return pd.DataFrame([row])
+
+
+def stack_rows(tables: Sequence[pd.DataFrame], taus: Sequence[float]) -> pd.DataFrame:
+    """Join the tables of several quantiles under a ``tau`` column."""
+    joined = pd.concat(tables, keys=taus, names=["tau", None]).reset_index(
+        "tau", allow_duplicates=True
+    )
+    return noted(joined.reset_index(drop=True), tables[0].attrs.get("note", ""))
+
+
+def along_tau(values: Sequence[Any], taus: Sequence[float]) -> Any:
+    """Give numbers, Series, frames, or dicts of them, a tau axis; ``result[tau]`` takes it off."""
+    index, first = pd.Index(taus, name="tau"), values[0]
+    if isinstance(first, dict) and isinstance(next(iter(first.values()), None), pd.DataFrame):
+        return {key: along_tau([value[key] for value in values], taus) for key in first}
+    if isinstance(first, pd.Series) and not first.index.is_unique:
+        return pd.DataFrame(np.column_stack(values), index=first.index, columns=index)
+    if isinstance(first, pd.Series | pd.DataFrame):
+        return pd.concat(values, axis=1, keys=index, sort=False)
+    return pd.Series(values, index=index)
+
+
+def beside(labels: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    """Join columns to the user's own, whose names they leave alone."""
+    names = {name: f"{name}_" for name in values.columns if name in labels.columns}
+    return labels.assign(**{names.get(name, name): values[name].array for name in values.columns})
+
+
+def combination_table(fit: Fit, values: Array, gradients: Array, alpha: float) -> pd.DataFrame:
+    """Tabulate functions of β by the delta method; ``gradients`` has a row for each."""
+    variance = np.sum(gradients @ fit.cov_beta * gradients, axis=1)
+    return inference_table(
+        values, np.sqrt(np.maximum(variance, 0)), fit.errors.df_of(gradients), alpha, None
+    )
+
+
+class UnknownTau(ArgumentError, KeyError):
+    __str__ = ValueError.__str__
+
+
+def position_of_tau(taus: Sequence[float], tau: Any) -> int:
+    near = [
+        k for k, own in enumerate(taus) if isinstance(tau, Real) and abs(own - float(tau)) < 1e-9
+    ]
+    if not near:
+        raise UnknownTau(f"There is no fit at tau = {tau!r}; the levels are {listed(taus, 20)}.")
+    return min(near, key=lambda k: abs(taus[k] - tau))

@@ -1,0 +1,1 @@
+"""From a front end's arguments to a Design."""

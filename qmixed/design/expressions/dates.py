@@ -1,0 +1,80 @@
+"""Dates and durations in expressions. As in R, a plain number beside them counts days."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.design.data.columns import Labels
+from qmixed.exceptions import listed
+
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+DAY = pd.Timedelta(days=1)
+
+
+def is_time(value: Any) -> bool:
+    if isinstance(value, Labels):
+        return bool(value.levels) and isinstance(value.levels[0], _TIMES)
+    return isinstance(value, _TIMES) or (isinstance(value, np.ndarray) and value.dtype.kind in "Mm")
+
+
+def as_time(value: Any) -> Any:
+    """Return a pandas column or scalar. Text must be written year first, which is unambiguous."""
+    if isinstance(value, Labels):
+        series = pd.Series(value.values())
+        if isinstance(value.levels[0], datetime.timedelta):
+            return pd.to_timedelta(series)
+        if isinstance(value.levels[0], str) and not all(
+            re.match(r"\s*\d{4}[-/]", own) for own in value.levels
+        ):
+            raise ValueError(
+                "dates must be written year first, as 2020-06-01; convert them with "
+                "pandas.to_datetime"
+            )
+        return pd.to_datetime(series)
+    if isinstance(value, np.ndarray):
+        return pd.Series(value)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(value)
+    return as_time(Labels(np.zeros(1, int), [value])).iloc[0]
+
+
+def as_date(value: Any) -> Any:
+    if not is_time(value) and not isinstance(value, str | Labels):
+        raise ValueError("it needs dates, or text such as 2020-06-01")
+    found = as_time(value)
+    return found.dt.normalize() if isinstance(found, pd.Series) else found.normalize()
+
+
+def in_days(value: Any) -> Any:
+    """Return a duration in days, or a date as days since 1970."""
+    series = pd.Series(as_time(value))
+    if series.dtype.kind == "M":
+        series = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
+    days = (series / DAY).to_numpy()
+    return days if isinstance(value, Labels | np.ndarray) else float(days[0])
+
+
+def difference(later: Any, earlier: Any, units: str = "days") -> Any:
+    days = {"weeks": 7, "days": 1, "hours": 1 / 24, "mins": 1 / 1440, "secs": 1 / 86400}
+    if units not in days:
+        raise ValueError(f"`units` must be one of {listed(days)}")
+    return (in_days(later) - in_days(earlier)) / days[units]
+
+
+def calculate(operator: Callable[[Any, Any], Any], left: Any, right: Any, shifts: bool) -> Any:
+    """Apply an operator where a side is a time. It ``shifts`` if it adds, subtracts or compares."""
+
+    def side(value: Any, other: Any) -> Any:
+        if is_time(value):
+            return as_time(value)
+        if isinstance(value, str):  # In the other side's time zone.
+            return as_time(value).tz_localize(getattr(pd.Series(as_time(other)).dtype, "tz", None))
+        return pd.to_timedelta(value, unit="D") if shifts else value
+
+    return operator(side(left, right), side(right, left))

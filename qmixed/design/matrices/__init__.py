@@ -1,0 +1,1 @@
+"""The columns that variables make, and the frozen Design that holds them."""

@@ -1,0 +1,230 @@
+"""Turn variables into the columns of a design matrix, alike for fitted and for new rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.design.data.columns import Column, Labels, as_labels
+from qmixed.design.data.text_checks import (
+    as_numbers,
+    check_is_categorical,
+    require_finite,
+    warn_of_twins,
+)
+from qmixed.design.expressions.codings import coding
+from qmixed.design.expressions.expression import Expression
+from qmixed.design.limits import MAX_CELLS, MAX_COLUMNS
+from qmixed.design.matrices.full_rank import Product, code_terms
+from qmixed.exceptions import DataError, listed, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One variable of a formula, with what is needed to code it."""
+
+    expression: Expression
+    suffixes: list[str]  # of its columns, with a level dropped if it is categorical
+    levels: list[Any] | None = None
+    coding: Array | None = None
+
+    @property
+    def label(self) -> str:
+        return self.expression.label
+
+    def names(self, reduced: bool) -> list[str]:
+        if self.levels is None or reduced:
+            return [self.label + suffix for suffix in self.suffixes]
+        return [f"{self.label}[{level}]" for level in self.levels]
+
+    def codes(self, value: Column) -> Array:
+        assert self.levels is not None
+        found = as_labels(value)
+        codes = found.positions_in(self.levels)
+        if (codes < 0).any():
+            unseen = found[codes < 0].in_use().levels
+            numbers = isinstance(self.levels[0], str) and not isinstance(unseen[0], str)
+            raise DataError(
+                f"{self.label!r} is categorical, with levels {listed(self.levels)}, and the fit "
+                f"has not seen {'the number ' if numbers else ''}{listed(unseen)}."
+                + (suggest(unseen[0], self.levels) or " Use those levels, or leave out these rows.")
+            )
+        return codes
+
+    def block(self, value: Column, reduced: bool) -> Array:
+        """Return its columns, shape (k, n)."""
+        if self.levels is None:
+            return np.atleast_2d(as_numbers(self.label, value).T)
+        if reduced and self.coding is not None:
+            return self.coding.T[:, self.codes(value)]
+        return self.codes(value) == np.arange(int(reduced), len(self.levels))[:, None]
+
+
+def learn_variable(expression: Expression, value: Column, contrast: Any) -> Variable:
+    label = expression.label
+    if smooth := expression.smooth:
+        curves = [f"{level}, " for level in smooth["curves"] or ()] or [""]
+        return Variable(
+            expression, [f"[{c}{k}]" for c in curves for k in range(1, smooth["width"] + 1)]
+        )
+    if not isinstance(value, Labels) and contrast is None and value.dtype != bool:
+        width = [""] if value.ndim == 1 else [f"[{k + 1}]" for k in range(value.shape[1])]
+        return Variable(expression, width)
+    labels = as_labels(value).in_use()
+    if isinstance(value, Labels) and contrast is None:
+        check_is_categorical(label, labels, expression.source in expression.columns)
+    if len(labels.levels) < 2:
+        raise DataError(
+            f"{label!r} has the one value {labels.levels[0]!r} in the rows used, so it has no "
+            "effect to estimate. Remove it from the formula."
+        )
+    warn_of_twins(label, labels.levels)
+    contrast = labels.contrast if contrast is None else contrast
+    if contrast is None and not isinstance(value, Labels):
+        return Variable(expression, [""], labels.levels)  # formulaic's label for a truth value
+    if len(labels.levels) > MAX_COLUMNS:
+        contrast = None  # The size check refuses it next; its matrix alone could fill the memory.
+    matrix, suffixes = coding(label, contrast, labels.levels)
+    return Variable(expression, suffixes, labels.levels, matrix)
+
+
+class Smooth(NamedTuple):
+    """One penalised curve."""
+
+    label: str
+    variable: Variable
+    level: Any  # of ``by``, or None
+    columns: list[int]
+    penalised: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """The columns of one formula."""
+
+    variables: list[Variable]
+    terms: dict[str, list[Product]]  # by label
+    names: list[str] = field(default_factory=list)
+    kept: list[int] | None = None  # which of the terms' columns those are, if not all
+    # Rows (columns of the terms) that are zero for every row whose prediction is estimable.
+    estimable: Array | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """Return the data columns that it reads."""
+        used = (
+            name for variable in self.variables for name in variable.expression.columns.values()
+        )
+        return list(dict.fromkeys(used))
+
+    def _product_names(self, factors: Product) -> list[str]:
+        names = [self.variables[k].names(reduced) for k, reduced in reversed(factors)]
+        return [":".join(reversed(parts)) or "Intercept" for parts in product(*names)]
+
+    def all_columns(self) -> dict[str, list[str]]:
+        return {
+            label: [name for factors in products for name in self._product_names(factors)]
+            for label, products in self.terms.items()
+        }
+
+    def term_columns(self) -> dict[str, list[str]]:
+        kept = set(self.names)
+        return {
+            label: [name for name in names if name in kept]
+            for label, names in self.all_columns().items()
+        }
+
+    @cached_property
+    def smooths(self) -> list[Smooth]:
+        found, place = [], {name: k for k, name in enumerate(self.names)}
+        for variable in self.variables:
+            if state := variable.expression.smooth:
+                levels = state["curves"] or [None]
+                names = np.reshape(variable.names(False), (len(levels), -1))
+                for level, own in zip(levels, names, strict=True):
+                    label = variable.label + f"[{level}]" * (level is not None)
+                    columns, penalised = ([place[n] for n in own[k:] if n in place] for k in (0, 1))
+                    found += [Smooth(label, variable, level, columns, penalised)] * bool(penalised)
+        return found
+
+    def only(self, names: Sequence[str]) -> Encoder:
+        """Return the encoder of some of the columns."""
+        every = [name for own in self.all_columns().values() for name in own]
+        kept = [every.index(name) for name in names]
+        return replace(self, names=list(names), kept=None if len(kept) == len(every) else kept)
+
+    def assemble(self, values: Sequence[Column], rows: int) -> Array:
+        """Return the matrix, shape (columns, rows); the first variable of a term varies fastest."""
+        width = len(self.names) if self.kept is None else sum(map(len, self.all_columns().values()))
+        out, first = np.empty((width, rows)), 0
+        for factors in (factors for products in self.terms.values() for factors in products):
+            blocks = [self.variables[k].block(values[k], reduced) for k, reduced in factors]
+            with np.errstate(invalid="ignore", over="ignore"):
+                block = reduce(
+                    lambda a, b: (b[:, None] * a).reshape(-1, rows), blocks or [np.ones((1, 1))]
+                )
+            out[first : first + len(block)] = block
+            first += len(block)
+        return out
+
+    def encode(self, data: Mapping[str, Column], rows: int) -> Array:
+        """Return the matrix of new rows, with NaN for those that fall in an empty cell."""
+        matrix = self.assemble([own.expression.evaluate(data) for own in self.variables], rows)
+        kept = matrix if self.kept is None else matrix[self.kept]
+        require_finite(self.names, kept, None)
+        if self.estimable is not None:
+            gaps, sizes = self.estimable @ matrix, np.abs(self.estimable) @ np.abs(matrix)
+            kept[:, (np.abs(gaps) > 1e-7 * sizes).any(axis=0)] = np.nan
+        return kept
+
+
+def refuse_large(widths: dict[str, int], rows: int) -> None:
+    total = sum(widths.values())
+    if total > MAX_COLUMNS or total * rows > MAX_CELLS:
+        widest = max(widths, key=widths.__getitem__)
+        raise DataError(
+            f"The design would have {total:,} columns and {total * rows:,} cells; the limits are "
+            f"{MAX_COLUMNS:,} and {MAX_CELLS:,}. The term {widest!r} makes {widths[widest]:,} "
+            "columns. Remove it, or if it names clusters, use it as a grouping factor."
+        )
+
+
+def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: int) -> None:
+    def width(k: int, reduced: bool) -> int:
+        levels = variables[k].levels
+        return len(variables[k].suffixes if reduced or levels is None else levels)
+
+    widths = {
+        ":".join(variables[k].label for k, _ in factors): prod(width(*part) for part in factors)
+        for products in terms
+        for factors in products
+    }
+    refuse_large(widths, rows)
+
+
+def make_encoder(
+    variables: list[Variable], terms: tuple[tuple[int, ...], ...], rows: int
+) -> Encoder:
+    categorical = tuple(variable.levels is not None for variable in variables)
+    for term in (term for term in terms if len(term) > 1):
+        _refuse_large(variables, [[[(k, False) for k in term]]], 0)
+    products = code_terms(terms, categorical)
+    _refuse_large(variables, products, rows)
+    labels = (":".join(variables[k].label for k in term) or "Intercept" for term in terms)
+    encoder = Encoder(variables, dict(zip(labels, products, strict=True)))
+    encoder.names.extend(name for names in encoder.all_columns().values() for name in names)
+    given = Counter(["Intercept"] * (() in terms) + [variable.label for variable in variables])
+    if repeated := [name for name, count in (given | Counter(encoder.names)).items() if count > 1]:
+        raise DataError(
+            f"Two columns of the design would both be called {listed(repeated)}. Rename the "
+            "variable or the level, or remove the repeated term."
+        )
+    return encoder

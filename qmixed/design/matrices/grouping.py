@@ -1,0 +1,75 @@
+"""Grouping factors: which level each row belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qmixed.arrays import Array
+from qmixed.design.data.columns import Column, Labels, as_labels
+from qmixed.design.data.text_checks import warn_of_twins
+from qmixed.design.expressions.expression import Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """One variable, or the combinations of several that occur, as in ``school:pupil``."""
+
+    parts: list[Expression]
+    levels: list[list[object]]  # of each part
+    combinations: Array  # (parts, levels of the factor)
+    codes: Array  # (n,) of the fitted rows
+
+    @property
+    def name(self) -> str:
+        return ":".join(part.label for part in self.parts)
+
+    @property
+    def n_levels(self) -> int:
+        return self.combinations.shape[1]
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for part in self.parts for name in part.columns.values()]
+
+    def labels(self) -> pd.Index:
+        if len(self.parts) == 1:
+            return pd.Index(self.levels[0], name=self.name, tupleize_cols=False)
+        texts = [
+            np.array([str(level) for level in levels], dtype=object)[codes]
+            for levels, codes in zip(self.levels, self.combinations, strict=True)
+        ]
+        return pd.Index([":".join(parts) for parts in zip(*texts, strict=True)], name=self.name)
+
+    def locate(self, data: Mapping[str, Column]) -> tuple[Array, list[object]]:
+        """Return the level of each new row, numbering unseen ones after the fitted, and those."""
+        found = [as_labels(part.evaluate(data)) for part in self.parts]
+        positions = [
+            own.positions_in(levels) for own, levels in zip(found, self.levels, strict=True)
+        ]
+        known = pd.MultiIndex.from_arrays(list(self.combinations))
+        codes = known.get_indexer(pd.MultiIndex.from_arrays(positions))
+        if (codes >= 0).all():
+            return codes, []
+        unseen = combine(self.parts, [own[codes < 0] for own in found])
+        codes[codes < 0] = self.n_levels + unseen.codes
+        return codes, list(unseen.labels())
+
+
+def combine(parts: list[Expression], values: list[Labels]) -> Grouping:
+    values = [value.in_use() for value in values]
+    codes, combinations = values[0].codes, np.arange(len(values[0].levels))[None]
+    for value in values[1:]:
+        width = len(value.levels)
+        codes, keys = pd.factorize(codes * width + value.codes, sort=True)
+        combinations = np.vstack([combinations[:, keys // width], keys % width])
+    return Grouping(parts, [value.levels for value in values], combinations, codes)
+
+
+def learn_grouping(parts: list[Expression], values: list[Column]) -> Grouping:
+    grouping = combine(parts, [as_labels(value) for value in values])
+    warn_of_twins(parts[-1].label, grouping.levels[-1])
+    return grouping

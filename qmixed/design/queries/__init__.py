@@ -1,0 +1,1 @@
+"""What later questions ask of a Design: made-up rows, derivatives and constraints."""

@@ -1,0 +1,110 @@
+"""Made-up rows, for contrasts and for curves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.arrays import Array
+from qmixed.design.data.columns import Column, Labels, as_column, as_labels
+from qmixed.design.matrices.design import Design
+from qmixed.exceptions import ArgumentError, ArgumentTypeError, DataError, listed, suggest
+
+MOST_LEVELS = 50
+
+
+def column_named(design: Design, argument: str, name: str) -> str:
+    """Return the data column behind a name, or behind a label such as ``factor(dose)``."""
+    known = {column: column for column in design.fixed.columns}
+    for variable in design.fixed.variables:
+        if len(columns := set(variable.expression.columns.values())) == 1:
+            known.setdefault(variable.label, columns.pop())
+    if not isinstance(name, str) or name not in known:
+        raise ArgumentError(
+            f"`{argument}` names {name!r}, which is not a variable of the fixed effects."
+            + (suggest(name, known) or f" They are {listed(design.fixed.columns)}.")
+        )
+    return known[name]
+
+
+def is_categorical(design: Design, name: str) -> bool:
+    """Tell whether a column enters the fixed effects only as levels of its own."""
+    column = design.data[name]
+    users = [v for v in design.fixed.variables if name in v.expression.columns.values()]
+    if isinstance(column, Labels) or column.dtype == bool:
+        return True
+    distinct = len(np.unique(column)) or -1
+    return distinct == 2 or (bool(users) and all(len(v.levels or ()) == distinct for v in users))
+
+
+def levels_of(design: Design, name: str) -> list[Any]:
+    levels = as_labels(design.data[name]).in_use().levels
+    if len(levels) > (MOST_LEVELS if is_categorical(design, name) else 12):
+        raise ArgumentError(
+            f"{name!r} has {len(levels)} values. Choose some with at={{{name!r}: [...]}}."
+        )
+    return levels
+
+
+def typical_value(design: Design, name: str) -> Any:
+    """Return the commonest level, or the middle value."""
+    if is_categorical(design, name):
+        labels = as_labels(design.data[name])
+        return labels.levels[int(np.argmax(np.bincount(labels.codes)))]
+    return np.sort(np.asarray(design.data[name]))[design.n_rows // 2]
+
+
+def with_values(data: Mapping[str, Column], values: Mapping[str, Any], n: int) -> dict[str, Column]:
+    """Return the columns with some set to one value in all rows."""
+    return {
+        **data,
+        **{name: as_column([value])[np.zeros(n, int)] for name, value in values.items()},
+    }
+
+
+def read_at(design: Design, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    """Return the values that ``at`` gives each column."""
+    if at is not None and not isinstance(at, Mapping):
+        raise ArgumentTypeError("`at` must be a dict by variable, such as {'age': [8, 14]}.")
+    settings = {
+        column_named(design, "at", name): list(np.ravel(np.array(values, object)))
+        for name, values in (at or {}).items()
+    }
+    for name, values in settings.items():
+        if not values or pd.isna(values).any():
+            raise ArgumentError(
+                f"`at` must give {name!r} one or more values, none of them missing."
+            )
+    return settings
+
+
+def columns_named(design: Design, argument: str, names: Any) -> list[str]:
+    """Read None, one name or several."""
+    many = [] if names is None else names if isinstance(names, list | tuple) else [names]
+    return list(dict.fromkeys(column_named(design, argument, name) for name in many))
+
+
+def cells_of(settings: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    """Return every combination of values; the last variable changes fastest."""
+    return [dict(zip(settings, values, strict=True)) for values in product(*settings.values())]
+
+
+def encode_cell(design: Design, data: Mapping[str, Column], n: int) -> tuple[Array, Array]:
+    """Return the design and the offset, with NaN for a combination that the fit has not seen."""
+    offset = design.encode_offset(data, n)
+    try:
+        return design.fixed.encode(data, n), offset
+    except DataError:
+        joined = [v for v in design.fixed.variables if v.levels and len(v.expression.columns) > 1]
+        known = all(
+            (as_labels(data[name]).positions_in(as_labels(design.data[name]).levels) >= 0).all()
+            for name in design.fixed.columns
+            if is_categorical(design, name)
+        )
+        if not (joined and known):
+            raise
+        return np.full((len(design.X), n), np.nan), offset

@@ -1,0 +1,98 @@
+"""The constraints that say "this term has no effect"."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from qmixed.arrays import Array
+from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.encoder import Encoder, Variable
+from qmixed.design.matrices.full_rank import Product
+from qmixed.exceptions import check_option
+
+
+def term_positions(fixed: Encoder) -> dict[str, list[int]]:
+    position = {name: k for k, name in enumerate(fixed.names)}
+    return {
+        term: [position[name] for name in names]
+        for term, names in fixed.term_columns().items()
+        if names
+    }
+
+
+def plain_constraints(fixed: Encoder) -> dict[str, Array]:
+    """Each term's own coefficients are zero."""
+    identity = np.eye(len(fixed.names))
+    return {term: identity[own] for term, own in term_positions(fixed).items()}
+
+
+def _by_level(variable: Variable, reduced: bool) -> Array:
+    """Return a factor's columns at each of its levels."""
+    full = np.eye(len(variable.levels or ()))
+    return full if not reduced else full[:, 1:] if variable.coding is None else variable.coding
+
+
+def _part(
+    design: Design, k: int, tested: bool | None, coded: bool | None, means: dict[int, Array]
+) -> Array:
+    """Return one variable's factor of a constraint: rows of the test by columns of a product.
+
+    ``tested`` and ``coded`` say whether it is reduced in the term that is tested and in the
+    product; None means that it is not in them.
+    """
+    variable = design.fixed.variables[k]
+    if variable.levels is None:
+        if tested is None:
+            return means[k][None]
+        return np.eye(len(means[k])) if coded is not None else np.zeros((len(means[k]), 1))
+    columns = np.ones((len(variable.levels), 1)) if coded is None else _by_level(variable, coded)
+    if tested is None:
+        return columns.mean(axis=0, keepdims=True)
+    return np.diff(columns, axis=0) if tested else columns
+
+
+def _averaged(design: Design, term: Product, means: dict[int, Array]) -> Array:
+    tested, blocks = {k: reduced or len(term) == 1 for k, reduced in term}, []
+    for factors in (own for products in design.fixed.terms.values() for own in products):
+        coded = dict(factors)
+        order = [*coded, *(k for k in tested if k not in coded)]
+        parts = [_part(design, k, tested.get(k), coded.get(k), means) for k in order]
+        # The first variable varies fastest in the columns; the rows need one order for all blocks.
+        block: Any = reduce(np.kron, [*reversed(parts), np.ones((1, 1))])
+        block = block.reshape([*(len(part) for part in reversed(parts)), -1])
+        block = block.transpose([*np.argsort(order[::-1]), len(order)])
+        blocks.append(block.reshape(-1, block.shape[-1]))
+    return np.hstack(blocks)
+
+
+def averaged_constraints(design: Design) -> dict[str, Array]:
+    """Each term has no effect, on average over other factors' levels and at covariates' means.
+
+    With empty cells, only the part of that which the data can tell is kept.
+    """
+    design.require_rows()
+    fixed, found = design.fixed, {}
+    means = {
+        k: np.average(
+            own.block(own.expression.evaluate(design.data), True), axis=1, weights=design.weights
+        )
+        for k, own in enumerate(fixed.variables)
+        if own.levels is None
+    }
+    for label in term_positions(fixed):
+        rows = np.vstack([_averaged(design, term, means) for term in fixed.terms[label]])
+        if fixed.estimable is not None:
+            gaps = fixed.estimable @ rows.T
+            gaps[np.abs(gaps) <= 1e-7 * np.abs(fixed.estimable) @ np.abs(rows.T)] = 0
+            rows = null_space(gaps, 1e-7).T @ rows
+        found[label] = rows if fixed.kept is None else rows[:, fixed.kept]
+    return found
+
+
+def term_constraints(design: Design, average: bool) -> dict[str, Array]:
+    check_option("average", average, (True, False))
+    return averaged_constraints(design) if average else plain_constraints(design.fixed)

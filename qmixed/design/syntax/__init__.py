@@ -1,0 +1,1 @@
+"""The text of formulas: their grammar, their terms and their revision."""

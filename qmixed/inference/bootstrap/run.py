@@ -1,0 +1,110 @@
+"""The block bootstrap: refit to resamples, and summarise the replicates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.design.matrices.checks import first_dependent
+from qmixed.estimators.problem import Problem, Settings
+from qmixed.estimators.registry import ESTIMATORS, estimate
+from qmixed.exceptions import ArgumentError, ConvergenceWarning, DataError, QmixedError, warn
+from qmixed.inference.bootstrap.resampling import Redrawing, resampled_crossed, resampled_weights
+from qmixed.inference.core.uncertainty import Uncertainty
+from qmixed.parallel import map_tasks, progress_bar, spreads_work
+
+
+def _is_deficient(problem: Problem) -> bool:
+    designs = [problem.X, *(factor.Z for factor in problem.factors)]
+    designs += [] if problem.W is None else [problem.W]
+    lost = any(f.by is not None and len(np.unique(f.by)) < f.n_matrices for f in problem.factors)
+    return lost or any(first_dependent(design) is not None for design in designs)
+
+
+def _refit(resampled: Problem, each: Sequence[Settings], number: int) -> list[Array | str]:
+    """Refit from the usual start; return each quantile's parameters, or why there are none."""
+    if _is_deficient(resampled):
+        return ["rank-deficient"] * len(each)
+    try:
+        found = estimate(resampled, [replace(own, seed=own.seed + 1 + number) for own in each])
+    except (QmixedError, np.linalg.LinAlgError):
+        return ["failed numerically"] * len(each)
+    return [own.parameters.flat() if own.converged else "not converged" for own in found]
+
+
+def _replicate(
+    shared: tuple[Problem, list[Redrawing]], task: tuple[Sequence[Settings], int, int]
+) -> list[Array | str]:
+    (problem, redrawings), (each, seed, number) = shared, task
+    if not redrawings:
+        return _refit(problem.reweighted(resampled_weights(problem, seed, number)), each, number)
+    together = [each] if ESTIMATORS[each[0].estimator].joint else [[own] for own in each]
+    return [
+        outcome
+        for some, given in zip(together, redrawings, strict=False)
+        for outcome in _refit(resampled_crossed(problem, given, seed, number), some, number)
+    ]
+
+
+def quietly(settings: Settings, n_jobs: int | None) -> Settings:
+    control = settings.control
+    if getattr(control, "verbose", False):
+        control = replace(control, verbose=False)
+    return replace(
+        settings, control=control, progress=False, n_jobs=1 if spreads_work(n_jobs) else n_jobs
+    )
+
+
+def _summarise(problem: Problem, outcomes: Sequence[Array | str], seed: int) -> Uncertainty:
+    good = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    replicates = np.array(
+        [np.full_like(good[0], np.nan) if isinstance(o, str) else o for o in outcomes]
+    )
+    failed = len(outcomes) - len(good)
+    unit = "block" if problem.factors or problem.groups is not None else "row"
+    description = f"{unit} bootstrap, {len(outcomes)} replicates (seed {seed})"
+    description += ", with the smaller factors' effects redrawn" * problem.crossed
+    description += f", of which {failed} failed" if failed else ""
+    cov = np.atleast_2d(np.cov(np.array(good).T))
+    return Uncertainty("bootstrap", description, len(good) - 1.0, cov, replicates=replicates)
+
+
+def run_bootstrap(
+    problem: Problem, each: Sequence[Settings], redrawings: list[Redrawing], R: int, seed: int,
+    n_jobs: int | None, progress: bool | None,
+) -> list[Uncertainty]:  # fmt: skip
+    """Bootstrap several quantiles on the same resamples, and report all failures in one warning."""
+    quiet = [quietly(settings, n_jobs) for settings in each]
+    tasks = [(quiet, seed, number) for number in range(R)]
+    with progress_bar("Bootstrap", len(tasks) * len(each), progress, len(each)) as step:
+        by_tau = list(
+            zip(*map_tasks(_replicate, (problem, redrawings), tasks, n_jobs, step), strict=True)
+        )
+    outcomes = [outcome for own in by_tau for outcome in own]
+    reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    causes = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
+    advice = " A rare level may be missing from some resamples." * ("rank-deficient" in reasons)
+    advice += " Raising the iteration limits in `control` may help." * ("not converged" in reasons)
+    if any(sum(not isinstance(outcome, str) for outcome in own) < 2 for own in by_tau):
+        raise DataError(
+            f"Almost all bootstrap replicates failed ({causes}).{advice} Use with_se('sandwich')."
+        )
+    if reasons:
+        warn(
+            f"{reasons.total()} of {len(outcomes)} bootstrap replicates failed and were left out "
+            f"({causes}).{advice}",
+            ConvergenceWarning,
+        )
+    return [_summarise(problem, own, seed) for own in by_tau]
+
+
+def refuse_warm_start(startQR: bool) -> None:
+    if startQR:
+        raise ArgumentError(
+            "`startQR=True` starts each replicate from the fit, which understates the errors. "
+            "Leave it out."
+        )

@@ -1,0 +1,1 @@
+"""What all errors and tests share: their record, degrees of freedom and test statistics."""

@@ -1,0 +1,1 @@
+"""The statistics behind findings about a fit."""

@@ -1,0 +1,89 @@
+"""A joint fit of an asymmetric Laplace model's rows, to tell whether it found the quantile."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.design.matrices.checks import independent_columns
+from qmixed.estimators.controls import LikelihoodControl
+from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
+from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.inference.core.uncertainty import Uncertainty
+from qmixed.inference.prediction.effects import Effects, LinearPredictor, without_outer_effects
+from qmixed.inference.standard_errors.joint import JointErrors
+from qmixed.randomness import stream
+
+# Beyond these sizes a sample of the clusters is checked: it can still see a bias that matters.
+MOST_ROWS, FEWEST_CLUSTERS, LARGEST_CLUSTER = 12_000, 30, 400
+
+
+def _innermost(problem: Problem, effects: Effects) -> Problem:
+    """Take the other factors' effects out of y, and keep the factor with the smallest clusters."""
+    cleared = replace(problem, y=without_outer_effects(problem, effects))
+    return cleared.by_factor(len(problem.factors) - 1)
+
+
+def _sample(problem: Problem) -> Problem:
+    if problem.n_rows <= MOST_ROWS:
+        return problem
+    M = problem.n_clusters
+    count = max(M * MOST_ROWS // problem.n_rows, FEWEST_CLUSTERS)
+    random = stream(0, "subsample")
+    problem = problem.reweighted(problem.weights * (random.permutation(M) < count))
+    share = np.repeat(LARGEST_CLUSTER / problem.sizes, problem.sizes)
+    return problem.with_rows(random.random(problem.n_rows) < share)
+
+
+class SecondOpinion:
+    """Step 1 is fitted once, to one factor and at most a sample of its clusters."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, point: Parameters, W: Array | None
+    ) -> None:
+        """``W`` is the scale design of the joint fit, and ``point`` any fit of ``problem``."""
+        reduced = problem
+        if len(problem.factors) > 1:
+            reduced = _innermost(problem, LinearPredictor(problem, settings, point).effects())
+        self.own, joint = _sample(reduced), _sample(replace(reduced, W=W))
+        self.is_whole, self.columns = self.own is problem, list(range(len(problem.X)))
+        if self.own is not reduced:  # A rare level may be missing from the sample.
+            self.columns = independent_columns(joint.X)
+            self.own, joint = (
+                replace(
+                    one.with_columns(self.columns),
+                    W=None if one.W is None else one.W[independent_columns(one.W)],
+                )
+                for one in (self.own, joint)
+            )
+        # A check needs the estimates only to a small share of their standard errors.
+        control = LikelihoodControl(tol=0.02)
+        self.settings = Settings(
+            "joint", control, errors="fitted", n_jobs=settings.n_jobs, progress=False
+        )
+        objective = JointObjective(joint, self.settings)
+        self.found = fit_first_step(objective)
+        self.first = FirstStep(objective, objective.theta(self.found.parameters))
+
+    @property
+    def error_sd(self) -> float:
+        return float(np.exp(np.log(self.first.scale).mean()) * self.first.objective.units.spread)
+
+    @cached_property
+    def errors(self) -> JointErrors:
+        return JointErrors(self.first)
+
+    def at(self, tau: float) -> Estimate:
+        return second_step(self.first, self.found, tau)
+
+    def noise(self, joint: Estimate, errors: Uncertainty, tau: float) -> Array:
+        """Return the covariance of the gap between the joint fit and one with those errors."""
+        settings = replace(self.settings, tau=tau, smoothing=joint.smoothing)
+        assert errors.influence is not None
+        # Both move with the clusters, so much cancels.
+        apart = errors.influence - self.errors.influence(settings, joint.parameters)
+        return apart.T @ apart

@@ -1,0 +1,1 @@
+"""Predicted random effects, and the laws of new responses."""

@@ -1,0 +1,1 @@
+"""Analytic standard errors. `dispatch.py` says which serve which fit."""

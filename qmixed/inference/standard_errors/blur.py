@@ -1,0 +1,92 @@
+"""The curvature of an asymmetric Laplace likelihood, with each row blurred a little.
+
+The exact curvature rests on the few rows that happen to lie at the fit, or on none, and then an
+error is far too small or explodes. The blur is the error of a fitted value, so it vanishes as the
+rows grow many.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.check_loss import al_variance
+from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level
+from qmixed.inference.core.uncertainty import excess, stable_inverse
+from qmixed.inference.standard_errors.hessian import differences
+
+# The blur should not narrow an interval, unless the exact curvature is implausibly flat. With many
+# clusters the two agree.
+LEAST_RATIO, MANY_CLUSTERS = 2 / 3, 100
+FEW_ROWS = 5  # for a coefficient to rest on
+
+
+def _variances(objective: Objective, curvature: Array) -> Array:
+    X_map = objective.units.X_map
+    return np.sum(X_map @ stable_inverse(curvature, 1e-14)[0] * X_map, axis=1)
+
+
+def _row_variances(objective: Objective) -> Array:
+    """Return β's variances in the user's units, were the effects known."""
+
+    def gram(chunk: Chunk) -> Array:
+        return (chunk.X * (chunk.propagator.row_precisions() * chunk.inverse**2)) @ chunk.X.T
+
+    return _variances(objective, np.sum(objective.each(gram), axis=0))
+
+
+def _blur(objective: Objective, theta: Array, share: float) -> None:
+    """Add to each error a normal part with that share of its variance."""
+    for chunk in objective.chunks:
+        chunk.propagator.noise = float(al_variance(objective.settings.tau) * share)
+    objective(theta, 1e-3 / np.sqrt(objective.problem.n_rows))
+
+
+def _most_ratio(df: float) -> float:
+    """With very few clusters t(df) widens an interval enough, and the blur's widening gives way."""
+    return 1 + min(12 / df**2, 0.15)
+
+
+def _towards(exact: Array, blurred: Array, df: float) -> Array:
+    """Return the map that moves β's curvature to the exact one, within reason.
+
+    The cross-derivatives move in step, which keeps the matrix positive definite.
+    """
+    p, stretch = len(exact), np.eye(len(blurred))
+    values, vectors = np.linalg.eigh(blurred[:p, :p])
+    root = vectors * np.sqrt(np.maximum(np.abs(values), 1e-12 * values[-1]))
+    inverse = np.linalg.inv(root)
+    ratios, turn = np.linalg.eigh(inverse @ exact @ inverse.T)
+    stretch[:p, :p] = (
+        (root @ turn * np.sqrt(ratios.clip(LEAST_RATIO, _most_ratio(df)))) @ turn.T @ inverse
+    )
+    return stretch
+
+
+def blurred_curvature(objective: Objective, theta: Array, df: float) -> tuple[Array, Array, Array]:
+    """Return `differences` under the blur, and the factor by which it changed each variance."""
+    problem, settings, units = objective.problem, objective.settings, objective.units
+    columns = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
+    rows = problem.row_weights.sum() ** 2 / (problem.weight_roots**2 @ problem.sizes)
+    before, exact = _row_variances(objective), None
+    if cluster_count(problem) < MANY_CLUSTERS and not is_by_level(problem):
+        exact = differences(objective, theta, count=len(units.X))[0]
+    _blur(objective, theta, columns / rows)
+    raised = _row_variances(objective) / before
+    hessian, coupling = differences(objective, theta)
+    if np.einsum("kj,kj->j", units.X, units.X).max() * FEW_ROWS > problem.n_rows:
+        # So few rows can all lie outside the blur. One that doubles the errors' SD gives the least
+        # curvature.
+        _blur(objective, theta, 3.0)
+        least = differences(objective, theta, count=len(units.X))[0]
+        own = hessian[units.fixed, units.fixed].copy()
+        hessian[units.fixed, units.fixed] += excess(least, own)
+        moved = _variances(objective, own) / _variances(
+            objective, hessian[units.fixed, units.fixed]
+        )
+        raised = np.maximum(raised, moved)
+    if exact is not None:
+        stretch = _towards(exact, hessian, df)
+        hessian, coupling = stretch @ hessian @ stretch.T, coupling @ stretch.T
+    return hessian, coupling, raised

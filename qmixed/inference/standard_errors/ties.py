@@ -1,0 +1,70 @@
+"""Fits that rest on a mass of tied responses, where a quantile moves by jumps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.covariance import whiten
+from qmixed.estimators.problem import Problem
+from qmixed.inference.core.uncertainty import Uncertainty, excess
+from qmixed.randomness import stream
+
+# A jump of this many standard errors adds a fifth to the variance, and spoils the density.
+LARGE_JUMP = 1.5
+WIDENED = ", widened for ties"
+
+
+class Ties(NamedTuple):
+    share: float  # of the rows that lie on the fit
+    value: float  # the commonest response among them
+    step: float  # from it to the nearest other response
+
+
+def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
+    """Every fit passes through p rows; find many more, for a fit without random effects."""
+    r, weights, n = (
+        np.abs(problem.y - beta @ problem.X),
+        problem.row_weights,
+        problem.effective_rows,
+    )
+    on_fit, p = r <= 1e-6 * r.mean(), len(beta)
+    if (count := np.count_nonzero(on_fit)) <= p + 2 or count == len(r):
+        return None
+    share = float(weights @ on_fit / weights.sum())
+    if share * (1 - p / count) < LARGE_JUMP * np.sqrt(tau * (1 - tau) * p / n):
+        return None
+    values, counts = np.unique(problem.y[on_fit], return_counts=True)
+    value = values[np.argmax(counts)]
+    return Ties(share, float(value), float(np.abs(problem.y[problem.y != value] - value).min()))
+
+
+def with_jumps(problem: Problem, ties: Ties, errors: Uncertainty) -> Uncertainty:
+    """Let each distinct row's quantile be out by about a step.
+
+    Two groups with one law can land a whole step apart by chance. With a variance of step²/6 for
+    each, that difference has t = 1.7, and is not significant.
+    """
+    X, p = problem.X, len(problem.X)
+    distinct = X[:, np.unique(stream(0, "subsample").normal(size=p) @ X, return_index=True)[1]]
+    root, cov = whiten(distinct), errors.cov.copy()
+    least, ranges = ties.step**2 / 6 / p * root @ root.T, np.ptp(X, axis=1)
+    # Other terms thin that out, but a whole step along one column must still not be significant.
+    alone = ties.step**2 / 3 / np.where(ranges > 0, ranges, np.inf) ** 2
+    np.fill_diagonal(least, np.maximum(least.diagonal(), alone))
+    cov[:p, :p] += (added := excess(least, cov[:p, :p]))
+    if np.any(
+        added.diagonal() > 0.01 * cov.diagonal()[:p]
+    ):  # Else the errors cover a step already.
+        errors = replace(errors, description=errors.description + WIDENED, cov=cov)
+    # A fit that is stuck on ties does not move with the other quantiles.
+    influence, floor, bridge = (
+        None if rows is None else 0 * rows
+        for rows in (errors.influence, errors.floor, errors.bridge)
+    )
+    return replace(
+        errors, influence=influence, floor=floor, bridge=bridge, jumps=errors.cov[:p, :p]
+    )

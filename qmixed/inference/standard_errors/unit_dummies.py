@@ -1,0 +1,68 @@
+"""Errors of a quantile regression with an intercept for each cluster.
+
+The fit passes through a row of every cluster, which spoils a density of the residuals. So the
+intercepts are profiled out, and the sandwich is that of the profile loss.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.codes import level_sums
+from qmixed.estimators.likelihood.units import standard_units
+from qmixed.estimators.problem import Problem
+from qmixed.inference.core.degrees_of_freedom import absorbed_directions
+from qmixed.inference.core.uncertainty import Uncertainty
+
+# In standard errors: the curvature is the mean over about the interval that it will give.
+REACH = 2.0
+
+
+def _profile_scores(r: Array, X: Array, groups: Array, weights: Array, tau: float) -> Array:
+    """Return the clusters' scores (k, M), with each intercept at the cluster's own quantile."""
+    order = np.lexsort([r, groups])
+    weights, groups, totals = weights[order], groups[order], np.bincount(groups, weights)
+    before = np.cumsum(weights) - weights - (np.cumsum(totals) - totals)[groups]
+    below = np.clip(tau * totals[groups] - before, 0, weights)
+    return level_sums(groups, X[:, order] * (tau * weights - below)).T
+
+
+def with_profiled_slopes(
+    problem: Problem, tau: float, beta: Array, errors: Uncertainty
+) -> Uncertainty:
+    """Replace the part of ``errors`` that concerns terms which vary within clusters."""
+    units, groups, p = standard_units(problem), problem.groups, len(beta)
+    assert groups is not None and errors.influence is not None
+    between, within = absorbed_directions(units.X, groups, np.ones((1, problem.n_rows)))
+    if not within.size:
+        return errors
+    X, r = within.T @ units.X, problem.y - beta @ problem.X
+    scores = partial(_profile_scores, X=X, groups=groups, weights=problem.row_weights, tau=tau)
+    steps = np.full(len(X), REACH * np.abs(r).mean() / np.sqrt(len(r) * tau * (1 - tau)))
+    pieces = scores(r)
+    pieces = (pieces - pieces.mean(axis=1, keepdims=True)) * np.sqrt(1 + 1 / errors.df)
+    for _ in range(3):
+        H = np.array(
+            [
+                (scores(r + h * x) - scores(r - h * x)).sum(axis=1) / (2 * h)
+                for h, x in zip(steps, X, strict=True)
+            ]
+        )
+        influence = np.linalg.solve((H + H.T) / 2, pieces)
+        steps = REACH * np.linalg.norm(influence, axis=1)
+    influence = (units.X_map @ within @ influence).T
+    levels = units.X_map @ between @ between.T @ np.linalg.inv(units.X_map)
+    cov = errors.cov.copy()
+    cov[:p, :p] = influence.T @ influence + levels @ cov[:p, :p] @ levels.T
+    description = "cluster sandwich, with the clusters' own intercepts profiled out"
+    return replace(
+        errors,
+        description=description,
+        cov=cov,
+        influence=influence + errors.influence @ levels.T,
+        bridge=None,
+    )
