@@ -12,10 +12,26 @@ import sys
 from functools import partial
 
 import numpy as np
-from common import ROOT, reference_fits, show, timed
+from common import ROOT, clustered, nested, reference_fits, show, timed
 from scipy.stats import gmean
 
-CASES = list(reference_fits())
+
+def cases():
+    """Yield each fit's labels, its arguments and how often it is repeated."""
+    for case, data in reference_fits():
+        model = {key: case[key] for key in ("fixed", "random", "group", "tau", "covariance")}
+        yield [case["data"][:-4], case["random"], case["tau"]], model | {"data": data}, 5
+    for terms, method, data in [
+        ("(1 | g)", "auto", clustered(0, 40_000, 5)),
+        ("(x | g)", "auto", clustered(0, 40_000, 5, slope_sd=0.5)),
+        ("(1 | g)", "joint", clustered(0, 40_000, 5)),
+        ("(1 | school/pupil)", "auto", nested(0, 500, 20, 5)),
+    ]:
+        model = {"fixed": f"y ~ x + {terms}", "data": data, "method": method, "progress": False}
+        yield [f"{len(data):,} rows, {method}", terms, 0.5], model, 1
+
+
+CASES = list(cases())
 
 
 def serve():
@@ -23,10 +39,10 @@ def serve():
     from qmixed import lqmm
 
     for line in sys.stdin:
-        case, data = CASES[int(line)]
-        model = {key: case[key] for key in ("fixed", "random", "group", "tau", "covariance")}
-        fit = partial(lqmm, **model, data=data)
-        print(timed(fit, 5)[0], timed(lambda fit=fit: str(fit().summary()), 2)[0], flush=True)
+        _, model, repeats = CASES[int(line)]
+        fit = partial(lqmm, **model)
+        with_summary = timed(lambda fit=fit: str(fit().summary()), min(repeats, 2))[0]
+        print(timed(fit, repeats)[0], with_summary, flush=True)
 
 
 def start(folder):
@@ -45,12 +61,16 @@ def compare(other):
         rounds = [[[ask(old, k), ask(new, k)] for k in range(len(CASES))] for _ in range(5)]
     theirs, ours = np.min(rounds, axis=0).swapaxes(0, 1)
     rows = [
-        [case["data"][:-4], case["random"], case["tau"], *own, *shares]
-        for (case, _), own, shares in zip(CASES, ours, ours / theirs, strict=True)
+        [*labels, *times, *shares]
+        for (labels, _, _), times, shares in zip(CASES, ours, ours / theirs, strict=True)
     ]
     headers = ["Data", "Random", "τ", "Fit (ms)", "With summary", "Fit ×", "With summary ×"]
     show("This release, and its share of the other's time", rows, headers)
-    print("Geometric means of the shares:", gmean(ours / theirs).round(2))
+    is_small = np.array([repeats > 1 for _, _, repeats in CASES])
+    for name, chosen in (("small", is_small), ("large", ~is_small)):
+        print(
+            f"Geometric means of the shares, {name} fits:", gmean((ours / theirs)[chosen]).round(2)
+        )
 
 
 if __name__ == "__main__":

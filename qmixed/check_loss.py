@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from qmixed.arrays import Array
+from qmixed.arrays import Array, Numbers
 
 
 def check_loss(r: Array, tau: Array | float) -> Array:
@@ -14,12 +12,12 @@ def check_loss(r: Array, tau: Array | float) -> Array:
     return r * (tau - (r < 0))
 
 
-def al_mean(tau: Any) -> Any:
+def al_mean(tau: Numbers) -> Numbers:
     """Return the mean of AL(0, 1, τ)."""
     return (1 - 2 * tau) / (tau * (1 - tau))
 
 
-def al_variance(tau: Any) -> Any:
+def al_variance(tau: Numbers) -> Numbers:
     """Return the variance of AL(0, 1, τ)."""
     return (1 - 2 * tau + 2 * tau**2) / (tau * (1 - tau)) ** 2
 

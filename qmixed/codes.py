@@ -9,9 +9,9 @@ from qmixed.arrays import Array
 
 def by_level(codes: Array, values: Array) -> Array:
     """Return one of each level's values."""
-    found = np.zeros(codes.max() + 1, dtype=values.dtype)
-    found[codes] = values
-    return found
+    per_level = np.zeros(codes.max() + 1, dtype=values.dtype)
+    per_level[codes] = values
+    return per_level
 
 
 def is_nested(inner: Array, outer: Array) -> bool:

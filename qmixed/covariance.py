@@ -138,7 +138,8 @@ class Pattern:
         return any(STRUCTURES[name].correlated and size > 1 for name, size in self.blocks)
 
     def _spans(self) -> list[tuple[Structure, slice, int]]:
-        spans, first = [], 0
+        spans = []
+        first = 0
         for name, size in self.blocks:
             spans.append((STRUCTURES[name], slice(first, first + size), size))
             first += size
@@ -156,9 +157,9 @@ class Pattern:
     def basis(self, published: bool = False) -> Array:
         parts = [np.zeros((0, self.size, self.size))]
         for structure, span, size in self._spans():
-            own = (structure.published_basis if published else structure.basis)(size)
-            parts.append(np.zeros((len(own), self.size, self.size)))
-            parts[-1][:, span, span] = own
+            block = (structure.published_basis if published else structure.basis)(size)
+            parts.append(np.zeros((len(block), self.size, self.size)))
+            parts[-1][:, span, span] = block
         return np.concatenate(parts)
 
     def root(self, cov: Array) -> Array:

@@ -6,7 +6,7 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from types import FrameType
 from typing import Any
 
@@ -76,12 +76,14 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 def user_frame() -> tuple[FrameType, int]:
     """Return the nearest calling frame outside the package, and its distance from our caller."""
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(_PACKAGE)
         or frame.f_globals.get("__name__") == "functools"
     ):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 
@@ -104,9 +106,10 @@ def listed(values: Iterable[Any], most: int = 6) -> str:
     return shown + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
-def check_option(argument: str, value: Any, options: Iterable[Any]) -> None:
+def check_option(argument: str, value: Hashable, options: Iterable[Hashable]) -> None:
     """Refuse a value that is not among an argument's options."""
-    options, value = list(options), value.item() if isinstance(value, np.generic) else value
+    options = list(options)
+    value = value.item() if isinstance(value, np.generic) else value
     if not (isinstance(value, str | int | None) and value in options):
         raise ArgumentError(
             f"`{argument}` cannot be {value!r}; choose from {listed(options, 20)}."

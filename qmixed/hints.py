@@ -65,24 +65,30 @@ def _look_up(table: Mapping[str, T], name: str) -> T | None:
 
 def control_key(name: str, known: Iterable[str]) -> str | None:
     """Return our key for another package's, among those of one estimator."""
-    return next((own for own in (_look_up(_CONTROLS, name) or "").split() if own in known), None)
+    return next((key for key in (_look_up(_CONTROLS, name) or "").split() if key in known), None)
 
 
 def remedy(name: str) -> str:
-    return f" {found}" if (found := _look_up(_REMEDIES, name)) else ""
+    advice = _look_up(_REMEDIES, name)
+    return f" {advice}" if advice else ""
 
 
 def argument_hint(name: str, parameters: Iterable[str]) -> str:
     ours, usage = _look_up(_ARGUMENTS, name) or ("", "")
-    if found := [own for own in ours.split() if own in parameters]:
-        return f" Did you mean {found[0]!r}{', ' * bool(usage)}{usage}?"
-    if _look_up(_CONTROLS, name) and "control" in parameters:
-        key = (_look_up(_CONTROLS, name) or "").split()[0]
-        return f" That is a control: give it as control={{{key!r}: ...}}."
+    for candidate in ours.split():
+        if candidate in parameters:
+            return (
+                f" Did you mean {candidate!r}, {usage}?"
+                if usage
+                else f" Did you mean {candidate!r}?"
+            )
+    if (keys := _look_up(_CONTROLS, name)) and "control" in parameters:
+        return f" That is a control: give it as control={{{keys.split()[0]!r}: ...}}."
     if name == "verbose" and "control" in parameters:
         return " Give it as control={'verbose': True}."
     # A shared ending such as "_formula" is no reason to suggest an argument.
-    return remedy(name) or suggest(name, [own for own in parameters if own[0] == name[0].lower()])
+    same_initial = [parameter for parameter in parameters if parameter[0] == name[0].lower()]
+    return remedy(name) or suggest(name, same_initial)
 
 
 def refuse_unknown(call: str, given: Iterable[str], parameters: Iterable[str]) -> None:

@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+Item = TypeVar("Item")
+Shared = TypeVar("Shared")
 QUIET_SECONDS = 2.0
 
 
@@ -51,13 +53,13 @@ def _thread_pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="qmixed")
 
 
-def map_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
+def map_threads(function: Callable[[Item], T], items: Sequence[Item], threads: int) -> list[T]:
     """Return ``function(item)`` for each item, in order, under the caller's NumPy error state."""
     if threads == 1:
         return [function(item) for item in items]
     state = np.geterr()
 
-    def run(item: Any) -> T:
+    def run(item: Item) -> T:
         with np.errstate(**state):
             return function(item)
 
@@ -114,11 +116,14 @@ def progress_bar(
     label: str, total: int | None, progress: bool | None, stride: int = 1
 ) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step. By default only long runs show the bar."""
-    began, done, bar = 0.0, 0, None
+    began = 0.0
+    done = 0
+    bar = None
 
     def step() -> None:
         nonlocal began, done, bar
-        began = began or time.monotonic()  # from the first step, so that compiling does not count
+        if not done:  # Time runs from the first step, so that compiling does not count.
+            began = time.monotonic()
         done += stride
         if bar is not None:
             bar.update(stride)
@@ -147,9 +152,9 @@ def spreads_work(n_jobs: int | None) -> bool:
 
 
 def map_tasks(
-    function: Callable[[Any, Any], T],
-    shared: Any,
-    tasks: Sequence[Any],
+    function: Callable[[Shared, Item], T],
+    shared: Shared,
+    tasks: Sequence[Item],
     n_jobs: int | None,
     step: Callable[[], None],
 ) -> list[T]:

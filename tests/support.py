@@ -41,8 +41,9 @@ def read(name):
         return pd.DataFrame(
             {"trial": trials.Study, "yi": np.log(risks[0] / risks[1]), "vi": variance}
         )
-    if (TESTS.parent / "datasets" / name).exists():
-        return pd.read_csv(TESTS.parent / "datasets" / name)
+    for folder in (TESTS.parent / "datasets", TESTS / "reference"):
+        if (folder / name).exists():
+            return pd.read_csv(folder / name)
     return pd.read_csv(data_file(name))
 
 

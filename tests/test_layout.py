@@ -146,3 +146,19 @@ def test_no_room_imports_from_a_later_one(layer):
 def test_no_folder_has_more_than_twenty_modules():
     counts = Counter(path.parent for path in MODULES)
     assert [folder.name for folder, count in counts.items() if count > 20] == []
+
+
+def test_the_code_is_plain():
+    """Hold the habits that made it hard to read at their limits."""
+    texts = [path.read_text(encoding="utf-8") for path in MODULES]
+    nodes = [node for text in texts for node in ast.walk(ast.parse(text))]
+    names = Counter(node.id for node in nodes if isinstance(node, ast.Name))
+    assert names["own"] + names["found"] == 0
+    assert names["Any"] <= 350
+    assert sum(text.count("fmt: skip") for text in texts) <= 15
+    choices = [node for node in nodes if isinstance(node, ast.IfExp)]
+    assert [
+        ast.unparse(choice)
+        for choice in choices
+        if sum(isinstance(node, ast.IfExp) for node in ast.walk(choice)) > 1
+    ] == []

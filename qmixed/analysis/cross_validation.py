@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,10 @@ from qmixed.analysis.forecasts import forecast_rows
 from qmixed.analysis.prediction import chosen_factors, linear_predictor, response_scale
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.design.data.kinds import Level
 from qmixed.design.matrices.checks import independent_columns
-from qmixed.design.matrices.derived import take_columns, take_rows
-from qmixed.design.matrices.design import Design, Rows
+from qmixed.design.matrices.derived import take_columns, without_empty_levels
+from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack, way_back
 from qmixed.estimators.controls import check_count
 from qmixed.estimators.problem import Start
@@ -34,21 +34,22 @@ from qmixed.fitted.model import ModelRecord
 from qmixed.inference.bootstrap.run import quietly
 from qmixed.parallel import map_tasks, progress_bar
 from qmixed.randomness import stream
+from qmixed.rows import Rows
 
 
 def _responses(fits: Sequence[Fit]) -> tuple[Array, list[WayBack]]:
     """Return the response that the fits share, and each one's way to its scale."""
     designs = [fit.design for fit in fits]
     if all(design.index.equals(designs[0].index) for design in designs):
-        for undo in (False, True):
-            ways = [way_back(design.response, undo) for design in designs]
+        for transformed in (False, True):
+            ways = [way_back(design.response, transformed) for design in designs]
             each = [way(design.y) for way, design in zip(ways, designs, strict=True)]
             if np.allclose(each, each[0], rtol=1e-9, atol=1e-9 * each[0].std()):
                 return each[0], ways
     raise ArgumentError(
-        f"The fits use different rows or responses ({listed(own.n_rows for own in designs)} rows). "
-        "Fit all to the same rows in the same order; missing values in a covariate often cause "
-        "this."
+        f"The fits use different rows or responses ({listed(fit.design.n_rows for fit in fits)} "
+        "rows). Fit all to the same rows in the same order; missing values in a covariate often "
+        "cause this."
     )
 
 
@@ -56,12 +57,15 @@ def _clusters(fits: Sequence[Fit]) -> tuple[Array, Array] | None:
     """Return the largest independent clusters and the smallest, of the fit with most factors."""
     fit = max(fits, key=lambda fit: len(fit.design.groupings))
     groupings = fit.design.groupings
-    return (groupings[-fit.problem.crossed].codes, groupings[-1].codes) if groupings else None
+    if not groupings:
+        return None
+    return (groupings[-1 if fit.problem.crossed else 0].codes, groupings[-1].codes)
 
 
 def assign_folds(units: Array, within: Array | None, folds: int, seed: int) -> Array:
     """Deal the units to the folds in turn, so that each level of ``within`` is spread over them."""
-    random, count = stream(seed, "folds"), int(units.max()) + 1
+    random = stream(seed, "folds")
+    count = int(units.max()) + 1
     keys = [random.permutation(count)]
     if within is not None:
         keys.append(random.permutation(within.max() + 1)[within])
@@ -70,25 +74,14 @@ def assign_folds(units: Array, within: Array | None, folds: int, seed: int) -> A
     return fold[units]
 
 
-def _held_out_rows(
-    design: Design, training: Array, held: Array, fixed: list[int], scale: list[int]
-) -> Rows:
+def _held_out_rows(design: Design, is_held: Array) -> Rows:
+    """Return the rows with their levels numbered as the training fit has them, then new ones."""
+    rows = design.rows.take(is_held)
     codes = []
-    for part in design.random:
-        own = part.grouping.codes
-        seen = np.bincount(own[training], minlength=part.grouping.n_levels) > 0
-        codes.append(np.where(seen, np.cumsum(seen), seen.sum() + np.cumsum(~seen))[own[held]] - 1)
-    W = None if design.W is None else design.W[scale][:, held]
-    Z = [part.Z[:, held] for part in design.random]
-    return Rows(
-        design.index[held],
-        np.arange(len(held)),
-        design.X[fixed][:, held],
-        design.offset[held],
-        Z,
-        W,
-        codes,
-    )
+    for part, held in zip(design.random, rows.codes, strict=True):
+        seen = np.bincount(part.grouping.codes[~is_held], minlength=part.grouping.n_levels) > 0
+        codes.append(np.where(seen, np.cumsum(seen), seen.sum() + np.cumsum(~seen))[held] - 1)
+    return replace(rows, codes=tuple(codes))
 
 
 def _estimable(X: Array, training: Array, held: Array, kept: list[int]) -> Array:
@@ -100,7 +93,7 @@ def _estimable(X: Array, training: Array, held: Array, kept: list[int]) -> Array
     return (gaps <= 1e-6 * np.abs(X).max(axis=1, keepdims=True)).all(axis=0)
 
 
-def prediction_used(model: ModelRecord, holdout: str) -> tuple[str, Any]:
+def prediction_used(model: ModelRecord, holdout: str) -> tuple[str, Level | None]:
     """Return the call that a user would make for such rows, and its level."""
     if model.estimator.joint:
         return "forecast", None
@@ -111,37 +104,45 @@ def prediction_used(model: ModelRecord, holdout: str) -> tuple[str, Any]:
 
 def _predict_fold(models: Sequence[ModelRecord], task: tuple[int, Array, str]) -> tuple[Array, int]:
     """Return the held-out rows' predictions (taus, rows), and how many fits did not converge."""
-    model, is_held, holdout = models[task[0]], *task[1:]
-    design, training, held = model.design, np.flatnonzero(~is_held), np.flatnonzero(is_held)
-    fixed = independent_columns(design.X[:, training])
-    scale = [] if design.W is None else independent_columns(design.W[:, training])
-    smaller = take_columns(take_rows(design, training), fixed, scale)
-    start = model.settings.start if len(fixed) == len(design.X) else Start()
+    number, is_held, holdout = task
+    model = models[number]
+    X = model.design.X
+    W = model.design.rows.W
+    training = np.flatnonzero(~is_held)
+    fixed = independent_columns(X[:, training])
+    scale = [] if W is None else independent_columns(W[:, training])
+    design = take_columns(model.design, fixed, scale)
+    smaller = without_empty_levels(design.take(training))
+    start = model.settings.start if len(fixed) == len(X) else Start()
     settings = replace(quietly(model.settings, 1), start=start)
     fits = fit_model(ModelRecord(smaller, settings, model.tau, arrange(smaller, settings)))
-    rows, level = (
-        _held_out_rows(design, training, held, fixed, scale),
-        prediction_used(model, holdout)[1],
-    )
+    rows = _held_out_rows(design, is_held)
+    level = prediction_used(model, holdout)[1]
     if level is None:
-        found = forecast_rows(fits[0], rows, model.taus)
+        predicted = forecast_rows(fits[0], rows, model.taus)
     else:
         used = chosen_factors(fits[0], level, None)
-        found = np.array(
+        predicted = np.array(
             [response_scale(fit, linear_predictor(fit, rows, level, used)) for fit in fits]
         )
-    found[:, ~_estimable(design.X, training, held, fixed)] = np.nan
-    return found, sum(not fit.estimate.converged for fit in fits)
+    predicted[:, ~_estimable(X, training, np.flatnonzero(is_held), fixed)] = np.nan
+    return predicted, sum(not fit.estimate.converged for fit in fits)
 
 
 def cross_validate(
-    each: Sequence[Sequence[Fit]], names: Sequence[str], holdout: str, folds: int,
-    seed: int, n_jobs: int | None, progress: bool | None,
-) -> pd.DataFrame:  # fmt: skip
-    fits = [own[0] for own in each]
-    models = [replace(whole_model(own), cache={}) for own in each]
+    by_model: Sequence[Sequence[Fit]],
+    names: Sequence[str],
+    holdout: str,
+    folds: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    fits = [quantiles[0] for quantiles in by_model]
+    models = [replace(whole_model(quantiles), cache={}) for quantiles in by_model]
     check_option("holdout", holdout, ("rows", "clusters"))
-    (y, ways), clusters = _responses(fits), _clusters(fits)
+    (y, ways) = _responses(fits)
+    clusters = _clusters(fits)
     if clusters is None and holdout == "clusters":
         raise ArgumentError(
             'holdout="clusters" needs the clusters: refit with lqm(..., group=...).'
@@ -155,8 +156,8 @@ def cross_validate(
     with progress_bar("Cross-validation", len(tasks), progress) as step:
         done = map_tasks(_predict_fold, models, tasks, n_jobs, step)
     predicted = [np.empty((len(model.taus), len(y))) for model in models]
-    for (m, is_held, _), (found, _) in zip(tasks, done, strict=True):
-        predicted[m][:, is_held] = ways[m](found)
+    for (m, is_held, _), (of_fold, _) in zip(tasks, done, strict=True):
+        predicted[m][:, is_held] = ways[m](of_fold)
     if failed := sum(count for _, count in done):
         warn(
             f"{failed} of the folds' fits did not converge; they are scored as they ended.",
@@ -173,36 +174,47 @@ def cross_validate(
     note = (
         f"Mean check loss (lower is better) and share below the prediction, over {scored.sum()} "
         f"rows in {folds} folds of held-out {holdout}"
-        + f", in units of {ways[0].label}" * bool(ways[0].label)
-        + f". Errors treat {'clusters' if clusters else 'rows'} as independent."
-        + " excess is the loss above the best model's, row by row." * (len(models) > 1)
-        + f" {np.sum(~scored)} rows with a level that their fold's fit lacks are left out."
-        * (not scored.all())
     )
+    if ways[0].label:
+        note += f", in units of {ways[0].label}"
+    note += f". Errors treat {'clusters' if clusters else 'rows'} as independent."
+    if len(models) > 1:
+        note += " excess is the loss above the best model's, row by row."
+    if not scored.all():
+        note += f" {np.sum(~scored)} rows with a level that their fold's fit lacks are left out."
     return noted(table, note)
 
 
 def _scores(
-    models: Sequence[ModelRecord], names: Sequence[str], holdout: str, y: Array,
-    predicted: list[Array], shares: Array, clusters: Array,
-) -> pd.DataFrame:  # fmt: skip
+    models: Sequence[ModelRecord],
+    names: Sequence[str],
+    holdout: str,
+    y: Array,
+    predicted: list[Array],
+    shares: Array,
+    clusters: Array,
+) -> pd.DataFrame:
     def mean_and_error(values: Array) -> tuple[float, float]:
         sums = np.bincount(clusters, shares * (values - shares @ values))
         return float(shares @ values), float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)))
 
     errors = {
-        (name, prediction_used(model, holdout)[0], tau): np.nan_to_num(y - own)
-        for name, model, each in zip(names, models, predicted, strict=True)
-        for tau, own in zip(model.taus, each, strict=True)
+        (name, prediction_used(model, holdout)[0], tau): np.nan_to_num(y - quantile)
+        for name, model, quantiles in zip(names, models, predicted, strict=True)
+        for tau, quantile in zip(model.taus, quantiles, strict=True)
     }
-    losses, rows = {key: check_loss(r, key[2]) for key, r in errors.items()}, []
+    losses = {key: check_loss(r, key[2]) for key, r in errors.items()}
+    rows = []
     for key, r in errors.items():
         best = min(
             (loss for other, loss in losses.items() if other[2] == key[2]),
             key=lambda loss: shares @ loss,
         )
-        each = losses[key], (r < 0) + 0.5 * (r == 0), losses[key] - best
-        rows.append([*key, *(value for own in each for value in mean_and_error(own))])
+        below = (r < 0) + 0.5 * (r == 0)
+        excess = losses[key] - best
+        rows.append(
+            [*key, *mean_and_error(losses[key]), *mean_and_error(below), *mean_and_error(excess)]
+        )
     columns = [
         "model",
         "prediction",

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qmixed.arrays import Array
 from qmixed.design.matrices.design import Design
@@ -17,8 +18,10 @@ from qmixed.exceptions import ArgumentError, check_option, listed
 from qmixed.fitted.fit import Fit
 from qmixed.inference.core.uncertainty import critical_value, two_sided
 
+T = TypeVar("T")
 
-def check_alpha(alpha: Any) -> float:
+
+def check_alpha(alpha: float) -> float:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ArgumentError(
             f"`alpha` must lie between 0 and 1, as 0.05 does for 95%; it is {alpha!r}."
@@ -31,27 +34,29 @@ def noted(table: pd.DataFrame, note: str) -> pd.DataFrame:
     return table
 
 
-def by_factor(design: Design, values: Sequence[Any]) -> Any:
+def by_factor(design: Design, values: Sequence[T]) -> T | dict[str, T]:
     """Return the one value of a single grouping factor, or a dict by factor."""
     names = (grouping.name for grouping in design.groupings)
     return values[0] if len(values) == 1 else dict(zip(names, values, strict=True))
 
 
-def effect_frames(design: Design, values: Sequence[Array]) -> Any:
+def effect_frames(
+    design: Design, values: Sequence[Array]
+) -> pd.DataFrame | dict[str, pd.DataFrame]:
     """Label each factor's array of levels by random effects."""
     frames = [
-        pd.DataFrame(own, index=part.grouping.labels(), columns=part.names, copy=True)
-        for own, part in zip(values, design.random, strict=True)
+        pd.DataFrame(effects, index=part.grouping.labels(), columns=part.names, copy=True)
+        for effects, part in zip(values, design.random, strict=True)
     ]
     return by_factor(design, frames)
 
 
-def group_counts(design: Design) -> Any:
+def group_counts(design: Design) -> int | dict[str, int] | None:
     counts = [grouping.n_levels for grouping in design.groupings]
     return by_factor(design, counts) if counts else None
 
 
-def effect_covariances(fit: Fit) -> Any:
+def effect_covariances(fit: Fit) -> pd.DataFrame | dict[str, pd.DataFrame]:
     frames = [
         pd.DataFrame(cov, index=part.names, columns=part.names, copy=True)
         for part, covs in zip(fit.design.random, fit.point.cov, strict=True)
@@ -61,7 +66,7 @@ def effect_covariances(fit: Fit) -> Any:
     return dict(zip(by.labels(), frames, strict=True)) if by else by_factor(fit.design, frames)
 
 
-def intraclass(fit: Fit) -> Any:
+def intraclass(fit: Fit) -> float | pd.Series:
     shares = by_factor(fit.design, fit.icc.tolist())
     return pd.Series(shares) if isinstance(shares, dict) else shares
 
@@ -74,12 +79,17 @@ def error_law(fit: Fit) -> pd.Series:
     return pd.Series([*law, law.skewness, law.excess_kurtosis], index=names)
 
 
-def describe_df(df: Any) -> str:
-    low, high = np.min(df), np.max(df)
-    return f"{round(low, 1):g}" + f" to {round(high, 1):g}" * bool(high > low)
+def describe_df(df: ArrayLike) -> str:
+    low = float(np.min(df))
+    high = float(np.max(df))
+    if high > low:
+        return f"{round(low, 1):g} to {round(high, 1):g}"
+    return f"{round(low, 1):g}"
 
 
-def inference_table(estimate: Array, se: Array, df: Any, alpha: float, index: Any) -> pd.DataFrame:
+def inference_table(
+    estimate: Array, se: Array, df: Array | float, alpha: float, index: Sequence[str] | None
+) -> pd.DataFrame:
     half = critical_value(check_alpha(alpha), df) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         t = estimate / se
@@ -89,7 +99,7 @@ def inference_table(estimate: Array, se: Array, df: Any, alpha: float, index: An
 
 
 def scale_names(design: Design) -> list[str]:
-    if design.known_variance is not None:
+    if design.has_known_variance:
         return []
     return list(design.scale.names) if design.scale else ["Intercept"]
 
@@ -102,48 +112,46 @@ def plain_columns(encoder: Encoder) -> list[int]:
 
 def coefficient_table(fit: Fit, which: str, alpha: float) -> pd.DataFrame:
     """Return the "fixed" effects, or the coefficients of the log "scale"."""
-    point, errors = fit.point, fit.errors
+    point = fit.point
+    errors = fit.errors
     se = point.like(np.sqrt(np.maximum(errors.cov.diagonal(), 0)))
     if which == "fixed":
         return inference_table(point.beta, se.beta, fit.df_terms, alpha, fit.design.fixed.names)
     return inference_table(point.gamma, se.gamma, errors.df_within, alpha, scale_names(fit.design))
 
 
-def variance_entries(design: Design, fixed: int) -> dict[str, int]:
+def variance_entries(design: Design, first: int) -> dict[str, int]:
     """Return the position in Parameters.flat() of each variance and covariance that is free."""
-    entries, first = {}, fixed
+    entries = {}
     for part in design.random:
         free = np.abs(part.pattern.basis(published=True)).sum(axis=0) > 0
         for level in design.by.labels() if design.by else [None]:
-            where = f" | {part.grouping.name}" * (len(design.random) > 1)
-            where += f" | {level}" * (level is not None)
+            where = f" | {part.grouping.name}" if len(design.random) > 1 else ""
+            if level is not None:
+                where += f" | {level}"
             for i, j in zip(*np.nonzero(np.triu(free)), strict=True):
-                a, b = part.names[i], part.names[j]
-                entries[f"var({a}{where})" if i == j else f"cov({a}, {b}{where})"] = (
-                    first + i * len(free) + j
-                )
+                if i == j:
+                    label = f"var({part.names[i]}{where})"
+                else:
+                    label = f"cov({part.names[i]}, {part.names[j]}{where})"
+                entries[label] = first + i * len(free) + j
             first += free.size
     return entries
 
 
 def other_parameters(fit: Fit) -> dict[str, tuple[str, int]]:
     """Return the kind and the position of every parameter but the fixed effects, by label."""
-    point = fit.point
-    found = {
-        name: ("random", k) for name, k in variance_entries(fit.design, len(point.beta)).items()
-    }
-    first = len(point.beta) + sum(cov.size for cov in point.cov)
+    places = fit.point.places
+    variances = variance_entries(fit.design, places.cov.start)
+    others = {name: ("random", k) for name, k in variances.items()}
     if not fit.estimator.counts:
-        names = [
-            f"log scale: {name}" if fit.design.scale else "scale"
-            for name in scale_names(fit.design)
-        ]
-        found |= {name: ("scale", first + k) for k, name in enumerate(names)}
-    if len(point.skew):
-        found["skewness"] = ("random", len(point.flat()) - 1)
-    if len(point.correlation):
-        found["correlation"] = ("scale", len(point.flat()) - 1)
-    return found
+        for k, name in enumerate(scale_names(fit.design), places.gamma.start):
+            others[f"log scale: {name}" if fit.design.scale else "scale"] = ("scale", k)
+    if len(fit.point.skew):
+        others["skewness"] = ("random", places.skew.start)
+    if len(fit.point.correlation):
+        others["correlation"] = ("scale", places.correlation.start)
+    return others
 
 
 def is_positive(name: str) -> bool:
@@ -153,7 +161,8 @@ def is_positive(name: str) -> bool:
 
 def _other_estimates(fit: Fit, alpha: float) -> pd.DataFrame:
     """Tabulate the other parameters. Positive ones get intervals on the log scale, and no test."""
-    others, errors = other_parameters(fit), fit.errors
+    others = other_parameters(fit)
+    errors = fit.errors
     places = [k for _, k in others.values()]
     value = fit.point.flat()[places]
     se = np.sqrt(np.maximum(errors.cov.diagonal()[places], 0))
@@ -173,7 +182,8 @@ def _other_estimates(fit: Fit, alpha: float) -> pd.DataFrame:
 def tidy(fit: Fit, effects: str, alpha: float) -> pd.DataFrame:
     check_option("effects", effects, ("fixed", "all"))
     table = coefficient_table(fit, "fixed", alpha)
-    columns = ["tau", *(["effect"] * (effects == "all")), "term", *table.columns]
+    labels = ["tau", "effect", "term"] if effects == "all" else ["tau", "term"]
+    columns = [*labels, *table.columns]
     table = table.assign(effect="fixed")
     if effects == "all" and other_parameters(fit):
         table = pd.concat([table, _other_estimates(fit, alpha)])
@@ -183,12 +193,19 @@ def tidy(fit: Fit, effects: str, alpha: float) -> pd.DataFrame:
 def glance(fit: Fit) -> pd.DataFrame:
     design = fit.design
     values = {
-        "tau": fit.tau, "method": fit.estimator.method, "nobs": design.n_rows,
-        "n_dropped": design.n_dropped, "n_groups": group_counts(design), "n_params": fit.n_params,
-        "llf": fit.llf, **fit.criteria(fit.llf), "scale": fit.scale,
+        "tau": fit.tau,
+        "method": fit.estimator.method,
+        "nobs": design.n_rows,
+        "n_dropped": design.n_dropped,
+        "n_groups": group_counts(design),
+        "n_params": fit.n_params,
+        "llf": fit.llf,
+        **fit.criteria(fit.llf),
+        "scale": fit.scale,
         "icc": intraclass(fit) if design.random else None,
-        "converged": bool(fit.estimate.converged), "singular": bool(fit.estimate.singular),
-    }  # fmt: skip
+        "converged": bool(fit.estimate.converged),
+        "singular": bool(fit.estimate.singular),
+    }
     row: dict[str, Any] = {}
     for name, value in values.items():
         if isinstance(value, dict | pd.Series):
@@ -208,7 +225,8 @@ def stack_rows(tables: Sequence[pd.DataFrame], taus: Sequence[float]) -> pd.Data
 
 def along_tau(values: Sequence[Any], taus: Sequence[float]) -> Any:
     """Give numbers, Series, frames, or dicts of them, a tau axis; ``result[tau]`` takes it off."""
-    index, first = pd.Index(taus, name="tau"), values[0]
+    index = pd.Index(taus, name="tau")
+    first = values[0]
     if isinstance(first, dict) and isinstance(next(iter(first.values()), None), pd.DataFrame):
         return {key: along_tau([value[key] for value in values], taus) for key in first}
     if isinstance(first, pd.Series) and not first.index.is_unique:
@@ -224,21 +242,15 @@ def beside(labels: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
     return labels.assign(**{names.get(name, name): values[name].array for name in values.columns})
 
 
-def combination_table(fit: Fit, values: Array, gradients: Array, alpha: float) -> pd.DataFrame:
-    """Tabulate functions of β by the delta method; ``gradients`` has a row for each."""
-    variance = np.sum(gradients @ fit.cov_beta * gradients, axis=1)
-    return inference_table(
-        values, np.sqrt(np.maximum(variance, 0)), fit.errors.df_of(gradients), alpha, None
-    )
-
-
 class UnknownTau(ArgumentError, KeyError):
     __str__ = ValueError.__str__
 
 
-def position_of_tau(taus: Sequence[float], tau: Any) -> int:
+def position_of_tau(taus: Sequence[float], tau: float) -> int:
     near = [
-        k for k, own in enumerate(taus) if isinstance(tau, Real) and abs(own - float(tau)) < 1e-9
+        k
+        for k, level in enumerate(taus)
+        if isinstance(tau, Real) and abs(level - float(tau)) < 1e-9
     ]
     if not near:
         raise UnknownTau(f"There is no fit at tau = {tau!r}; the levels are {listed(taus, 20)}.")

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.estimate_tables import inference_table, noted
+from qmixed.analysis.estimate_tables import noted
+from qmixed.analysis.questions import Answer, Imputations, all_zero, ask, linear, of_beta
 from qmixed.arrays import Array
+from qmixed.design.data.kinds import Hypothesis, Names
+from qmixed.design.matrices.encoder import Encoder
 from qmixed.design.queries.constraints import describe_constraint, read_constraints
 from qmixed.design.queries.term_constraints import (
     term_constraints,
     term_positions,
 )
 from qmixed.exceptions import ArgumentError, listed, suggest
-from qmixed.fitted.fit import Fit, with_default_errors, with_errors
+from qmixed.fitted.fit import Fit, Kept, with_default_errors, with_errors
 from qmixed.inference.core.degrees_of_freedom import is_by_level
 from qmixed.inference.core.wald import (
     FTest,
@@ -25,64 +28,51 @@ from qmixed.inference.core.wald import (
     joint_covariance,
     score_test,
     smooth_test,
-    wald,
 )
 
 
-def constraints_of(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Array, Array, list[str]]:
+class Constraints(NamedTuple):
+    """The hypothesis Rβ = r."""
+
+    matrix: Array
+    values: Array
+    labels: list[str]
+
+
+def _read(fit: Fit, hypothesis: Hypothesis) -> Constraints:
     names = fit.design.fixed.names
     matrix, values = read_constraints(hypothesis, names)
-    labels = [
-        describe_constraint(row, value, names) for row, value in zip(matrix, values, strict=True)
-    ]
-    return (
-        matrix @ fit.point.beta,
-        matrix @ fit.cov_beta @ matrix.T,
-        fit.errors.df_of(matrix),
-        values,
-        labels,
-    )
+    pairs = zip(matrix, values, strict=True)
+    return Constraints(matrix, values, [describe_constraint(*pair, names) for pair in pairs])
+
+
+def _by_largest_t(test: FTest, constraints: int) -> bool:
+    return test.df_num == 1 and constraints > max(test.df_denom, 1)
 
 
 def joint_label(label: str, test: FTest, constraints: int) -> str:
-    few = bool(test.df_num == 1 and constraints > test.df_denom)
-    return label + f" (by the largest of {constraints} t tests, as the clusters are few)" * few
+    if _by_largest_t(test, constraints):
+        return f"{label} (by the largest of {constraints} t tests, as the clusters are few)"
+    return label
 
 
-def t_test(fit: Fit, hypothesis: Any) -> tuple[Array, Array, Any, Array, list[str]]:
+def t_test(
+    fits: Imputations, hypothesis: Hypothesis
+) -> tuple[Array, Array, Array | float, Array, list[str]]:
     """Return the left sides, their errors, the df, the right sides and the labels."""
-    effect, cov, df, values, labels = constraints_of(fit, hypothesis)
-    return (
-        effect,
-        np.sqrt(cov.diagonal()),
-        df if np.ptp(np.minimum(df, 1e300)) else float(df[0]),
-        values,
-        labels,
+    matrix, values, labels = _read(fits[0], hypothesis)
+    answer = ask(fits, partial(linear, matrix=matrix))
+    has_one_df = len(fits) == 1 and len(set(answer.df)) == 1
+    df = float(answer.df[0]) if has_one_df else answer.df
+    return answer.values, answer.se, df, values, labels
+
+
+def wald_test(fits: Imputations, hypothesis: Hypothesis) -> tuple[str, float, int, float, float]:
+    matrix, values, labels = _read(fits[0], hypothesis)
+    test = all_zero(
+        [of_beta(fit, matrix @ fit.point.beta - values, matrix, together=True) for fit in fits]
     )
-
-
-def wald_test(fit: Fit, hypothesis: Any) -> tuple[str, float, int, float, float]:
-    effect, cov, df, values, labels = constraints_of(fit, hypothesis)
-    test = wald(effect - values, cov, float(df.min()))
     return (joint_label(", ".join(labels), test, len(labels)), *test)
-
-
-def smooth_labels(fit: Fit) -> set[str]:
-    return {smooth.variable.label for smooth in fit.design.fixed.smooths}
-
-
-def _smooth_tests(fit: Fit) -> dict[str, tuple[float, FTest]]:
-    found = {}
-    for label, _, _, own, _ in fit.design.fixed.smooths:
-        gram = fit.remember(f"gram {label}", partial(np.cov, fit.design.X[own]))
-        edf, cov = float(fit.edf[own].sum()), fit.cov_beta[np.ix_(own, own)]
-        found[label] = (
-            edf,
-            smooth_test(
-                fit.point.beta[own], cov, np.atleast_2d(gram), max(edf, 1), fit.df_terms[own].min()
-            ),
-        )
-    return found
 
 
 def smooth_terms(fit: Fit) -> pd.DataFrame:
@@ -94,41 +84,65 @@ def smooth_terms(fit: Fit) -> pd.DataFrame:
     )
 
 
-def terms_table(tests: dict[str, FTest], widths: dict[str, int], average: bool) -> pd.DataFrame:
-    meaning = (
-        "F tests that a term has no effect, averaged equally over the levels of the factors that "
-        "it interacts with, and at the means of covariates. The coding does not matter."
-        if average
-        else "F tests that all coefficients of a term are zero, given the others. Beside an "
-        "interaction, a main effect is tested where the interaction's other variables are zero; "
-        "average=True averages over them."
-    )
-    few = any(widths.get(term, 0) > own.df_denom for term, own in tests.items())
-    return noted(
-        pd.DataFrame(tests.values(), index=list(tests), columns=FTest._fields),
-        meaning
-        + " A term with more coefficients than degrees of freedom is tested by its largest t." * few
-        + " NaN: empty cells leave nothing to test." * (0 in widths.values()),
-    )
+def _smooth_grams(fit: Fit) -> dict[str, Array]:
+    """Return the covariance of each curve's columns over the rows."""
+
+    def grams() -> dict[str, Array]:
+        design = fit.design
+        return {smooth.label: np.cov(design.X[smooth.columns]) for smooth in design.fixed.smooths}
+
+    return fit.remember(Kept.SMOOTH_GRAMS, grams) if fit.design.fixed.smooths else {}
 
 
-def wald_test_terms(fit: Fit, average: bool = False) -> pd.DataFrame:
-    constraints = term_constraints(fit.design, average)
-    constraints = {term: R for term, R in constraints.items() if term not in smooth_labels(fit)}
-    tests = {
-        term: wald(R @ fit.point.beta, R @ fit.cov_beta @ R.T, fit.errors.df_of(R).min())
-        if len(R)
-        else FTest(np.nan, 0, np.nan, np.nan)
-        for term, R in constraints.items()
-    }
-    tests |= {label: test for label, (_, test) in _smooth_tests(fit).items()}
-    return terms_table(tests, {term: len(R) for term, R in constraints.items()}, average)
+def _smooth_tests(fit: Fit) -> dict[str, tuple[float, FTest]]:
+    tests = {}
+    for smooth in fit.design.fixed.smooths:
+        columns = smooth.columns
+        edf = float(fit.edf[columns].sum())
+        gram = np.atleast_2d(_smooth_grams(fit)[smooth.label])
+        cov = fit.cov_beta[np.ix_(columns, columns)]
+        df = fit.df_terms[columns].min()
+        tests[smooth.label] = edf, smooth_test(fit.point.beta[columns], cov, gram, max(edf, 1), df)
+    return tests
+
+
+def _terms_note(tests: dict[str, FTest], widths: dict[str, int], average: bool) -> str:
+    if average:
+        note = (
+            "F tests that a term has no effect, averaged equally over the levels of the factors "
+            "that it interacts with, and at the means of covariates. The coding does not matter."
+        )
+    else:
+        note = (
+            "F tests that all coefficients of a term are zero, given the others. Beside an "
+            "interaction, a main effect is tested where the interaction's other variables are "
+            "zero; average=True averages over them."
+        )
+    if any(_by_largest_t(tests[term], width) for term, width in widths.items()):
+        note += " A term with more coefficients than degrees of freedom is tested by its largest t."
+    if 0 in widths.values():
+        note += " NaN: empty cells leave nothing to test."
+    return note
+
+
+def wald_test_terms(fits: Imputations, average: bool = False) -> pd.DataFrame:
+    constraints = {fit: term_constraints(fit.design, average) for fit in fits}
+    smooths = {smooth.variable.label for smooth in fits[0].design.fixed.smooths}
+    widths = {term: len(R) for term, R in constraints[fits[0]].items() if term not in smooths}
+    tests = dict.fromkeys(widths, FTest(np.nan, 0, np.nan, np.nan))
+    for term, width in widths.items():
+        if width:
+            tests[term] = all_zero([linear(fit, constraints[fit][term]) for fit in fits])
+    tests |= {label: test for label, (_, test) in _smooth_tests(fits[0]).items()}
+    table = pd.DataFrame(tests.values(), index=list(tests), columns=FTest._fields)
+    return noted(table, _terms_note(tests, widths, average))
 
 
 def spread_test(fit: Fit) -> pd.DataFrame:
-    design, problem = fit.design, fit.problem
+    design = fit.design
+    problem = fit.problem
     terms = {term: k for term, k in term_positions(fit.design.fixed).items() if term != "Intercept"}
-    if not terms or design.scale or design.known_variance is not None:
+    if not terms or design.scale or design.has_known_variance:
         raise ArgumentError(
             "The spread test needs a fit with one scale and a term beside the intercept."
         )
@@ -150,50 +164,53 @@ def spread_test(fit: Fit) -> pd.DataFrame:
     )
 
 
+def _compared_columns(fixed: Encoder, terms: Names | None) -> tuple[list[str], list[int]]:
+    """Read names of terms or coefficients, by default all but the intercept."""
+    by_term = term_positions(fixed)
+    if terms is None:
+        terms = [term for term in by_term if term != "Intercept"]
+    names = [terms] if isinstance(terms, str) else list(terms)
+    known = {name: [k] for k, name in enumerate(fixed.names)} | by_term
+    for name in names:
+        if name not in known:
+            raise ArgumentError(
+                f"`terms` names {name!r}, which is not among {listed(known)}.{suggest(name, known)}"
+            )
+    return names, sorted({k for name in names for k in known[name]})
+
+
+def _changes(fits: Sequence[Fit], columns: list[int]) -> Answer:
+    """Return how some coefficients change from each quantile of one model to the next."""
+    p = len(fits[0].point.beta)
+    matrix = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(p)[columns])
+    errors = [fit.errors for fit in with_default_errors(fits)]
+    joint, df = joint_covariance(errors, [fit.tau for fit in fits], p)
+    cov = matrix @ joint @ matrix.T
+    stacked = np.concatenate([fit.point.beta for fit in fits])
+    return Answer(matrix @ stacked, cov.diagonal(), np.full(len(matrix), df), cov)
+
+
 def difference(first: Fit, second: Fit, alpha: float) -> pd.DataFrame:
     if first is second:
         raise ArgumentError("`tau_a` and `tau_b` must be different quantiles.")
-    with_default_errors([first, second])
-    p = len(first.design.X)
-    cov, df = joint_covariance([first.errors, second.errors], [first.tau, second.tau], p)
-    matrix = np.hstack([-np.eye(p), np.eye(p)])
-    change = second.point.beta - first.point.beta
-    se = np.sqrt(np.maximum((matrix @ cov @ matrix.T).diagonal(), 0))
+    names = first.design.fixed.names
+    answer = _changes([first, second], list(range(len(names))))
     return noted(
-        inference_table(change, se, df, alpha, first.design.fixed.names),
-        f"Coefficients at tau = {second.tau:g} minus those at tau = {first.tau:g}; t with {df:g} "
-        "df.",
+        answer.table(alpha, names),
+        f"Coefficients at tau = {second.tau:g} minus those at tau = {first.tau:g}; t with "
+        f"{answer.df[0]:g} df.",
     )
 
 
-def differences(fits: Sequence[Fit], terms: Any) -> tuple[str, Array, Array, float]:
-    """Return a label, and the terms' changes between quantiles with their covariance and df."""
-    names, known = fits[0].design.fixed.names, term_positions(fits[0].design.fixed)
-    if terms is None:
-        terms = [term for term in known if term != "Intercept"]
-    terms, known = (
-        [terms] if isinstance(terms, str) else list(terms),
-        {n: [k] for k, n in enumerate(names)} | known,
-    )
-    for term in terms:
-        if term not in known:
-            raise ArgumentError(
-                f"`terms` names {term!r}, which is not among {listed(known)}.{suggest(term, known)}"
-            )
-    if len(fits) < 2 or not terms:
+def test_equal(
+    by_tau: Sequence[Imputations], terms: Names | None
+) -> tuple[str, float, int, float, float]:
+    names, columns = _compared_columns(by_tau[0][0].design.fixed, terms)
+    if len(by_tau) < 2 or not names:
         raise ArgumentError(
             "test_equal() needs at least two quantiles and a term beside the intercept."
         )
-    chosen = np.eye(len(names))[sorted({k for term in terms for k in known[term]})]
-    matrix = np.kron(np.diff(np.eye(len(fits)), axis=0), chosen)
-    errors = [fit.errors for fit in with_default_errors(fits)]
-    cov, df = joint_covariance(errors, [fit.tau for fit in fits], len(names))
-    stacked = np.concatenate([fit.point.beta for fit in fits])
-    label = f"equal {', '.join(terms)} at tau = {listed((fit.tau for fit in fits), 9)}"
-    return label, matrix @ stacked, matrix @ cov @ matrix.T, df
-
-
-def test_equal(fits: Sequence[Fit], terms: Any) -> tuple[str, float, int, float, float]:
-    label, effect, cov, df = differences(fits, terms)
-    test = hotelling(effect, cov, df)
-    return (joint_label(label, test, len(effect)), *test)
+    answers = [_changes(fits, columns) for fits in zip(*by_tau, strict=True)]
+    test = all_zero(answers, hotelling)
+    label = f"equal {', '.join(names)} at tau = {listed((fits[0].tau for fits in by_tau), 9)}"
+    return (joint_label(label, test, len(answers[0].values)), *test)

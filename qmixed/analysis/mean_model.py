@@ -16,7 +16,7 @@ from qmixed.fitted.fit import Fit
 
 def mean_model(fit: Fit) -> Array:
     """Return the fixed effects of least squares, or of the normal mixed model."""
-    problem = replace(fit.problem, W=None, smooths=())
+    problem = replace(fit.problem.with_scale_design(None), smooths=())
     if fit.estimator.counts:
         raise ArgumentError("Counts have no mean model here. Fit one, and pass it as `mean`.")
     if not problem.factors:

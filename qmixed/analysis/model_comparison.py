@@ -78,7 +78,7 @@ def _spans(large: Array, small: Array) -> bool:
 
 def _effect_moves(part: RandomPart, names: list[str]) -> Array:
     """Return the span of a factor's covariance matrices, laid out over ``names``."""
-    place = np.eye(len(names))[[names.index(own) for own in part.names]]
+    place = np.eye(len(names))[[names.index(name) for name in part.names]]
     return (place.T @ part.pattern.basis(published=True) @ place).reshape(-1, len(names) ** 2)
 
 
@@ -93,14 +93,15 @@ def _holds(large: RandomPart, small: RandomPart, rows: tuple[Array, Array]) -> b
 
 
 def _is_nested(small: Fit, large: Fit) -> bool:
-    a, b = small.design, large.design
+    smaller_design = small.design
+    larger_design = large.design
     laws = [
         (
-            f.settings.errors == "normal",
-            f.estimator.joint,
-            f.settings.effects if f.problem.factors else None,
+            fit.settings.errors == "normal",
+            fit.estimator.joint,
+            fit.settings.effects if fit.problem.factors else None,
         )
-        for f in (small, large)
+        for fit in (small, large)
     ]
     if small.n_params >= large.n_params or laws[0] not in (laws[1], (*laws[1][:2], None)):
         return False
@@ -109,20 +110,26 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         correlations[0] or large.settings.errors != "normal"
     ):
         return False
-    if a.by and (not b.by or a.by.name != b.by.name):
-        return False
-    first, second = _row_order(small), _row_order(large)
-    if not np.array_equal(a.y[first], b.y[second]):
-        return False
-    gap = (a.offset[first] - b.offset[second])[None]
-    scales = [np.ones((1, a.n_rows)) if W is None else W for W in (a.W, b.W)]
-    if not _spans(b.X[:, second], np.vstack([a.X[:, first], gap])) or not _spans(
-        scales[1][:, second], scales[0][:, first]
+    if smaller_design.by and (
+        not larger_design.by or smaller_design.by.name != larger_design.by.name
     ):
         return False
+    first = _row_order(small)
+    second = _row_order(large)
+    if not np.array_equal(smaller_design.y[first], larger_design.y[second]):
+        return False
+    gap = (smaller_design.rows.offset[first] - larger_design.rows.offset[second])[None]
+    scales = [
+        np.ones((1, smaller_design.n_rows)) if W is None else W
+        for W in (smaller_design.rows.W, larger_design.rows.W)
+    ]
+    if not _spans(
+        larger_design.X[:, second], np.vstack([smaller_design.X[:, first], gap])
+    ) or not _spans(scales[1][:, second], scales[0][:, first]):
+        return False
     return all(
-        any(_holds(own, part, (second, first)) for own in b.random)
-        for part in a.random
+        any(_holds(larger, part, (second, first)) for larger in larger_design.random)
+        for part in smaller_design.random
         if len(part.Z)
     )
 
@@ -169,42 +176,59 @@ def _likelihoods(fits: Sequence[Fit]) -> list[float]:
         return list(map(value, fits))
 
 
+def _notes(fits: Sequence[Fit], tests_variance: bool, ended_lower: bool) -> str:
+    notes = []
+    if any(fit.settings.errors == "asymmetric" for fit in fits):
+        notes.append(WORKING)
+    if any(fit.estimator.joint for fit in fits):
+        notes.append(
+            "Joint fits enter with the likelihood of step 1, which is the same at every tau."
+        )
+    notes.append("Likelihood ratios are given only for nested fits.")
+    if tests_variance:
+        notes.append("Where a variance is tested at zero, p_value is conservative.")
+    if any(fit.point.n_varying > 1 for fit in fits):
+        notes.append(
+            "With several grouping factors only EP's approximate log-likelihood is known, so all "
+            "the fits enter with that; it can differ from their llf."
+        )
+    if any(fit.estimator.grid for fit in fits):
+        notes.append(
+            "Quadrature fits enter with their true log-likelihood, not the rule's that llf and aic "
+            "give."
+        )
+    if not fits[0].problem.counts_clusters:
+        notes.append("With sampling weights the ratio is not chi-squared; use wald_test().")
+    if ended_lower:
+        notes.append(
+            "A larger fit ended below a smaller one that it contains, so it is not at its maximum; "
+            "its lr is shown as 0."
+        )
+    if not all(fit.estimate.converged for fit in fits):
+        notes.append("NOT ALL FITS CONVERGED.")
+    return " ".join(notes)
+
+
 def compare(fits: Sequence[Fit], names: Sequence[str] | None) -> pd.DataFrame:
     _require_comparable(fits)
-    labels, rows, boundary, lower = _labels(fits, names), [], False, False
-    llf = _likelihoods(fits)
-    for fit, own in zip(fits, llf, strict=True):
-        row = {"n_params": fit.n_params, "llf": own, "versus": ""}
-        row |= fit.criteria(own)
+    labels = _labels(fits, names)
+    llfs = _likelihoods(fits)
+    n_variances = [sum(cov.size for cov in fit.point.cov) for fit in fits]
+    rows = []
+    tests_variance = False
+    ended_lower = False
+    for j, fit in enumerate(fits):
+        row = {"n_params": fit.n_params, "llf": llfs[j], "versus": "", **fit.criteria(llfs[j])}
         if inside := [k for k, other in enumerate(fits) if _is_nested(other, fit)]:
             k = max(inside, key=lambda k: fits[k].n_params)
-            lr, df = 2 * (own - llf[k]), fit.n_params - fits[k].n_params
-            lower |= lr < -0.2
+            lr = 2 * (llfs[j] - llfs[k])
+            df = fit.n_params - fits[k].n_params
+            ended_lower |= lr < -0.2
             lr = max(lr, 0)
             row |= {"versus": labels[k], "lr": lr, "df": df, "p_value": chdtrc(df, lr)}
-            boundary |= sum(c.size for c in fit.point.cov) > sum(c.size for c in fits[k].point.cov)
+            tests_variance |= n_variances[j] > n_variances[k]
         rows.append(row)
     columns = ["n_params", "llf", "aic", "bic", "hqic", "versus", "lr", "df", "p_value"]
     table = pd.DataFrame(rows, index=labels, columns=columns)
     table.insert(5, "rank", table["aic"].rank(method="min").astype(int))
-    notes = {
-        WORKING: any(fit.settings.errors == "asymmetric" for fit in fits),
-        "Joint fits enter with the likelihood of step 1, which is the same at every tau.": any(
-            fit.estimator.joint for fit in fits
-        ),
-        "Likelihood ratios are given only for nested fits.": True,
-        "Where a variance is tested at zero, p_value is conservative.": boundary,
-        "With several grouping factors only EP's approximate log-likelihood is known, so all the "
-        "fits enter with that; it can differ from their llf.": any(
-            fit.point.n_varying > 1 for fit in fits
-        ),
-        "Quadrature fits enter with their true log-likelihood, not the rule's that llf and aic "
-        "give.": any(fit.estimator.grid for fit in fits),
-        "With sampling weights the ratio is not chi-squared; use wald_test().": not fits[
-            0
-        ].problem.counts_clusters,
-        "A larger fit ended below a smaller one that it contains, so it is not at its maximum; its "
-        "lr is shown as 0.": lower,
-        "NOT ALL FITS CONVERGED.": not all(fit.estimate.converged for fit in fits),
-    }
-    return noted(table, " ".join(note for note, applies in notes.items() if applies))
+    return noted(table, _notes(fits, tests_variance, ended_lower))

@@ -8,18 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis import hypothesis_tests
-from qmixed.analysis.estimate_tables import inference_table
-from qmixed.arrays import Array
-from qmixed.design.queries.term_constraints import term_constraints
+from qmixed.analysis.questions import Imputations, ask, coefficients
 from qmixed.exceptions import ArgumentError, ModelWarning, listed, warn
 from qmixed.fitted.fit import Fit
-from qmixed.inference.core.imputation import Pooled, combine, joint_test
-from qmixed.inference.core.wald import FTest
 
 
 def _identity(fit: Fit) -> dict[str, Any]:
-    design, settings = fit.design, fit.settings
+    design = fit.design
+    settings = fit.settings
     return {
         "response": "".join(design.response.label.split()),
         "coefficients": design.fixed.names,
@@ -64,23 +60,28 @@ def cautions(fits: Sequence[Fit]) -> list[str]:
     moving = [
         first.label
         for first, *others in zip(*expressions, strict=True)
-        if not all(_same(first.state, own.state) for own in others)
+        if not all(_same(first.state, other.state) for other in others)
     ]
-    sizes = {fit.design.n_rows for fit in fits}
-    failed = [k + 1 for k, fit in enumerate(fits) if not fit.estimate.converged]
-    found = {
-        f"The centre, scale or knots of {listed(moving)} came from each imputation's own "
-        "values, so its coefficients differ in meaning between the fits. Give fixed "
-        "constants or knots.": moving,
-        f"The fits used {min(sizes)} to {max(sizes)} rows. Check that every missing value was "
-        "imputed.": len(sizes) > 1,
-        f"Fit {listed(failed)} did not converge; see its summary.": failed,
-        "All the fits have the same estimates, so the imputations add no variance. Check that each "
-        "was given its own data.": all(
-            np.array_equal(fit.point.beta, fits[0].point.beta) for fit in fits
-        ),
-    }
-    return [words for words, applies in found.items() if applies]
+    notes = []
+    if moving:
+        notes.append(
+            f"The centre, scale or knots of {listed(moving)} came from each imputation's own "
+            "values, so its coefficients differ in meaning between the fits. Give fixed "
+            "constants or knots."
+        )
+    if len(sizes := {fit.design.n_rows for fit in fits}) > 1:
+        notes.append(
+            f"The fits used {min(sizes)} to {max(sizes)} rows. Check that every missing value was "
+            "imputed."
+        )
+    if failed := [k + 1 for k, fit in enumerate(fits) if not fit.estimate.converged]:
+        notes.append(f"Fit {listed(failed)} did not converge; see its summary.")
+    if all(np.array_equal(fit.point.beta, fits[0].point.beta) for fit in fits):
+        notes.append(
+            "All the fits have the same estimates, so the imputations add no variance. Check that "
+            "each was given its own data."
+        )
+    return notes
 
 
 def check_poolable(by_tau: Sequence[Sequence[Fit]]) -> None:
@@ -98,68 +99,12 @@ def check_poolable(by_tau: Sequence[Sequence[Fit]]) -> None:
         warn(words, ModelWarning)
 
 
-def _each(fits: Sequence[Fit], matrices: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """Return Rβ of each fit, its covariances, and its complete-data degrees of freedom."""
-    pairs = list(zip(fits, matrices, strict=True))
-    return (
-        np.array([R @ fit.point.beta for fit, R in pairs]),
-        np.array([R @ fit.cov_beta @ R.T for fit, R in pairs]),
-        np.min([fit.errors.df_of(R) for fit, R in pairs], axis=0),
-    )
-
-
-def coefficients(fits: Sequence[Fit]) -> Pooled:
-    return combine(*_each(fits, [np.eye(len(fits[0].point.beta))] * len(fits)))
-
-
-def coefficient_table(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
-    pooled = coefficients(fits)
-    table = inference_table(
-        pooled.estimate, pooled.se, pooled.df, alpha, fits[0].design.fixed.names
-    )
-    return table.assign(df=pooled.df, fmi=pooled.fmi)
+def coefficient_table(fits: Imputations, alpha: float) -> pd.DataFrame:
+    pooled = ask(fits, coefficients)
+    return pooled.table(alpha, fits[0].design.fixed.names).assign(df=pooled.df, fmi=pooled.fmi)
 
 
 def tidy(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
     table = coefficient_table(fits, alpha).rename_axis("term").reset_index()
     table.insert(0, "tau", fits[0].tau)
     return table
-
-
-def _constraints(
-    fits: Sequence[Fit], hypothesis: Any
-) -> tuple[Array, Array, Array, Array, list[str]]:
-    effects, covs, dfs, values, labels = zip(
-        *(hypothesis_tests.constraints_of(fit, hypothesis) for fit in fits), strict=True
-    )
-    return np.array(effects), np.array(covs), np.min(dfs, axis=0), values[0], labels[0]
-
-
-def t_test(fits: Sequence[Fit], hypothesis: Any) -> tuple[Array, Array, Array, Array, list[str]]:
-    effects, covs, df, values, labels = _constraints(fits, hypothesis)
-    pooled = combine(effects, covs, df)
-    return pooled.estimate, pooled.se, pooled.df, values, labels
-
-
-def wald_test(fits: Sequence[Fit], hypothesis: Any) -> tuple[str, float, int, float, float]:
-    effects, covs, df, values, labels = _constraints(fits, hypothesis)
-    test = joint_test(effects - values, covs, df.min())
-    return (hypothesis_tests.joint_label(", ".join(labels), test, len(labels)), *test)
-
-
-def wald_test_terms(fits: Sequence[Fit], average: bool) -> pd.DataFrame:
-    each = [term_constraints(fit.design, average) for fit in fits]
-    tests = dict.fromkeys(each[0], FTest(np.nan, 0, np.nan, np.nan))
-    for term in (term for term, R in each[0].items() if len(R)):
-        effects, covs, df = _each(fits, [own[term] for own in each])
-        tests[term] = joint_test(effects, covs, df.min())
-    return hypothesis_tests.terms_table(
-        tests, {term: 1 for term, R in each[0].items() if len(R)}, average
-    )
-
-
-def test_equal(by_tau: Sequence[Sequence[Fit]], terms: Any) -> tuple[str, float, int, float, float]:
-    each = [hypothesis_tests.differences(fits, terms) for fits in zip(*by_tau, strict=True)]
-    labels, effects, covs, dfs = zip(*each, strict=True)
-    test = joint_test(np.array(effects), np.array(covs), min(dfs))
-    return (hypothesis_tests.joint_label(labels[0], test, len(effects[0])), *test)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -14,12 +12,13 @@ from qmixed.analysis.estimate_tables import (
     noted,
     other_parameters,
 )
+from qmixed.arrays import Array
 from qmixed.exceptions import check_option
 from qmixed.fitted.fit import Fit
 from qmixed.inference.core.uncertainty import critical_value
 
 
-def replicate_table(fit: Fit, which: str, values: Any = None) -> pd.DataFrame:
+def replicate_table(fit: Fit, which: str, values: Array | None = None) -> pd.DataFrame:
     places = {name: ("fixed", k) for k, name in enumerate(fit.design.fixed.names)}
     # Lists, since a user's column may be called "scale" too.
     chosen = [
@@ -27,7 +26,8 @@ def replicate_table(fit: Fit, which: str, values: Any = None) -> pd.DataFrame:
         for name, (kind, k) in [*places.items(), *other_parameters(fit).items()]
         if which in (kind, "all")
     ]
-    values = fit.errors.replicates if values is None else values
+    if values is None:
+        values = np.asarray(fit.errors.replicates)
     columns = values[:, [k for _, k, _ in chosen]].copy()
     logged = [name == kind == "scale" for name, _, kind in chosen]
     columns[:, logged] = np.exp(columns[:, logged])
@@ -38,7 +38,8 @@ def replicate_table(fit: Fit, which: str, values: Any = None) -> pd.DataFrame:
 def replicate_intervals(fit: Fit, alpha: float, kind: str, which: str) -> pd.DataFrame:
     check_option("kind", kind, ("t", "percentile"))
     check_option("which", which, ("fixed", "random", "scale", "all"))
-    table, alpha = replicate_table(fit, which), check_alpha(alpha)
+    table = replicate_table(fit, which)
+    alpha = check_alpha(alpha)
     if kind == "percentile":
         return pd.DataFrame(
             {"lower": table.quantile(alpha / 2), "upper": table.quantile(1 - alpha / 2)}
@@ -47,16 +48,21 @@ def replicate_intervals(fit: Fit, alpha: float, kind: str, which: str) -> pd.Dat
     half = critical_value(alpha, len(table) - 1) * table.std()
     positive = [is_positive(name) for name in table.columns]
     floor = np.where(positive, 0, -np.inf)
-    floor[: len(fit.design.X) * (which in ("fixed", "all"))] = -np.inf
+    if which in ("fixed", "all"):  # A user's column may be called "scale" too.
+        floor[fit.point.places.beta] = -np.inf
     return pd.DataFrame({"lower": np.maximum(centre - half, floor), "upper": centre + half})
 
 
 def replicate_summary(fit: Fit, alpha: float) -> pd.DataFrame:
-    draws, p = replicate_table(fit, "all"), len(fit.point.beta)
+    draws = replicate_table(fit, "all")
+    fixed = fit.point.places.beta
     centre = replicate_table(fit, "all", fit.point.flat()[None]).to_numpy()[0]
-    error, limits = draws.std().to_numpy(), replicate_intervals(fit, alpha, "t", "all").to_numpy()
+    error = draws.std().to_numpy()
+    limits = replicate_intervals(fit, alpha, "t", "all").to_numpy()
     p_value = np.full(len(centre), np.nan)
-    p_value[:p] = inference_table(centre[:p], error[:p], fit.errors.df, alpha, None)["p_value"]
+    p_value[fixed] = inference_table(centre[fixed], error[fixed], fit.errors.df, alpha, None)[
+        "p_value"
+    ]
     columns = ["estimate", "bias", "std_error", "conf_low", "conf_high", "p_value"]
     values = np.column_stack([centre, draws.mean().to_numpy() - centre, error, limits, p_value])
     note = f"{fit.errors.description.capitalize()}; {100 * (1 - alpha):g}% t intervals."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,9 @@ from qmixed.analysis.estimate_tables import beside, by_factor
 from qmixed.analysis.prediction import predict_each, residuals
 from qmixed.check_loss import check_loss
 from qmixed.design.data.frames import Table
+from qmixed.design.data.kinds import Frame, Level
 from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.new_data import encode
 from qmixed.design.queries.back_transform import way_back
 from qmixed.fitted.fit import Fit
 
@@ -24,18 +25,20 @@ def own_level(design: Design) -> int:
 
 def pseudo_r_squared(fit: Fit) -> float:
     """Return Koenker and Machado's R¹: the share of a constant quantile's loss that is removed."""
-    design, tau = fit.design, fit.tau
+    design = fit.design
+    tau = fit.tau
     errors = residuals(fit, own_level(design)).to_numpy()
-    y = design.y if fit.estimator.counts else design.y - design.offset
+    y = design.y if fit.estimator.counts else design.y - design.rows.offset
     constant = np.quantile(y, tau, method="inverted_cdf", weights=design.weights)
-    own, null = (
+    loss, null = (
         np.average(check_loss(e, tau), weights=design.weights) for e in (errors, y - constant)
     )
-    return float(1 - own / null) if null else np.nan
+    return float(1 - loss / null) if null else np.nan
 
 
-def cluster_coefficients(fit: Fit, kind: str) -> Any:
-    design, frames = fit.design, []
+def cluster_coefficients(fit: Fit, kind: str) -> pd.DataFrame | dict[str, pd.DataFrame]:
+    design = fit.design
+    frames = []
     fixed = pd.Series(fit.point.beta, index=design.fixed.names)
     for part, (mean, _) in zip(design.random, fit.effects(kind), strict=True):
         names = list(dict.fromkeys([*fixed.index, *part.names]))
@@ -47,27 +50,28 @@ def cluster_coefficients(fit: Fit, kind: str) -> Any:
 
 
 def augment(
-    fits: Sequence[Fit], newdata: Any, level: Any, back_transform: bool, long: bool
+    fits: Sequence[Fit],
+    newdata: Frame | None,
+    level: Level | None,
+    back_transform: bool,
+    long: bool,
 ) -> pd.DataFrame:
     design = fits[0].design
     frame = design.frame() if newdata is None else Table(newdata, "newdata", design.data).frame()
     known = {*frame.columns, *frame.index.names}
     if level is None:
         grouped = all(known >= set(part.grouping.columns) for part in design.random)
-        level = own_level(design) * grouped
+        level = own_level(design) if grouped else 0
     added = {"fitted": predict_each(fits, newdata, level, back_transform=back_transform)}
     if level == 1:
         added["fixed"] = predict_each(fits, newdata, 0, back_transform=back_transform)
     if known >= set(design.response.columns.values()):
-        rows = design.rows(newdata, response=True)
-        assert rows.y is not None
-        y = way_back(design.response, back_transform)(rows.spread(rows.y))
+        encoded = encode(design, newdata, response=True)
+        y = way_back(design.response, back_transform)(encoded.spread(encoded.rows.y))
         added["resid"] = added["fitted"].rsub(y, axis=0)
-    each = [{"tau": np.full(len(frame), fit.tau)} if long else {} for fit in fits]
-    return pd.concat(
-        beside(
-            frame,
-            pd.DataFrame(own | {name: table[fit.tau].to_numpy() for name, table in added.items()}),
-        )
-        for fit, own in zip(fits, each, strict=True)
-    )
+    tables = []
+    for fit in fits:
+        columns = {"tau": np.full(len(frame), fit.tau)} if long else {}
+        columns |= {name: table[fit.tau].to_numpy() for name, table in added.items()}
+        tables.append(beside(frame, pd.DataFrame(columns)))
+    return pd.concat(tables)

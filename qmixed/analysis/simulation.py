@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 
 from qmixed.analysis.prediction import predict
@@ -14,7 +12,7 @@ from qmixed.inference.prediction.simulate import draw_effects, draw_errors
 from qmixed.randomness import stream
 
 
-def simulate(fit: Fit, nsim: int | None, seed: int, conditional: bool) -> Any:
+def simulate(fit: Fit, nsim: int | None, seed: int, conditional: bool) -> pd.Series | pd.DataFrame:
     if fit.estimator.counts:
         raise ArgumentError(
             "A jittered fit describes one quantile and no law, so it cannot simulate."

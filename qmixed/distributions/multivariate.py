@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from qmixed.arrays import Array
@@ -14,9 +13,9 @@ from qmixed.exceptions import ArgumentError
 class FrozenMultivariateLaplace:
     """A multivariate Laplace law with given ``mean`` and ``cov``."""
 
-    def __init__(self, mean: Any = None, cov: Any = 1.0) -> None:
+    def __init__(self, mean: ArrayLike | None = None, cov: ArrayLike = 1.0) -> None:
         cov = np.asarray(cov, dtype=float)
-        self.dim = max(np.size(mean), len(np.atleast_1d(cov)))
+        self.dim = max(1 if mean is None else np.size(mean), len(np.atleast_1d(cov)))
         self.mean = np.zeros(self.dim) if mean is None else np.ravel(mean).astype(float)
         self.cov = cov if cov.ndim == 2 else np.diag(cov * np.ones(self.dim))
         try:
@@ -28,12 +27,13 @@ class FrozenMultivariateLaplace:
                 f"`cov` must be a symmetric positive-definite matrix of size {len(self.mean)}."
             ) from None
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: ArrayLike) -> Array:
         """Return the log-density; the last axis of ``x`` holds the components."""
         x = np.asarray(x, dtype=float)
         x = x[..., None] if self.dim == 1 and x.shape[-1:] != (1,) else x
         standard = (x - self.mean) @ np.linalg.inv(self._root).T
-        distance, order = np.sqrt(2) * np.linalg.norm(standard, axis=-1), 1 - self.dim / 2
+        distance = np.sqrt(2) * np.linalg.norm(standard, axis=-1)
+        order = 1 - self.dim / 2
         constant = (
             np.log(2) - self.dim / 2 * np.log(2 * np.pi) - np.log(self._root.diagonal()).sum()
         )
@@ -46,13 +46,16 @@ class FrozenMultivariateLaplace:
         at_centre = np.log(np.sqrt(np.pi) / 2) if self.dim == 1 else np.inf
         return (constant + np.where(distance == 0, at_centre, radial))[()]
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Array:
         """Return the density, which is infinite at the mean in two or more dimensions."""
         return np.exp(self.logpdf(x))
 
-    def rvs(self, size: Any = 1, random_state: Any = None) -> Array:
+    def rvs(
+        self, size: int | tuple[int, ...] = 1, random_state: int | np.random.Generator | None = None
+    ) -> Array:
         """Draw ``size`` vectors."""
-        random, shape = np.random.default_rng(random_state), tuple(np.atleast_1d(size))
+        random = np.random.default_rng(random_state)
+        shape = tuple(np.atleast_1d(size))
         normal = random.standard_normal((*shape, self.dim)) @ self._root.T
         return np.squeeze(self.mean + np.sqrt(random.exponential(size=(*shape, 1))) * normal)
 
@@ -78,19 +81,25 @@ class _MultivariateLaplace:
     (5, 2)
     """
 
-    def __call__(self, mean: Any = None, cov: Any = 1.0) -> FrozenMultivariateLaplace:
+    def __call__(
+        self, mean: ArrayLike | None = None, cov: ArrayLike = 1.0
+    ) -> FrozenMultivariateLaplace:
         return FrozenMultivariateLaplace(mean, cov)
 
-    def logpdf(self, x: Any, mean: Any = None, cov: Any = 1.0) -> Any:
+    def logpdf(self, x: ArrayLike, mean: ArrayLike | None = None, cov: ArrayLike = 1.0) -> Array:
         """Return the log-density."""
         return self(mean, cov).logpdf(x)
 
-    def pdf(self, x: Any, mean: Any = None, cov: Any = 1.0) -> Any:
+    def pdf(self, x: ArrayLike, mean: ArrayLike | None = None, cov: ArrayLike = 1.0) -> Array:
         """Return the density."""
         return self(mean, cov).pdf(x)
 
     def rvs(
-        self, mean: Any = None, cov: Any = 1.0, size: Any = 1, random_state: Any = None
+        self,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike = 1.0,
+        size: int | tuple[int, ...] = 1,
+        random_state: int | np.random.Generator | None = None,
     ) -> Array:
         """Draw ``size`` vectors."""
         return self(mean, cov).rvs(size, random_state)

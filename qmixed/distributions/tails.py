@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from qmixed.arrays import Array
 
 
-def log_smoothed_exponential(x: Any, sd: Any, rate: Any) -> Array:
+def log_smoothed_exponential(x: Array | float, sd: Array | float, rate: Array | float) -> Array:
     """Return log E[exp(−rate·(x − N))·1(N < x)] for N ~ N(0, sd²), accurately in both tails."""
-    z, k = x / sd, rate * sd
+    z = x / sd
+    k = rate * sd
     t = k - z
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         normal_side = -z * z / 2 + np.log(erfcx(np.abs(t) / np.sqrt(2)) / 2)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 from scipy.optimize import elementwise
 
@@ -81,10 +80,11 @@ class _AsymmetricLaplace(stats.rv_continuous):
     def _entropy(self, tau: Array) -> Array:
         return 1 - np.log(tau * (1 - tau))
 
-    def fit(self, data: Any, *guesses: Any, **fixed: Any) -> tuple[float, float, float]:
+    def fit(self, data: ArrayLike, *guesses: float, **fixed: float) -> tuple[float, float, float]:
         """Return the maximum-likelihood (tau, loc, scale); the location is one of the data."""
         tau = next((fixed.pop(key) for key in ("ftau", "f0", "fix_tau") if key in fixed), None)
-        loc, scale = fixed.pop("floc", None), fixed.pop("fscale", None)
+        loc = fixed.pop("floc", None)
+        scale = fixed.pop("fscale", None)
         if unknown := fixed.keys() - {"loc", "scale"}:
             raise ArgumentError(f"fit() takes ftau, floc and fscale, not {sorted(unknown)}.")
         x = np.sort(np.asarray(data, dtype=float).ravel())
@@ -94,7 +94,8 @@ class _AsymmetricLaplace(stats.rv_continuous):
         if tau is None and loc is None and scale is None:
             # At either end the likelihood has no maximum: it tends to an exponential law.
             places = places[1:-1] if len(places) > 2 else places
-        centre, counts = x[len(x) // 2], np.searchsorted(x, places)
+        centre = x[len(x) // 2]
+        counts = np.searchsorted(x, places)
         sums = np.r_[0, np.cumsum(x - centre)]
         below = np.maximum(counts * (places - centre) - sums[counts], 0) / len(x)
         above = np.maximum(below + sums[-1] / len(x) - (places - centre), 0)
@@ -176,11 +177,11 @@ class _NormalLaplace(_Convolution):
         )
 
     def _rvs(
-        self, sigma1: Array, sigma2: Array, size: Any = None, random_state: Any = None
+        self, sigma1: Array, sigma2: Array, size: tuple[int, ...], random_state: np.random.Generator
     ) -> Array:
         return random_state.normal(0, sigma1, size) + random_state.laplace(0, sigma2 / ROOT_2, size)
 
-    def _stats(self, sigma1: Array, sigma2: Array) -> tuple[Any, ...]:
+    def _stats(self, sigma1: Array, sigma2: Array) -> tuple[Array | float, ...]:
         variance = sigma1**2 + sigma2**2
         return 0.0, variance, 0.0, 3 * sigma2**4 / variance**2
 
@@ -205,7 +206,8 @@ class _LaplaceLaplace(_Convolution):
     @staticmethod
     def _parts(x: Array, sigma1: Array, sigma2: Array) -> tuple[Array, Array, Array]:
         """Return the two rates, and {1 − exp(−dx)}/d for their difference d, smooth at d = 0."""
-        slow, fast = ROOT_2 / np.maximum(sigma1, sigma2), ROOT_2 / np.minimum(sigma1, sigma2)
+        slow = ROOT_2 / np.maximum(sigma1, sigma2)
+        fast = ROOT_2 / np.minimum(sigma1, sigma2)
         x = np.minimum(x, 1e300)
         return slow, fast, x * special.exprel((slow - fast) * x)
 
@@ -218,12 +220,12 @@ class _LaplaceLaplace(_Convolution):
         return np.log(0.5) - slow * x + np.log1p(slow**2 * ramp / (slow + fast))
 
     def _rvs(
-        self, sigma1: Array, sigma2: Array, size: Any = None, random_state: Any = None
+        self, sigma1: Array, sigma2: Array, size: tuple[int, ...], random_state: np.random.Generator
     ) -> Array:
         first = random_state.laplace(0, sigma1 / ROOT_2, size)
         return first + random_state.laplace(0, sigma2 / ROOT_2, size)
 
-    def _stats(self, sigma1: Array, sigma2: Array) -> tuple[Any, ...]:
+    def _stats(self, sigma1: Array, sigma2: Array) -> tuple[Array | float, ...]:
         variance = sigma1**2 + sigma2**2
         return 0.0, variance, 0.0, 3 * (sigma1**4 + sigma2**4) / variance**2
 
@@ -233,7 +235,7 @@ normal_laplace = _NormalLaplace(name="normal_laplace")
 laplace_laplace = _LaplaceLaplace(name="laplace_laplace")
 
 
-def invvarAL(variance: Any, tau: Any) -> Any:
+def invvarAL(variance: ArrayLike, tau: ArrayLike) -> Array:
     """Return the scale at which the asymmetric Laplace law has a given variance.
 
     Parameters
@@ -248,7 +250,8 @@ def invvarAL(variance: Any, tau: Any) -> Any:
     >>> print(asymmetric_laplace(0.25, scale=invvarAL(4, 0.25)).var().round(9))
     4.0
     """
-    variance, tau = np.asarray(variance, dtype=float), np.asarray(tau, dtype=float)
+    variance = np.asarray(variance, dtype=float)
+    tau = np.asarray(tau, dtype=float)
     if (variance < 0).any() or not ((tau > 0) & (tau < 1)).all():
         raise ArgumentError("`variance` must not be negative, and `tau` must lie between 0 and 1.")
     return np.sqrt(variance / al_variance(tau))

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from qmixed.exceptions import ArgumentError, check_option
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: float, least: int = 1) -> int:
     """Return a whole number, or refuse the argument."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and least <= value < np.inf and value % 1 == 0):
@@ -20,12 +19,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 
 @dataclass(frozen=True)
-class _Control:
+class AnyControl:
     """Checks each field by its declared type: counts, positive numbers and switches."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value, kind = getattr(self, field.name), str(field.type)
+            value = getattr(self, field.name)
+            kind = str(field.type)
             if value is None and kind.endswith("None"):
                 continue
             if kind.startswith("int"):
@@ -51,7 +51,7 @@ def _check_step_factors(beta: float, gamma: float) -> None:
 
 
 @dataclass(frozen=True)
-class LikelihoodControl(_Control):
+class LikelihoodControl(AnyControl):
     """Controls of the ``"exact"``, ``"ep"``, ``"joint"`` and ``"ml"`` estimators.
 
     Parameters
@@ -76,7 +76,7 @@ class LikelihoodControl(_Control):
 
 
 @dataclass(frozen=True)
-class QuadratureControl(_Control):
+class QuadratureControl(AnyControl):
     """Controls of the ``"gs"`` and ``"df"`` estimators, named as in R's ``lqmmControl``.
 
     Parameters
@@ -135,7 +135,7 @@ class QuadratureControl(_Control):
 
 
 @dataclass(frozen=True)
-class SAEMControl(_Control):
+class SAEMControl(AnyControl):
     """Controls of the ``"saem"`` estimator.
 
     Parameters
@@ -180,7 +180,7 @@ class SAEMControl(_Control):
 
 
 @dataclass(frozen=True)
-class MCEMControl(_Control):
+class MCEMControl(AnyControl):
     """Controls of the ``"mcem"`` estimators of `lqmm` and `nlmm`.
 
     Parameters
@@ -219,7 +219,7 @@ class MCEMControl(_Control):
 
 
 @dataclass(frozen=True)
-class SearchControl(_Control):
+class SearchControl(AnyControl):
     """Controls of ``lqm(method="gs")``, named as in R's ``lqmControl``.
 
     Parameters
@@ -268,14 +268,14 @@ class SearchControl(_Control):
 
 
 @dataclass(frozen=True)
-class NoControl(_Control):
+class NoControl(AnyControl):
     """For estimators that have nothing to tune."""
 
     verbose: bool = False
 
 
 @dataclass(frozen=True)
-class JitterControl(_Control):
+class JitterControl(AnyControl):
     M: int = 50
     zeta: float = 1e-5
 

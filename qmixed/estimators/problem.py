@@ -7,16 +7,18 @@ The model is y = Xβ + Zu + e with u = Lv and Ψ = LL'. The error of a row has t
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmixed.arrays import Array
+from qmixed.arrays import Array, Selection
 from qmixed.codes import number_runs
 from qmixed.covariance import Pattern
+from qmixed.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,31 +41,54 @@ class Problem:
     """The numbers of one model, with each independent cluster in adjacent rows.
 
     Nested factors stand in order from the top level down, and the top level makes the clusters.
-    Crossed factors make one cluster of all rows, and the largest factor stands last.
+    Crossed factors make one cluster of all rows, and the largest factor stands last. The offset is
+    taken out of y, except for counts. Time is in steps, and rises within a cluster.
     """
 
-    y: Array  # (n,) less any offset
-    X: Array  # (p, n)
-    factors: tuple[Factor, ...]
+    rows: Rows
+    patterns: tuple[Pattern, ...]  # of each factor's covariance
     starts: Array  # (M + 1,) first row of each cluster
-    weights: Array  # (M,)
-    W: Array | None = None  # (s, n); None is one scale for all rows
-    known_sd: Array | None = None  # (n,) in place of a fitted scale
-    time: Array | None = None  # (n,) in steps, rising within a cluster
-    offset: Array | None = None  # (n,) only where it cannot be taken from y: for counts
-    groups: Array | None = None  # (n,) for rows fitted as independent: what their errors share
+    n_matrices: int = 1  # among which ``rows.by`` chooses
     crossed: bool = False
     counts_clusters: bool = True  # the weights count copies; if not, they are sampling weights
     weight_unit: float = 1.0  # what sampling weights were divided by, for a mean of 1 over rows
     smooths: tuple[list[int], ...] = ()  # the penalised columns of X, for each smooth term
 
     @property
+    def y(self) -> Array:
+        return self.rows.y
+
+    @property
+    def X(self) -> Array:
+        return self.rows.X
+
+    @property
+    def W(self) -> Array | None:
+        """The scale design; None is one scale for all rows."""
+        return self.rows.W
+
+    @property
+    def groups(self) -> Array | None:
+        """For rows fitted as independent: the clusters whose errors are alike."""
+        return self.rows.clusters
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        parts = zip(self.rows.codes, self.rows.Z, self.patterns, strict=True)
+        return tuple(Factor(*part, self.rows.by, self.n_matrices) for part in parts)
+
+    @cached_property
+    def known_sd(self) -> Array | None:
+        variance = self.rows.known_variance
+        return None if variance is None else np.sqrt(variance)
+
+    @property
     def n_rows(self) -> int:
-        return len(self.y)
+        return len(self.rows.y)
 
     @property
     def n_clusters(self) -> int:
-        return len(self.weights)
+        return len(self.starts) - 1
 
     @property
     def n_scale(self) -> int:
@@ -76,12 +101,17 @@ class Problem:
         return self.starts[1:] - self.starts[:-1]
 
     @cached_property
-    def mean_weight(self) -> float:
-        return float(self.weights.sum()) / len(self.weights)
+    def row_weights(self) -> Array:
+        return np.ones(self.n_rows) if self.rows.weights is None else self.rows.weights
 
     @cached_property
-    def row_weights(self) -> Array:
-        return np.repeat(self.weights, self.sizes)
+    def weights(self) -> Array:
+        """The weight of each cluster, which all its rows share."""
+        return self.row_weights[self.starts[:-1]]
+
+    @cached_property
+    def mean_weight(self) -> float:
+        return float(self.weights.sum()) / len(self.weights)
 
     @cached_property
     def effective_rows(self) -> float:
@@ -106,51 +136,72 @@ class Problem:
             return self.known_sd
         return float(np.exp(gamma[0])) if self.W is None else np.exp(gamma @ self.W)
 
-    def _select(
-        self, rows: slice | Array, sizes: Array, weights: Array, kept: slice = slice(None)
-    ) -> Problem:
-        def cut(values: Any) -> Any:
-            return None if values is None else values[..., rows]
+    def with_response(self, y: Array) -> Problem:
+        return replace(self, rows=replace(self.rows, y=y))
 
-        factors = tuple(
-            replace(f, codes=number_runs(cut(f.codes)), Z=cut(f.Z), by=cut(f.by))
-            for f in self.factors[kept]
-        )
-        optional = {
-            name: cut(getattr(self, name)) for name in ("W", "known_sd", "time", "offset", "groups")
-        }
-        starts = np.concatenate([[0], np.cumsum(sizes)])
-        y, X = cut(self.y), cut(self.X)
-        return replace(self, y=y, X=X, factors=factors, starts=starts, weights=weights, **optional)
+    def with_scale_design(self, W: Array | None) -> Problem:
+        return replace(self, rows=replace(self.rows, W=W))
+
+    def with_columns(self, kept: list[int]) -> Problem:
+        """Return the problem with some of the fixed effects."""
+        smooths = [[kept.index(k) for k in columns if k in kept] for columns in self.smooths]
+        rows = replace(self.rows, X=self.X[kept])
+        return replace(self, rows=rows, smooths=tuple(filter(None, smooths)))
+
+    def in_clusters(self, chosen: Selection, sizes: Array) -> Problem:
+        """Return some rows, which make clusters of the given sizes."""
+        rows = self.rows.take(chosen)
+        rows = replace(rows, codes=tuple(map(number_runs, rows.codes)))
+        return replace(self, rows=rows, starts=np.concatenate([[0], np.cumsum(sizes)]))
 
     def part(self, first: int, last: int) -> Problem:
         """Return a view of a run of clusters."""
         if last - first == self.n_clusters:
             return self
-        rows = slice(self.starts[first], self.starts[last])
-        return self._select(rows, self.sizes[first:last], self.weights[first:last])
+        return self.in_clusters(
+            slice(self.starts[first], self.starts[last]), self.sizes[first:last]
+        )
 
     def by_factor(self, k: int) -> Problem:
         """Return the rows with only one factor, whose levels become the clusters."""
         factor = self.factors[k]
-        rows, sizes = np.argsort(factor.codes, kind="stable"), np.bincount(factor.codes)
-        weights = self.row_weights[rows][np.cumsum(sizes) - 1]
-        return replace(self._select(rows, sizes, weights, slice(k, k + 1)), crossed=False)
-
-    def with_columns(self, kept: list[int]) -> Problem:
-        smooths = tuple([kept.index(k) for k in own if k in kept] for own in self.smooths)
-        return replace(self, X=self.X[kept], smooths=tuple(filter(None, smooths)))
+        rows = replace(self.rows, codes=(factor.codes,), Z=(factor.Z,))
+        alone = replace(self, rows=rows, patterns=(factor.pattern,), crossed=False)
+        return alone.in_clusters(np.argsort(factor.codes, kind="stable"), np.bincount(factor.codes))
 
     def with_rows(self, kept: Array) -> Problem:
         """Return the rows of a mask that leaves some in every cluster."""
-        return self._select(kept, self.cluster_sums(kept.astype(int)), self.weights)
+        return self.in_clusters(kept, self.cluster_sums(kept.astype(int)))
 
     def reweighted(self, weights: Array) -> Problem:
         """Return the problem under other weights, without the clusters of weight zero."""
+        weighted = replace(self, rows=replace(self.rows, weights=np.repeat(weights, self.sizes)))
         kept = weights > 0
         if kept.all():
-            return replace(self, weights=weights)
-        return self._select(np.repeat(kept, self.sizes), self.sizes[kept], weights[kept])
+            return weighted
+        return weighted.in_clusters(np.repeat(kept, self.sizes), self.sizes[kept])
+
+
+class Places(NamedTuple):
+    """Where each part of a point stands in `Parameters.flat`."""
+
+    beta: slice
+    cov: slice
+    gamma: slice
+    correlation: slice
+    location: slice
+    shape: slice
+    skew: slice
+
+
+def consecutive(sizes: Iterable[int], first: int = 0) -> list[slice]:
+    """Return the places of parts that follow each other in one vector."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=first))]
+
+
+def beta_place(n_fixed: int) -> slice:
+    """Return where β stands in `Parameters.flat`, and so in the covariance of any errors."""
+    return slice(0, n_fixed)
 
 
 @dataclass(frozen=True)
@@ -182,29 +233,24 @@ class Parameters:
         return sum(bool(cov.any()) for cov in self.cov)
 
     def _parts(self) -> list[Array]:
-        return [
-            self.beta,
-            *self.cov,
-            self.gamma,
-            self.correlation,
-            self.location,
-            self.shape,
-            self.skew,
-        ]
+        entries = np.concatenate([np.zeros(0), *(cov.ravel() for cov in self.cov)])
+        return [entries if name == "cov" else getattr(self, name) for name in Places._fields]
+
+    @cached_property
+    def places(self) -> Places:
+        return Places(*consecutive(map(len, self._parts())))
 
     def flat(self) -> Array:
-        """Return all the parameters as one vector, in the order of the fields."""
-        return np.concatenate([part.ravel() for part in self._parts()])
+        """Return all the parameters as one vector, laid out as `places` says."""
+        return np.concatenate(self._parts())
 
     def like(self, flat: Array) -> Parameters:
         """Undo ``flat`` for another point of the same model."""
-        shapes = self._parts()
-        ends = np.cumsum([part.size for part in shapes])[:-1]
-        beta, *cov, gamma, correlation, location, shape, skew = (
-            piece.reshape(part.shape)
-            for piece, part in zip(np.split(flat, ends), shapes, strict=True)
-        )
-        return Parameters(beta, tuple(cov), gamma, correlation, location, shape, skew)
+        parts = {name: flat[place] for name, place in zip(Places._fields, self.places, strict=True)}
+        entries = parts.pop("cov")
+        pairs = zip(consecutive(cov.size for cov in self.cov), self.cov, strict=True)
+        covs = tuple(entries[place].reshape(cov.shape) for place, cov in pairs)
+        return Parameters(cov=covs, **parts)
 
 
 def without_idle_factors(problem: Problem, point: Parameters) -> tuple[Problem, Parameters]:

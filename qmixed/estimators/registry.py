@@ -54,41 +54,73 @@ _BOOTSTRAP = ("bootstrap", "sandwich", "information")
 _INFORMATION = ("information", "sandwich", "bootstrap")
 _smooth = partial(Estimator, fit=maximise, control=controls.LikelihoodControl, scale_model=True)
 _quadrature = partial(
-    Estimator, control=controls.QuadratureControl, standard_errors=_BOOTSTRAP,
-    loglike=rule_loglike, grid=True,
-)  # fmt: skip
+    Estimator,
+    control=controls.QuadratureControl,
+    standard_errors=_BOOTSTRAP,
+    loglike=rule_loglike,
+    grid=True,
+)
 _monte_carlo = partial(Estimator, "mcem", "Monte Carlo EM", stochastic=True)
 _rows = partial(
-    Estimator, standard_errors=("nid", "sandwich", "bootstrap"), loglike=rows.independent_loglike,
-    front_end="lqm", most_factors=0,
-)  # fmt: skip
+    Estimator,
+    standard_errors=("nid", "sandwich", "bootstrap"),
+    loglike=rows.independent_loglike,
+    front_end="lqm",
+    most_factors=0,
+)
 
 # The keys are written into stored fits, so they never change.
 ESTIMATORS = {
     "exact": _smooth(
-        "exact", "maximum likelihood, closed-form integral", standard_errors=_SANDWICH,
-        most_effects=1, smooths=True, effect_laws=("normal", "robust", "skewed"),
+        "exact",
+        "maximum likelihood, closed-form integral",
+        standard_errors=_SANDWICH,
+        most_effects=1,
+        smooths=True,
+        effect_laws=("normal", "robust", "skewed"),
     ),
     "ep": _smooth(
-        "ep", "maximum likelihood by expectation propagation", standard_errors=_SANDWICH,
-        most_factors=np.inf, closed_form=False, smooths=True,
+        "ep",
+        "maximum likelihood by expectation propagation",
+        standard_errors=_SANDWICH,
+        most_factors=np.inf,
+        closed_form=False,
+        smooths=True,
     ),
     "joint": Estimator(
-        "joint", "one error law for all tau, then a quantile regression for each", fit_joint,
-        controls.LikelihoodControl, ("sandwich", "bootstrap"), joint_loglike, most_factors=np.inf,
-        effect_laws=("normal",), scale_model=True, closed_form=False, errors="fitted", joint=True,
+        "joint",
+        "one error law for all tau, then a quantile regression for each",
+        fit_joint,
+        controls.LikelihoodControl,
+        ("sandwich", "bootstrap"),
+        joint_loglike,
+        most_factors=np.inf,
+        effect_laws=("normal",),
+        scale_model=True,
+        closed_form=False,
+        errors="fitted",
+        joint=True,
         smooths=True,
     ),
     "gs": _quadrature("gs", "quadrature with gradient search", fit_quadrature),
     "df": _quadrature("df", "quadrature with Nelder-Mead", partial(fit_quadrature, simplex=True)),
     "saem": Estimator(
-        "saem", "stochastic approximation EM", fit_saem, controls.SAEMControl, _SANDWICH,
-        effect_laws=("normal",), stochastic=True, empirical_information=True,
+        "saem",
+        "stochastic approximation EM",
+        fit_saem,
+        controls.SAEMControl,
+        _SANDWICH,
+        effect_laws=("normal",),
+        stochastic=True,
+        empirical_information=True,
     ),
     "mcem": _monte_carlo(fit_mcem, controls.MCEMControl, _SANDWICH, slopes=False),
     "nlmm-ml": _smooth("ml", "maximum likelihood", standard_errors=_INFORMATION, front_end="nlmm"),
     "nlmm-mcem": _monte_carlo(
-        fit_convolution_mcem, controls.MCEMControl, _INFORMATION, front_end="nlmm",
+        fit_convolution_mcem,
+        controls.MCEMControl,
+        _INFORMATION,
+        front_end="nlmm",
         scale_model=True,
     ),
     "lqm-lp": _rows(
@@ -96,14 +128,25 @@ ESTIMATORS = {
     ),
     "lqm-gs": _rows("gs", "gradient search", rows.fit_gradient_search, controls.SearchControl),
     "counts": _rows(
-        "jitter", "average of jittered fits", fit_counts, controls.JitterControl,
-        standard_errors=("jitter", "bootstrap"), front_end="lqm_counts", counts=True,
+        "jitter",
+        "average of jittered fits",
+        fit_counts,
+        controls.JitterControl,
+        standard_errors=("jitter", "bootstrap"),
+        front_end="lqm_counts",
+        counts=True,
     ),
     "counts-mixed": Estimator(
-        "jitter", "average of jittered mixed models", fit_mixed_counts, controls.JitterControl,
-        ("jitter", "bootstrap"), front_end="lqm_counts", most_factors=np.inf, counts=True,
+        "jitter",
+        "average of jittered mixed models",
+        fit_mixed_counts,
+        controls.JitterControl,
+        ("jitter", "bootstrap"),
+        front_end="lqm_counts",
+        most_factors=np.inf,
+        counts=True,
     ),
-}  # fmt: skip
+}
 
 
 def methods_of(front_end: str) -> dict[str, str]:
@@ -115,13 +158,14 @@ def estimate(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
     """Fit one model at several quantiles."""
     entry = ESTIMATORS[each[0].estimator]
     with serial_blas:
-        found = (
-            entry.fit(problem, each) if entry.joint else [entry.fit(problem, own) for own in each]
-        )
-    for settings, own in zip(each, found, strict=True):
+        if entry.joint:
+            estimates = entry.fit(problem, each)
+        else:
+            estimates = [entry.fit(problem, settings) for settings in each]
+    for settings, outcome in zip(each, estimates, strict=True):
         if getattr(settings.control, "verbose", False):
             print(
                 f"tau = {settings.tau:g}: {entry.description} "
-                f"{'converged' if own.converged else 'did not converge'}"
+                f"{'converged' if outcome.converged else 'did not converge'}"
             )
-    return found
+    return estimates

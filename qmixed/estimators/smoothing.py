@@ -21,7 +21,8 @@ from qmixed.estimators.likelihood.units import middle, robust_spread
 from qmixed.estimators.problem import Problem, Smoothing
 
 T = TypeVar("T")
-SETTLED, MOST_FITS = 0.1, 8  # in effective degrees of freedom
+SETTLED = 0.1  # in effective degrees of freedom
+MOST_FITS = 8
 STIFFEST = 1e5  # times a column's curvature: its coefficient is then zero, as far as matters
 
 
@@ -40,21 +41,30 @@ def _solve(curvature: Array, ridge: Array) -> Array:
 
 def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic, share: float) -> Smoothing:
     """Take Fellner–Schall steps on the quadratic model, and go that ``share`` of their way."""
-    H, inverse = local.curvature, _solve(local.curvature, ridge)
+    H = local.curvature
+    inverse = _solve(local.curvature, ridge)
     pseudo_data = H @ local.beta + ridge * local.beta
-    first, ridge, dispersion = ridge, ridge.copy(), np.zeros(len(ridge))
-    actual, nominal = (np.sum(inverse @ own * inverse, axis=1) for own in (local.variance, H))
-    for own in smooths:
-        dispersion[own] = actual[own].sum() / nominal[own].sum()
+    first = ridge
+    ridge = ridge.copy()
+    dispersion = np.zeros(len(ridge))
+    actual, nominal = (np.sum(inverse @ matrix * inverse, axis=1) for matrix in (local.variance, H))
+    for columns in smooths:
+        dispersion[columns] = actual[columns].sum() / nominal[columns].sum()
     edf = np.zeros(len(ridge))
     for _ in range(100):
-        beta, before, edf = inverse @ pseudo_data, edf, 1 - ridge * inverse.diagonal()
+        beta = inverse @ pseudo_data
+        before = edf
+        edf = 1 - ridge * inverse.diagonal()
         if np.abs(edf - before).max() < 5e-4:
             break
-        for own in smooths:
-            wanted = dispersion[own[0]] * edf[own].sum() / max(beta[own] @ beta[own], 1e-300)
-            largest = H.diagonal()[own].max()
-            ridge[own] = np.clip(wanted, 1e-9 * largest, STIFFEST * largest)
+        for columns in smooths:
+            wanted = (
+                dispersion[columns[0]]
+                * edf[columns].sum()
+                / max(beta[columns] @ beta[columns], 1e-300)
+            )
+            largest = H.diagonal()[columns].max()
+            ridge[columns] = np.clip(wanted, 1e-9 * largest, STIFFEST * largest)
         inverse = _solve(H, ridge)
     # The wiggliest columns are tiny, so one penalty for all would hold them far harder than needed.
     ridge = np.minimum(ridge, STIFFEST * H.diagonal()) ** share * first ** (1 - share)
@@ -69,22 +79,28 @@ def choose_smoothing(
     describe: Callable[[T, Smoothing], Quadratic],
 ) -> tuple[T, Smoothing]:
     """Return the fit at the chosen smoothness. ``unit`` is roughly one row's curvature."""
-    ridge, squares = np.zeros(len(problem.X)), problem.X**2 @ problem.row_weights
-    for own in problem.smooths:  # At first, only the wiggliest third of each basis is held back.
-        ridge[own] = unit * np.minimum(squares[own[2 * len(own) // 3]], STIFFEST * squares[own])
+    ridge = np.zeros(len(problem.X))
+    squares = problem.X**2 @ problem.row_weights
+    for (
+        columns
+    ) in problem.smooths:  # At first, only the wiggliest third of each basis is held back.
+        ridge[columns] = unit * np.minimum(
+            squares[columns[2 * len(columns) // 3]], STIFFEST * squares[columns]
+        )
     smoothing = Smoothing(ridge, ridge, np.ones(len(ridge)))
-    found = fit(smoothing)
+    last_fit = fit(smoothing)
     for count in range(MOST_FITS):
         # One that has not settled by then is mostly swinging between two fits.
-        before, share = smoothing, 1.0 if count < 3 else 0.5
+        before = smoothing
+        share = 1.0 if count < 3 else 0.5
         try:
-            smoothing = _next(problem.smooths, before.ridge, describe(found, before), share)
+            smoothing = _next(problem.smooths, before.ridge, describe(last_fit, before), share)
         except np.linalg.LinAlgError:  # The last fit is degenerate, and its own tests say so.
             break
-        found = fit(smoothing)
+        last_fit = fit(smoothing)
         if count and np.abs(smoothing.edf - before.edf).sum() < SETTLED * len(problem.smooths):
             break
-    return found, smoothing
+    return last_fit, smoothing
 
 
 def row_quadratic(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from qmixed.codes import by_level, is_nested, number_runs
 from qmixed.design.limits import MAX_CROSSED_EFFECTS
 from qmixed.design.matrices.checks import require_constant_within
 from qmixed.design.matrices.design import Design
-from qmixed.estimators.problem import Factor, Problem, Settings
+from qmixed.estimators.problem import Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, DataError, listed
 
@@ -30,30 +29,14 @@ class Arrangement:
         return out
 
 
-def _smooths(design: Design) -> tuple[list[int], ...]:
-    return tuple(smooth.penalised for smooth in design.fixed.smooths)
-
-
-def _independent(design: Design, counts: bool) -> Arrangement:
-    n = design.n_rows
-    problem = Problem(
-        design.y if counts else design.y - design.offset, design.X, (), np.arange(n + 1),
-        np.ones(n) if design.weights is None else design.weights,
-        offset=design.offset if counts else None,
-        groups=design.clusters.codes if design.clusters else None, smooths=_smooths(design),
-    )  # fmt: skip
-    return Arrangement(problem, slice(None), [])
-
-
 def _refuse_large_crossing(design: Design) -> None:
     *others, largest = design.random
     effects = sum(part.grouping.n_levels * len(part.Z) for part in others)
     if effects > MAX_CROSSED_EFFECTS:
         raise DataError(
             f"The factors are crossed. Beside the largest, {largest.grouping.name!r}, they have "
-            f"{effects:,} random effects; the limit is "
-            f"{MAX_CROSSED_EFFECTS:,}. Merge levels or drop a factor; "
-            "if nesting was meant, write (1 | a/b)."
+            f"{effects:,} random effects; the limit is {MAX_CROSSED_EFFECTS:,}. Merge levels or "
+            "drop a factor; if nesting was meant, write (1 | a/b)."
         )
     if design.weights is not None:
         raise ArgumentError(
@@ -88,61 +71,57 @@ def _sort(keys: list[Array]) -> Array | slice:
 
 
 def arrange(design: Design, settings: Settings) -> Arrangement:
-    found = _arrange(design, settings)
-    if design.weights is None or design.weights_are_copies:
-        return found
+    rows = design.rows
+    if not ESTIMATORS[settings.estimator].counts:
+        rows = rows.less_offset()
     # The unit of sampling weights means nothing, so it must not reach a likelihood or a penalty.
-    problem, unit = found.problem, float(design.weights.mean())
-    problem = replace(
-        problem, weights=problem.weights / unit, counts_clusters=False, weight_unit=unit
+    counts_clusters = rows.weights is None or design.weights_are_copies
+    unit = 1.0
+    if rows.weights is not None and not counts_clusters:
+        unit = float(rows.weights.mean())
+        rows = replace(rows, weights=rows.weights / unit)
+    one_row_each = Problem(
+        rows,
+        tuple(part.pattern for part in design.random),
+        np.arange(len(rows) + 1),
+        n_matrices=design.by.n_levels if design.by else 1,
+        counts_clusters=counts_clusters,
+        weight_unit=unit,
+        smooths=tuple(smooth.penalised for smooth in design.fixed.smooths),
     )
-    return replace(found, problem=problem)
-
-
-def _arrange(design: Design, settings: Settings) -> Arrangement:
-    counts = ESTIMATORS[settings.estimator].counts
     if not design.random:
-        return _independent(design, counts)
-    codes = [part.grouping.codes for part in design.random]
-    crossed = not all(map(is_nested, codes[1:], codes))
-    if crossed:
-        _refuse_large_crossing(design)
-    elif design.weights is not None:
+        return Arrangement(one_row_each, slice(None), [])
+    if all(map(is_nested, rows.codes[1:], rows.codes)):
+        return _nested(design, settings, one_row_each)
+    return _crossed(design, one_row_each)
+
+
+def _crossed(design: Design, unsorted: Problem) -> Arrangement:
+    _refuse_large_crossing(design)
+    order = _sort(list(reversed(unsorted.rows.codes)))
+    rows = unsorted.rows.take(order)
+    problem = replace(unsorted, rows=rows, starts=np.array([0, len(rows)]), crossed=True)
+    levels = [np.arange(grouping.n_levels) for grouping in design.groupings]
+    return Arrangement(problem, order, levels)
+
+
+def _nested(design: Design, settings: Settings, unsorted: Problem) -> Arrangement:
+    if design.weights is not None:
         require_constant_within("weights", design.weights, design.random[0].grouping)
-    order = _sort(
-        codes[::-1] if crossed else [*codes, *([] if design.time is None else [design.time])]
-    )
-
-    def sort(values: Any) -> Any:
-        if values is None or isinstance(order, slice):
-            return values
-        return values.take(order, axis=-1)
-
-    factors, levels = [], []
-    for k, part in enumerate(design.random):
-        own, numbers = sort(codes[k]), np.arange(part.grouping.n_levels)
-        if k and not crossed:  # so that a run of clusters has a run of levels
-            numbers, own = by_level(own, number_runs(own)), number_runs(own)
-        by = (sort(design.by.codes), design.by.n_levels) if design.by else (None, 1)
-        factors.append(Factor(own, sort(part.Z), part.pattern, *by))
-        levels.append(numbers)
-    top = factors[0].codes
-    starts = (
-        np.array([0, len(top)]) if crossed else np.concatenate([[0], np.cumsum(np.bincount(top))])
-    )
-    weights = (
-        np.ones(len(starts) - 1) if design.weights is None else sort(design.weights)[starts[:-1]]
-    )
-    time, step = None, 1.0
+    keys = list(unsorted.rows.codes)
+    if unsorted.rows.time is not None:
+        keys.append(unsorted.rows.time)
+    order = _sort(keys)
+    rows = unsorted.rows.take(order)
+    top, *inner = rows.codes
+    # Inner levels are numbered afresh, so that a run of clusters has a run of levels.
+    runs = list(map(number_runs, inner))
+    levels = [np.arange(design.groupings[0].n_levels), *map(by_level, inner, runs)]
+    rows = replace(rows, codes=(top, *runs))
+    step = 1.0
     if settings.correlation == "ar1":
-        time, step = _steps(
-            design, np.arange(len(top)) if design.time is None else sort(design.time), top
-        )
-    known_sd = None if design.known_variance is None else np.sqrt(sort(design.known_variance))
-    X = sort(design.X)
-    problem = Problem(
-        sort(design.y if counts else design.y - design.offset), X, tuple(factors), starts, weights,
-        X if design.W is design.X else sort(design.W), known_sd, time,
-        sort(design.offset) if counts else None, crossed=crossed, smooths=_smooths(design),
-    )  # fmt: skip
-    return Arrangement(problem, order, levels, step)
+        time = np.arange(len(rows)) if rows.time is None else rows.time
+        steps, step = _steps(design, time, top)
+        rows = replace(rows, time=steps)
+    starts = np.concatenate([[0], np.cumsum(np.bincount(top))])
+    return Arrangement(replace(unsorted, rows=rows, starts=starts), order, levels, step)

@@ -19,12 +19,15 @@ _NOT_REPEATED = ("fit", "start", "tau")
 
 @cache
 def defaults_of(front_end: str) -> dict[str, Any]:
-    return {name: own.default for name, own in signature(FRONT_ENDS[front_end]).parameters.items()}
+    return {
+        name: parameter.default
+        for name, parameter in signature(FRONT_ENDS[front_end]).parameters.items()
+    }
 
 
 def _is_plain(value: Any) -> bool:
     if isinstance(value, dict):
-        return all(isinstance(key, str) and _is_plain(own) for key, own in value.items())
+        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
     return value is None or type(value) in (str, bool, int, float)
 
 
@@ -33,7 +36,7 @@ def _as_it_is_now(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):  # From pandas 3 a shallow copy does that, at no cost.
         return value.copy(deep=pd.__version__ < "3")
     if isinstance(value, dict):
-        return {key: _as_it_is_now(own) for key, own in value.items()}
+        return {key: _as_it_is_now(item) for key, item in value.items()}
     return (
         copy(value)
         if isinstance(value, np.ndarray | list | pd.Series) or hasattr(value, "clone")

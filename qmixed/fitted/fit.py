@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import StrEnum, auto
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -28,21 +29,40 @@ from qmixed.inference.standard_errors.dispatch import analytic_errors
 from qmixed.parallel import map_tasks, progress_bar, serial_blas, spreads_work
 
 T = TypeVar("T")
+
 # For fits whose default errors are the bootstrap's; R's lqmm uses as many.
 DEFAULT_REPLICATES = 50
+
+
+class Kept(StrEnum):
+    """What a fit computes once. These names stay in memory; storage/schema.py has a file's."""
+
+    ERRORS = auto()
+    TRUE_LLF = auto()
+    MAXIMUM = auto()
+    BLP = auto()
+    POSTERIOR = auto()
+    FORECAST_SCALES = auto()
+    SMOOTH_GRAMS = auto()
+    EFFECTIVE_ROWS = auto()
+    LAYOUT = auto()
+    SCALE = auto()
+    ICC = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     model: ModelRecord  # of this one quantile
     estimate: Estimate
-    cache: dict[str, Any] = field(default_factory=dict)
+    cache: dict[Kept, Any] = field(default_factory=dict)
     findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
 
-    def remember(self, name: str, compute: Callable[[], T], shared: bool = False) -> T:
+    def remember(self, name: Kept, compute: Callable[[], T], shared: bool = False) -> T:
         """Compute once; if ``shared``, once for all the quantiles of a joint fit."""
         if name not in self.cache:
-            common = self.model.cache if shared and self.estimator.joint else self.cache
+            common: MutableMapping[Any, Any] = (
+                self.model.cache if shared and self.estimator.joint else self.cache
+            )
             if name not in common:
                 with serial_blas:
                     common[name] = compute()
@@ -75,21 +95,21 @@ class Fit:
 
     @property
     def se_kind(self) -> str:
-        if "errors" in self.cache:
-            return self.cache["errors"].kind
+        if Kept.ERRORS in self.cache:
+            return self.cache[Kept.ERRORS].kind
         kinds = self.estimator.standard_errors
         return "sandwich" if self.design.clusters and "sandwich" in kinds else kinds[0]
 
     @property
     def errors(self) -> Uncertainty:
-        if "errors" not in self.cache:
+        if Kept.ERRORS not in self.cache:
             with_default_errors([self])
-        return self.cache["errors"]
+        return self.cache[Kept.ERRORS]
 
     @property
     def cov_beta(self) -> Array:
-        p = len(self.point.beta)
-        return self.errors.cov[:p, :p]
+        place = self.point.places.beta
+        return self.errors.cov[place, place]
 
     @property
     def df_terms(self) -> Array:
@@ -103,17 +123,17 @@ class Fit:
             given = [(self.problem, self.point)]
             if self.estimator.counts:
                 given = list(jittered_fits(self.problem, self.settings, self.estimate))
-            found = mean_effects(given, self.settings, kind)
-            pairs = zip(found, self.model.arrangement.levels, strict=True)
+            by_factor = mean_effects(given, self.settings, kind)
+            pairs = zip(by_factor, self.model.arrangement.levels, strict=True)
             return [(mean[levels], cov[levels]) for (mean, cov), levels in pairs]
 
-        return self.remember(kind, predict, shared=True)
+        return self.remember(Kept.BLP if kind == "blp" else Kept.POSTERIOR, predict, shared=True)
 
     @property
     def maximum(self) -> Estimate:
         """The default estimator's fit of the same model."""
         if self.estimator.grid:
-            return self.remember("maximum", lambda: smooth_maximum(self.problem, self.settings))
+            return self.remember(Kept.MAXIMUM, lambda: smooth_maximum(self.problem, self.settings))
         return self.estimate
 
     @property
@@ -130,7 +150,9 @@ class Fit:
         if self.estimate.llf is not None and not self.estimator.grid:
             return float(self.estimate.llf)
         return self.remember(
-            "llf", lambda: self.loglike(self.problem, self.settings, self.point), shared=True
+            Kept.TRUE_LLF,
+            lambda: self.loglike(self.problem, self.settings, self.point),
+            shared=True,
         )
 
     @property
@@ -140,8 +162,9 @@ class Fit:
         return 1 - np.prod(taken, axis=0) if taken else np.ones(len(self.point.beta))
 
     @property
-    def n_params(self) -> Any:
-        point, smoothing = self.point, self.estimate.smoothing
+    def n_params(self) -> float:
+        point = self.point
+        smoothing = self.estimate.smoothing
         fixed = round(float(smoothing[0].edf.sum()), 2) if smoothing else len(point.beta)
         spread = sum(
             len(part.pattern.basis()) * len(covs)
@@ -158,8 +181,10 @@ class Fit:
 
     def criteria(self, llf: float) -> dict[str, float]:
         """Return the information criteria that go with a log-likelihood."""
-        rows = self.remember("rows", lambda: self.problem.effective_rows)
-        log_rows = np.log(rows - len(self.point.beta) * self.settings.reml)
+        rows = self.remember(Kept.EFFECTIVE_ROWS, lambda: self.problem.effective_rows)
+        if self.settings.reml:
+            rows -= len(self.point.beta)
+        log_rows = np.log(rows)
         prices = {"aic": 2, "bic": log_rows, "hqic": 2 * np.log(log_rows)}
         return {name: float(-2 * llf + price * self.n_params) for name, price in prices.items()}
 
@@ -167,7 +192,7 @@ class Fit:
     def layout(self) -> tuple[bool, float]:
         """Whether the factors are crossed, and the time that makes one step."""
         return self.remember(
-            "layout", lambda: (self.problem.crossed, self.model.arrangement.time_step)
+            Kept.LAYOUT, lambda: (self.problem.crossed, self.model.arrangement.time_step)
         )
 
     @property
@@ -177,28 +202,29 @@ class Fit:
             weights = self.problem.row_weights if np.ndim(logs) else None
             return float(np.exp(np.average(logs, weights=weights)))
 
-        return self.remember("scale", geometric_mean)
+        return self.remember(Kept.SCALE, geometric_mean)
 
     @property
     def icc(self) -> Array:
         """Each factor's share of the variance."""
         return self.remember(
-            "icc", lambda: variance_shares(self.problem, self.settings, self.point)
+            Kept.ICC, lambda: variance_shares(self.problem, self.settings, self.point)
         )
 
 
 def fit_model(model: ModelRecord) -> list[Fit]:
-    models, settings = [model.at(tau) for tau in model.taus], model.settings
+    models = [model.at(tau) for tau in model.taus]
+    by_tau = [single.settings for single in models]
+    n_jobs = model.settings.n_jobs
     if len(models) == 1 or model.estimator.joint:
-        found = estimate(model.problem, [own.settings for own in models])
+        estimates = estimate(model.problem, by_tau)
     else:
-        threads = 1 if spreads_work(settings.n_jobs) else settings.n_jobs
-        each = [[replace(own.settings, n_jobs=threads, progress=False)] for own in models]
-        with progress_bar("Quantiles", len(each), settings.progress) as step:
-            found = [
-                own for (own,) in map_tasks(estimate, model.problem, each, settings.n_jobs, step)
-            ]
-    return [Fit(*pair) for pair in zip(models, found, strict=True)]
+        threads = 1 if spreads_work(n_jobs) else n_jobs
+        tasks = [[replace(settings, n_jobs=threads, progress=False)] for settings in by_tau]
+        with progress_bar("Quantiles", len(tasks), model.settings.progress) as step:
+            done = map_tasks(estimate, model.problem, tasks, n_jobs, step)
+        estimates = [single for (single,) in done]
+    return [Fit(*pair) for pair in zip(models, estimates, strict=True)]
 
 
 def whole_model(fits: Sequence[Fit]) -> ModelRecord:
@@ -207,11 +233,16 @@ def whole_model(fits: Sequence[Fit]) -> ModelRecord:
 
 
 def with_errors(
-    fits: Sequence[Fit], kind: str, R: int | None = None, seed: int | None = None,
-    n_jobs: int | None = None, progress: bool | None = None,
-) -> list[Fit]:  # fmt: skip
+    fits: Sequence[Fit],
+    kind: str,
+    R: int | None = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> list[Fit]:
     """Return copies of fits of one model with other standard errors."""
-    problem, settings = fits[0].problem, fits[0].settings
+    problem = fits[0].problem
+    settings = fits[0].settings
     if kind == "cluster" and not fits[0].design.groupings:
         raise ArgumentError("Clustered errors need the clusters: refit with lqm(..., group=...).")
     if kind == "cluster":
@@ -234,16 +265,16 @@ def with_errors(
     else:
         errors = analytic_errors(problem, [(fit.settings, fit.estimate) for fit in fits], kind)
     return [
-        Fit(fit.model, fit.estimate, {**fit.cache, "errors": own})
-        for fit, own in zip(fits, errors, strict=True)
+        Fit(fit.model, fit.estimate, {**fit.cache, Kept.ERRORS: uncertainty})
+        for fit, uncertainty in zip(fits, errors, strict=True)
     ]
 
 
 def with_default_errors(fits: Sequence[Fit]) -> Sequence[Fit]:
     """Fill in the default errors; a bootstrap runs for all quantiles at once, with one warning."""
-    if bare := [fit for fit in fits if "errors" not in fit.cache]:
+    if bare := [fit for fit in fits if Kept.ERRORS not in fit.cache]:
         kind = bare[0].se_kind
         done = with_errors(bare, kind, DEFAULT_REPLICATES if kind == "bootstrap" else None)
-        for fit, own in zip(bare, done, strict=True):
-            fit.cache["errors"] = own.cache["errors"]
+        for fit, with_them in zip(bare, done, strict=True):
+            fit.cache[Kept.ERRORS] = with_them.cache[Kept.ERRORS]
     return fits

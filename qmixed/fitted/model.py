@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from qmixed.design.data.kinds import Covariances, Values
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings
@@ -59,7 +61,7 @@ def make_model(
     design: Design,
     settings: Settings,
     tau: float | tuple[float, ...],
-    start: Any,
+    start: Mapping[str, Any] | None,
     call: Call | None = None,
 ) -> ModelRecord:
     several = isinstance(tau, tuple) and len(tau) > 1
@@ -79,22 +81,36 @@ def make_model(
     return model
 
 
+def _is_as_needed(value: float | None, needed: bool, low: float, high: float) -> bool:
+    """Tell whether a parameter is given, inside its range, exactly if the model has it."""
+    if needed:
+        return value is not None and low < value < high
+    return value is None
+
+
 def loglike_at(
-    model: ModelRecord, beta: Any, cov_re: Any, scale: Any, tau: float | None,
-    correlation: float | None, error_law: Any, skewness: float | None,
-) -> float:  # fmt: skip
+    model: ModelRecord,
+    beta: Values,
+    cov_re: Covariances | None,
+    scale: Values | None,
+    tau: float | None,
+    correlation: float | None,
+    error_law: Values | None,
+    skewness: float | None,
+) -> float:
     """Evaluate the likelihood at values that a user gave."""
-    taus, design = model.taus, model.design
+    taus = model.taus
+    design = model.design
     if tau not in taus and (tau is not None or len(taus) > 1):
         raise ArgumentError(f"Say which quantile with `tau`, one of {listed(taus)}.")
-    settings = model.at(tau or taus[0]).settings
+    settings = model.at(taus[0] if tau is None else tau).settings
     if model.estimator.counts:
         raise ArgumentError("Jittered fits of counts have no likelihood.")
-    if (correlation is None) != (settings.correlation is None) or abs(correlation or 0) >= 1:
+    if not _is_as_needed(correlation, settings.correlation is not None, -1, 1):
         raise ArgumentError(
             "Give `correlation`, between -1 and 1, if and only if the model has one."
         )
-    if (skewness is None) == (settings.effects == "skewed") or not 0 < (skewness or 0.5) < 1:
+    if not _is_as_needed(skewness, settings.effects == "skewed", 0, 1):
         raise ArgumentError("Give `skewness`, between 0 and 1, if and only if type is 'skewed'.")
     point = Parameters(
         read_vector("beta", beta, design.fixed.names),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
+from qmixed.design.data.kinds import Values
 from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.estimators.joint.law import LEAST_NORMAL, ErrorLaw
 from qmixed.estimators.problem import Settings, Start
@@ -16,12 +17,16 @@ from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed, suggest
 
 _START_KEYS = {
-    "beta": "beta", "params": "beta", "theta_x": "beta", "cov_re": "cov_re", "theta_z": "theta_z",
+    "beta": "beta",
+    "params": "beta",
+    "theta_x": "beta",
+    "cov_re": "cov_re",
+    "theta_z": "theta_z",
     "scale": "scale",
-}  # fmt: skip
+}
 
 
-def _numbers(argument: str, values: Any) -> Array:
+def _numbers(argument: str, values: Values | None) -> Array:
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -95,16 +100,16 @@ def read_cov(values: Any, design: Design) -> tuple[Array, ...]:
 
 def read_scale(values: Any, design: Design) -> Array:
     """Return γ from one positive scale, or from the coefficients of the scale formula."""
-    if design.known_variance is not None:
+    if design.has_known_variance:
         return np.zeros(0)
     if design.scale is not None and (np.ndim(values) or isinstance(values, Mapping)):
         return read_vector("scale", values, design.scale.names)
     scale = _numbers("scale", values)
     if scale.size != 1 or not scale.item() > 0:
         raise ArgumentError(f"`scale` must be one positive number, not {values!r}.")
-    if design.W is None:
+    if design.rows.W is None:
         return np.log(scale).ravel()
-    return np.linalg.lstsq(design.W.T, np.full(design.n_rows, np.log(scale.item())))[0]
+    return np.linalg.lstsq(design.rows.W.T, np.full(design.n_rows, np.log(scale.item())))[0]
 
 
 def read_shape(values: Any, is_joint: bool) -> Array:
@@ -124,7 +129,7 @@ def read_shape(values: Any, is_joint: bool) -> Array:
     return ErrorLaw(*parts).shape()
 
 
-def read_start(start: Any, design: Design, settings: Settings) -> Start:
+def read_start(start: Mapping[str, Any] | None, design: Design, settings: Settings) -> Start:
     if start is None:
         return Start()
     if not isinstance(start, Mapping):

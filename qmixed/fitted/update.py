@@ -15,7 +15,7 @@ from qmixed.fitted.call import FRONT_ENDS, Call, defaults_of
 from qmixed.fitted.model import ModelRecord
 
 
-def _for_other_method(model: ModelRecord, arguments: dict[str, Any], method: Any) -> None:
+def _for_other_method(model: ModelRecord, arguments: dict[str, Any], method: str) -> None:
     """Drop the options that belonged to the old estimator."""
     old = model.estimator
     new = ESTIMATORS.get(methods_of(old.front_end).get(str(method), ""))
@@ -23,15 +23,17 @@ def _for_other_method(model: ModelRecord, arguments: dict[str, Any], method: Any
         for name in ("control", "nK", "rule"):
             arguments.pop(name, None)
     elif isinstance(control := arguments.get("control"), dict):
-        arguments["control"] = {key: own for key, own in control.items() if key != "method"}
+        arguments["control"] = {key: value for key, value in control.items() if key != "method"}
 
 
 def _revise_formula(
     model: ModelRecord, arguments: dict[str, Any], changes: dict[str, Any], key: str
 ) -> None:
-    design, columns = model.design, Table((arguments | changes)["data"]).names
+    design = model.design
+    columns = Table((arguments | changes)["data"]).names
     old = check_text(key, arguments[key], columns)
-    bars, in_formula = split_formula(key, design.formula).bars, bool(split_formula(key, old).bars)
+    bars = split_formula(key, design.formula).bars
+    in_formula = bool(split_formula(key, old).bars)
     new = check_text("formula", changes.pop(key, ". ~ ."), columns)
     formula, random, changed = revise(old, bars, new, design.fixed.columns)
     if in_formula and not changed and changes.keys() & {"random", "group"}:
@@ -50,7 +52,9 @@ def _revise_formula(
 
 def _restored(model: ModelRecord, call: Call, changes: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments, with the fitted rows in place of a frame that was not stored."""
-    arguments, design, lost = dict(call.arguments), model.design, set(call.withheld)
+    arguments = dict(call.arguments)
+    design = model.design
+    lost = set(call.withheld)
     if "data" in lost and "data" not in changes:
         arguments["data"] = design.frame()
         if design.weights is not None:

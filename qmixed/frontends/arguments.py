@@ -18,6 +18,7 @@ from qmixed.estimators.registry import ESTIMATORS, Estimator
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
 from qmixed.fitted.call import FRONT_ENDS, Call
 from qmixed.fitted.model import make_model
+from qmixed.frontends.options import Control, StartValues
 from qmixed.hints import control_key, refuse_unknown, remedy
 from qmixed.parallel import serial_blas
 from qmixed.results.base import Results
@@ -72,14 +73,17 @@ def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
 def read_taus(tau: Any) -> float | tuple[float, ...]:
     """Return one quantile level, or a tuple for any sequence of them."""
     many = isinstance(tau, Iterable) and not isinstance(tau, str) and getattr(tau, "ndim", 1) > 0
-    values = list(tau) if many else [tau.item() if isinstance(tau, np.ndarray) else tau]
+    if isinstance(tau, np.ndarray) and not many:
+        tau = tau.item()
+    values = list(tau) if many else [tau]
     for value in values:
         if not isinstance(value, Real) or isinstance(value, bool):
             raise ArgumentTypeError(
                 f"`tau` must be a number or a list of numbers, but has {value!r}."
             )
         if not 0 < float(value) < 1:
-            hint = f" For that percentile write {float(value) / 100:g}." * (1 < float(value) < 100)
+            is_percent = 1 < float(value) < 100
+            hint = f" For that percentile write {float(value) / 100:g}." if is_percent else ""
             raise ArgumentError(f"`tau` must lie strictly between 0 and 1, but is {value:g}.{hint}")
     # Rounding lets fits[0.15] find the 0.15000000000000002 that a grid made.
     taus = tuple(float(f"{float(value):.12g}") for value in values)
@@ -93,9 +97,9 @@ def read_taus(tau: Any) -> float | tuple[float, ...]:
 def _unknown_key(entry: Estimator, key: str) -> ArgumentError:
     known = control_names(entry.control)
     others = {
-        own.method: control_names(own.control)
-        for own in ESTIMATORS.values()
-        if own.front_end == entry.front_end and own.control is not entry.control
+        other.method: control_names(other.control)
+        for other in ESTIMATORS.values()
+        if other.front_end == entry.front_end and other.control is not entry.control
     }
     if ours := control_key(key, known):
         hint = f" Did you mean {ours!r}?"
@@ -120,12 +124,15 @@ def make_control(entry: Estimator, given: Any) -> Any:
     if isinstance(given, entry.control):
         return given
     if given is not None and not isinstance(given, Mapping):
-        owners = [own.method for own in ESTIMATORS.values() if isinstance(given, own.control)]
-        raise ArgumentTypeError(
+        message = (
             f"`control` for method {entry.method!r} must be a dict or a {entry.control.__name__}, "
             f"not {type(given).__name__}."
-            + "".join(f" That is for method={own!r}." for own in owners[:1])
         )
+        if owners := [
+            other.method for other in ESTIMATORS.values() if isinstance(given, other.control)
+        ]:
+            message += f" That is for method={owners[0]!r}."
+        raise ArgumentTypeError(message)
     for key in given or ():
         if key not in control_names(entry.control):
             raise _unknown_key(entry, str(key))
@@ -133,7 +140,12 @@ def make_control(entry: Estimator, given: Any) -> Any:
 
 
 def make_settings(
-    estimator: str, control: Any, seed: Any, n_jobs: Any, progress: Any, **laws: Any
+    estimator: str,
+    control: Control | None,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+    **laws: Any,
 ) -> Settings:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ArgumentError(
@@ -141,7 +153,8 @@ def make_settings(
         )
     check_option("progress", progress, (True, False, None))
     entry = ESTIMATORS[estimator]
-    control, seed = make_control(entry, control), check_count("seed", seed, 0)
+    control = make_control(entry, control)
+    seed = check_count("seed", seed, 0)
     n_jobs = None if n_jobs is None else int(n_jobs)
     return Settings(
         estimator,
@@ -154,7 +167,7 @@ def make_settings(
     )
 
 
-def _start_values(start: Any, design: Design) -> Any:
+def _start_values(start: StartValues | None, design: Design) -> Mapping[str, Any] | None:
     """Return an earlier fit as the dict that `start` also takes."""
     if not isinstance(start, Results):
         return start
@@ -170,7 +183,7 @@ def finish(
     design: Design,
     settings: Settings,
     tau: float | tuple[float, ...],
-    start: Any,
+    start: StartValues | None,
     fit: bool,
     call: Call,
 ) -> Any:

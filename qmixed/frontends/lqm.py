@@ -9,12 +9,13 @@ import numpy as np
 
 from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
+from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.syntax.formula import split_formula
 from qmixed.estimators.registry import methods_of
 from qmixed.exceptions import DataError, check_option, listed
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import explains_calls, finish, make_settings, read_taus
-from qmixed.frontends.options import CountsOptions, LqmOptions, Taus
+from qmixed.frontends.options import Control, CountsOptions, LqmOptions, StartValues, Taus
 from qmixed.results.base import Results
 from qmixed.results.collection import ResultsCollection
 from qmixed.results.model import Model
@@ -22,44 +23,64 @@ from qmixed.results.model import Model
 
 @overload
 def lqm(
-    formula: str, data: Any, *, tau: float = ...,
-    fit: Literal[True] = ..., **options: Unpack[LqmOptions],
-) -> Results: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: float = ...,
+    fit: Literal[True] = ...,
+    **options: Unpack[LqmOptions],
+) -> Results: ...
 @overload
 def lqm(
-    formula: str, data: Any, *, tau: Taus,
-    fit: Literal[True] = ..., **options: Unpack[LqmOptions],
-) -> ResultsCollection[Results]: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: Taus,
+    fit: Literal[True] = ...,
+    **options: Unpack[LqmOptions],
+) -> ResultsCollection[Results]: ...
 @overload
 def lqm(
-    formula: str, data: Any, *, tau: float = ...,
-    fit: Literal[False], **options: Unpack[LqmOptions],
-) -> Model[Results]: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: float = ...,
+    fit: Literal[False],
+    **options: Unpack[LqmOptions],
+) -> Model[Results]: ...
 @overload
 def lqm(
-    formula: str, data: Any, *, tau: Taus,
-    fit: Literal[False], **options: Unpack[LqmOptions],
-) -> Model[ResultsCollection[Results]]: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: Taus,
+    fit: Literal[False],
+    **options: Unpack[LqmOptions],
+) -> Model[ResultsCollection[Results]]: ...
 @overload
 def lqm(
-    formula: str, data: Any, *, tau: float | Taus = ...,
-    fit: bool, **options: Unpack[LqmOptions],
-) -> Any: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: float | Taus = ...,
+    fit: bool,
+    **options: Unpack[LqmOptions],
+) -> Any: ...
 @explains_calls
 def lqm(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    tau: Any = 0.5,
-    weights: Any = None,
+    tau: float | Taus = 0.5,
+    weights: Weights | None = None,
     weights_kind: str = "auto",
-    subset: Any = None,
+    subset: Subset | None = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
-    group: Any = None,
+    group: Vector | None = None,
     method: str = "lp",
-    start: Any = None,
-    control: Any = None,
+    start: StartValues | None = None,
+    control: Control | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -93,55 +114,84 @@ def lqm(
     >>> lqm("foodexp ~ income", datasets.load_engel()).params.round(4).to_dict()
     {'Intercept': 81.4822, 'income': 0.5602}
     """
-    call, taus = Call.of("lqm", locals()), read_taus(tau)
+    call = Call.of("lqm", locals())
+    taus = read_taus(tau)
     check_option("method", method, methods_of("lqm"))
     settings = make_settings(methods_of("lqm")[method], control, seed, n_jobs, progress)
     request = Request(
-        formula, data, "formula", mixed=False, group=group, weights=weights, subset=subset,
-        missing=missing, contrasts=contrasts, weights_kind=weights_kind,
-    )  # fmt: skip
+        formula,
+        data,
+        "formula",
+        mixed=False,
+        group=group,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        contrasts=contrasts,
+        weights_kind=weights_kind,
+    )
     return finish(build_design(request), settings, taus, start, fit, call)
 
 
 @overload
 def lqm_counts(
-    formula: str, data: Any, *, tau: float = ...,
-    fit: Literal[True] = ..., **options: Unpack[CountsOptions],
-) -> Results: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: float = ...,
+    fit: Literal[True] = ...,
+    **options: Unpack[CountsOptions],
+) -> Results: ...
 @overload
 def lqm_counts(
-    formula: str, data: Any, *, tau: Taus,
-    fit: Literal[True] = ..., **options: Unpack[CountsOptions],
-) -> ResultsCollection[Results]: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: Taus,
+    fit: Literal[True] = ...,
+    **options: Unpack[CountsOptions],
+) -> ResultsCollection[Results]: ...
 @overload
 def lqm_counts(
-    formula: str, data: Any, *, tau: float = ...,
-    fit: Literal[False], **options: Unpack[CountsOptions],
-) -> Model[Results]: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: float = ...,
+    fit: Literal[False],
+    **options: Unpack[CountsOptions],
+) -> Model[Results]: ...
 @overload
 def lqm_counts(
-    formula: str, data: Any, *, tau: Taus,
-    fit: Literal[False], **options: Unpack[CountsOptions],
-) -> Model[ResultsCollection[Results]]: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: Taus,
+    fit: Literal[False],
+    **options: Unpack[CountsOptions],
+) -> Model[ResultsCollection[Results]]: ...
 @overload
 def lqm_counts(
-    formula: str, data: Any, *, tau: float | Taus = ...,
-    fit: bool, **options: Unpack[CountsOptions],
-) -> Any: ...  # fmt: skip
+    formula: str,
+    data: Frame,
+    *,
+    tau: float | Taus = ...,
+    fit: bool,
+    **options: Unpack[CountsOptions],
+) -> Any: ...
 @explains_calls
 def lqm_counts(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    tau: Any = 0.5,
-    offset: Any = None,
+    tau: float | Taus = 0.5,
+    offset: Vector | None = None,
     M: int = 50,
     zeta: float = 1e-5,
     seed: int = 0,
-    group: Any = None,
-    weights: Any = None,
+    group: Vector | None = None,
+    weights: Weights | None = None,
     weights_kind: str = "auto",
-    subset: Any = None,
+    subset: Subset | None = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
     n_jobs: int | None = None,
@@ -185,14 +235,24 @@ def lqm_counts(
     >>> fit.predict({"lbase": [0, 0], "trt": ["placebo", "progabide"]}).tolist()
     [6.0, 4.0]
     """
-    call, taus = Call.of("lqm_counts", locals()), read_taus(tau)
+    call = Call.of("lqm_counts", locals())
+    taus = read_taus(tau)
     mixed = isinstance(formula, str) and bool(split_formula("formula", formula).bars)
     key = "counts-mixed" if mixed else "counts"
     settings = make_settings(key, {"M": M, "zeta": zeta}, seed, n_jobs, progress)
     request = Request(
-        formula, data, "formula", mixed=mixed, group=group, offset=offset, weights=weights,
-        subset=subset, missing=missing, contrasts=contrasts, weights_kind=weights_kind,
-    )  # fmt: skip
+        formula,
+        data,
+        "formula",
+        mixed=mixed,
+        group=group,
+        offset=offset,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        contrasts=contrasts,
+        weights_kind=weights_kind,
+    )
     design = build_design(request)
     if (bad := design.y[(design.y < 0) | (design.y != np.round(design.y))]).size:
         raise DataError(

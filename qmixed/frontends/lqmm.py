@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack, overload
 
 from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
+from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.matrices.derived import with_fixed_scale
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import (
@@ -27,7 +28,7 @@ from qmixed.frontends.arguments import (
     make_settings,
     read_taus,
 )
-from qmixed.frontends.options import LqmmOptions, Taus
+from qmixed.frontends.options import Control, LqmmOptions, StartValues, Taus
 from qmixed.results.collection import ResultsCollection
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
@@ -41,7 +42,7 @@ _QUADRATURE_KEYS = set(control_names(QuadratureControl)) - set(control_names(Lik
 
 
 def _choose_method(
-    method: str, design: Design, robust: bool, names_grid: bool, control: Any
+    method: str, design: Design, robust: bool, names_grid: bool, control: Control | None
 ) -> str:
     keys = vars(control) if isinstance(control, QuadratureControl) else control
     keys = keys if isinstance(keys, Mapping) else {}
@@ -70,7 +71,9 @@ def _check_method(method: str, design: Design, law: str) -> None:
     robust = law == "robust"
     if law == "skewed" and [part.names for part in design.random] != [["Intercept"]]:
         raise ArgumentError("type='skewed' is for one random intercept. Use type='normal'.")
-    entry, part, refusal = ESTIMATORS[method], design.random[0], ""
+    entry = ESTIMATORS[method]
+    part = design.random[0]
+    refusal = ""
     if not all(len(part.Z) for part in design.random):
         raise ArgumentError("The model has no random effects. Keep the intercept, or use lqm().")
     if len(design.random) > entry.most_factors:
@@ -85,7 +88,7 @@ def _check_method(method: str, design: Design, law: str) -> None:
         refusal = "does not take `scale_formula`"
     if refusal:
         better = "exact" if law == "skewed" else "ep"
-        hint = ", without `nK`, `rule` or quadrature controls" * entry.grid
+        hint = ", without `nK`, `rule` or quadrature controls" if entry.grid else ""
         raise ArgumentError(f"Method {method!r} {refusal}. Use method={better!r}{hint}.")
     if robust and len(design.random) > 1:
         raise ArgumentError("type='robust' takes one grouping factor only. Use type='normal'.")
@@ -98,50 +101,80 @@ def _check_method(method: str, design: Design, law: str) -> None:
 
 @overload
 def lqmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: float = ...,
-    fit: Literal[True] = ..., **options: Unpack[LqmmOptions],
-) -> MixedResults: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    tau: float = ...,
+    fit: Literal[True] = ...,
+    **options: Unpack[LqmmOptions],
+) -> MixedResults: ...
 @overload
 def lqmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: Taus,
-    fit: Literal[True] = ..., **options: Unpack[LqmmOptions],
-) -> ResultsCollection[MixedResults]: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    tau: Taus,
+    fit: Literal[True] = ...,
+    **options: Unpack[LqmmOptions],
+) -> ResultsCollection[MixedResults]: ...
 @overload
 def lqmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: float = ...,
-    fit: Literal[False], **options: Unpack[LqmmOptions],
-) -> Model[MixedResults]: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    tau: float = ...,
+    fit: Literal[False],
+    **options: Unpack[LqmmOptions],
+) -> Model[MixedResults]: ...
 @overload
 def lqmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: Taus,
-    fit: Literal[False], **options: Unpack[LqmmOptions],
-) -> Model[ResultsCollection[MixedResults]]: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    tau: Taus,
+    fit: Literal[False],
+    **options: Unpack[LqmmOptions],
+) -> Model[ResultsCollection[MixedResults]]: ...
 @overload
 def lqmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any, tau: float | Taus = ...,
-    fit: bool, **options: Unpack[LqmmOptions],
-) -> Any: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    tau: float | Taus = ...,
+    fit: bool,
+    **options: Unpack[LqmmOptions],
+) -> Any: ...
 @explains_calls
 def lqmm(
     fixed: str,
     random: str | None = None,
-    group: Any = None,
+    group: Vector | None = None,
     *,
-    data: Any,
-    tau: Any = 0.5,
+    data: Frame,
+    tau: float | Taus = 0.5,
     covariance: str = PD_DIAG,
     method: str = "auto",
     type: str = "normal",
     nK: int | None = None,
     rule: int | None = None,
     scale_formula: str | None = None,
-    weights: Any = None,
+    weights: Weights | None = None,
     weights_kind: str = "auto",
-    subset: Any = None,
+    subset: Subset | None = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
-    start: Any = None,
-    control: Any = None,
+    start: StartValues | None = None,
+    control: Control | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -227,24 +260,41 @@ def lqmm(
     Intercept  16.6  18.06
     age         0.6   0.61
     """
-    call, taus = Call.of("lqmm", locals()), read_taus(tau)
+    call = Call.of("lqmm", locals())
+    taus = read_taus(tau)
     check_option("method", method, METHODS)
     check_option("type", type, ("normal", "robust", "skewed"))
     check_option("rule", rule, (1, 2, 3, 4, None))
     request = Request(
-        fixed, data, random=random, group=group, covariance=given_covariance(covariance),
-        scale_formula=scale_formula, weights=weights, subset=subset, missing=missing,
-        contrasts=contrasts, weights_kind=weights_kind,
-    )  # fmt: skip
-    design, robust = build_design(request), type == "robust"
+        fixed,
+        data,
+        random=random,
+        group=group,
+        covariance=given_covariance(covariance),
+        scale_formula=scale_formula,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        contrasts=contrasts,
+        weights_kind=weights_kind,
+    )
+    design = build_design(request)
+    robust = type == "robust"
     method = _choose_method(method, design, robust, nK is not None or rule is not None, control)
     _check_method(method, design, type)
     if ESTIMATORS[method].joint and scale_formula is None:
         design = with_fixed_scale(design)
     settings = make_settings(
-        method, control, seed, n_jobs, progress, effects=type, errors=ESTIMATORS[method].errors,
-        nK=7 if nK is None else check_count("nK", nK, 2), rule=int(rule or 1),
-    )  # fmt: skip
+        method,
+        control,
+        seed,
+        n_jobs,
+        progress,
+        effects=type,
+        errors=ESTIMATORS[method].errors,
+        nK=7 if nK is None else check_count("nK", nK, 2),
+        rule=1 if rule is None else int(rule),
+    )
     if ESTIMATORS[method].grid:
         make_grid(settings.nK, len(design.random[0].Z), settings.rule, robust)
     return finish(design, settings, taus, start, fit, call)

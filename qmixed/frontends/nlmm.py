@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack, overload
 
 from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
+from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.matrices.checks import require_constant_within
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.convolution.correlation import CORRELATIONS
@@ -21,7 +22,7 @@ from qmixed.frontends.arguments import (
     given_covariance,
     make_settings,
 )
-from qmixed.frontends.options import NlmmOptions
+from qmixed.frontends.options import Control, NlmmOptions, StartValues
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
 
@@ -29,22 +30,24 @@ _LAWS = {"N": "normal", "L": "laplace"}
 
 
 def _check_options(model: str, settings: Settings, request: Request) -> None:
-    known, mcem = request.known_variance is not None, ESTIMATORS[settings.estimator].stochastic
-    refusals = {
-        "`reml` is for model 'NN' only.": settings.reml and model != "NN",
-        "Model 'NN' has a closed form and nothing to sample; leave out `method`.": mcem
-        and model == "NN",
-        "`known_variance` needs normal errors: use model 'NN' or 'LN'.": known and model[1] == "L",
-        "`known_variance` fixes the errors' law, so leave out `scale_formula` and `correlation`.": (
-            known and (request.scale_formula is not None or settings.correlation is not None)
-        ),
-        "`time` orders the errors for `correlation`; give that too, or leave `time` out.": (
-            request.time is not None and settings.correlation is None
-        ),
-    }
-    for message, applies in refusals.items():
-        if applies:
-            raise ArgumentError(message)
+    if settings.reml and model != "NN":
+        raise ArgumentError("`reml` is for model 'NN' only.")
+    if ESTIMATORS[settings.estimator].stochastic and model == "NN":
+        raise ArgumentError(
+            "Model 'NN' has a closed form and nothing to sample; leave out `method`."
+        )
+    if request.names("known_variance"):
+        if settings.errors == "laplace":
+            raise ArgumentError("`known_variance` needs normal errors: use model 'NN' or 'LN'.")
+        if request.scale_formula is not None or settings.correlation is not None:
+            raise ArgumentError(
+                "`known_variance` fixes the errors' law, so leave out `scale_formula` and "
+                "`correlation`."
+            )
+    if request.names("time") and settings.correlation is None:
+        raise ArgumentError(
+            "`time` orders the errors for `correlation`; give that too, or leave `time` out."
+        )
 
 
 def _check_design(design: Design, settings: Settings) -> None:
@@ -63,8 +66,9 @@ def _check_design(design: Design, settings: Settings) -> None:
                 f"`covariance_by` has {design.by.n_levels} levels for {part.grouping.n_levels} "
                 "clusters. Each covariance matrix needs several clusters; use a coarser factor."
             )
-    if design.known_variance is not None and (design.known_variance <= 0).any():
-        bad = design.known_variance[design.known_variance <= 0]
+    variances = design.rows.known_variance
+    if variances is not None and (variances <= 0).any():
+        bad = variances[variances <= 0]
         raise DataError(
             f"`known_variance` must be positive, but has {listed(bad)}. Correct or drop those rows."
         )
@@ -86,42 +90,57 @@ def _check_design(design: Design, settings: Settings) -> None:
 
 @overload
 def nlmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any,
-    fit: Literal[True] = ..., **options: Unpack[NlmmOptions],
-) -> MixedResults: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    fit: Literal[True] = ...,
+    **options: Unpack[NlmmOptions],
+) -> MixedResults: ...
 @overload
 def nlmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any,
-    fit: Literal[False], **options: Unpack[NlmmOptions],
-) -> Model[MixedResults]: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    fit: Literal[False],
+    **options: Unpack[NlmmOptions],
+) -> Model[MixedResults]: ...
 @overload
 def nlmm(
-    fixed: str, random: str | None = ..., group: Any = ..., *, data: Any,
-    fit: bool, **options: Unpack[NlmmOptions],
-) -> Any: ...  # fmt: skip
+    fixed: str,
+    random: str | None = ...,
+    group: Vector | None = ...,
+    *,
+    data: Frame,
+    fit: bool,
+    **options: Unpack[NlmmOptions],
+) -> Any: ...
 @explains_calls
 def nlmm(
     fixed: str,
     random: str | None = None,
-    group: Any = None,
+    group: Vector | None = None,
     *,
-    data: Any,
+    data: Frame,
     model: str = "NL",
     covariance: str = PD_DIAG,
-    covariance_by: Any = None,
+    covariance_by: Vector | None = None,
     scale_formula: str | None = None,
-    known_variance: Any = None,
+    known_variance: Vector | None = None,
     correlation: str | None = None,
-    time: Any = None,
+    time: Vector | None = None,
     reml: bool = False,
     method: str = "auto",
-    weights: Any = None,
+    weights: Weights | None = None,
     weights_kind: str = "auto",
-    subset: Any = None,
+    subset: Subset | None = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
-    start: Any = None,
-    control: Any = None,
+    start: StartValues | None = None,
+    control: Control | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -175,15 +194,31 @@ def nlmm(
     check_option("correlation", correlation, (*CORRELATIONS, None))
     check_option("reml", reml, (True, False))
     settings = make_settings(
-        methods_of("nlmm").get(method, "nlmm-ml"), control, seed, n_jobs, progress,
-        effects=_LAWS[model[0]], errors=_LAWS[model[1]], correlation=correlation, reml=bool(reml),
-    )  # fmt: skip
+        methods_of("nlmm").get(method, "nlmm-ml"),
+        control,
+        seed,
+        n_jobs,
+        progress,
+        effects=_LAWS[model[0]],
+        errors=_LAWS[model[1]],
+        correlation=correlation,
+        reml=bool(reml),
+    )
     request = Request(
-        fixed, data, random=random, group=group, covariance=given_covariance(covariance),
-        covariance_by=covariance_by, scale_formula=scale_formula, known_variance=known_variance,
-        time=time, weights=weights, subset=subset, missing=missing, contrasts=contrasts,
+        fixed,
+        data,
+        random=random,
+        group=group,
+        covariance=given_covariance(covariance),
+        covariance_by=covariance_by,
+        scale_formula=scale_formula,
+        by_row={"known_variance": known_variance, "time": time},
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        contrasts=contrasts,
         weights_kind=weights_kind,
-    )  # fmt: skip
+    )
     _check_options(model, settings, request)
     design = build_design(request)
     _check_design(design, settings)

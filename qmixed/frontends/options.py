@@ -6,14 +6,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypedDict
 
 from qmixed.arrays import Array
+from qmixed.design.data.kinds import Subset, Vector, Weights
+from qmixed.estimators.controls import AnyControl
+from qmixed.results.base import Results
 
 Taus: TypeAlias = Sequence[float] | Array
+StartValues: TypeAlias = Mapping[str, Any] | Results
+Control: TypeAlias = Mapping[str, Any] | AnyControl
 
 
 class _Shared(TypedDict, total=False):
-    weights: Any
+    weights: Weights | None
     weights_kind: str
-    subset: Any
+    subset: Subset | None
     missing: str
     contrasts: Mapping[str, Any] | None
     seed: int
@@ -23,19 +28,19 @@ class _Shared(TypedDict, total=False):
 
 class _Searched(_Shared, total=False):
     method: str
-    start: Any
-    control: Any
+    start: StartValues | None
+    control: Control | None
 
 
 class LqmOptions(_Searched, total=False):
-    group: Any
+    group: Vector | None
 
 
 class CountsOptions(_Shared, total=False):
-    offset: Any
+    offset: Vector | None
     M: int
     zeta: float
-    group: Any
+    group: Vector | None
 
 
 class _Mixed(_Searched, total=False):
@@ -51,8 +56,8 @@ class LqmmOptions(_Mixed, total=False):
 
 class NlmmOptions(_Mixed, total=False):
     model: str
-    covariance_by: Any
-    known_variance: Any
+    covariance_by: Vector | None
+    known_variance: Vector | None
     correlation: str | None
-    time: Any
+    time: Vector | None
     reml: bool

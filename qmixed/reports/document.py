@@ -33,7 +33,9 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if np.isnan(value):
+        return ""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,10 @@ class Block:
         )
         lines = text.splitlines()
         if self.footer and style in ("simple", "latex_raw"):
-            rule = lines[1 + bool(above and style == "simple")]
-            lines.insert(-self.footer - 2 * (style != "simple"), rule)
+            is_text = style == "simple"
+            rule = lines[2 if above and is_text else 1]
+            closing_lines = 0 if is_text else 2
+            lines.insert(-self.footer - closing_lines, rule)
         if above and style == "latex_raw":
             lines.insert(2, " " + " & ".join(above) + r" \\")
         return "\n".join(lines)
@@ -82,7 +86,9 @@ class Block:
                 self.above or self.headers, self.headers, *self.rows, strict=True
             )
         ]
-        room, groups, used = width + 2 - sum(widths[: self.labels]), list[list[int]](), np.inf
+        room = width + 2 - sum(widths[: self.labels])
+        groups = list[list[int]]()
+        used = np.inf
         for k in range(self.labels, len(widths)):
             if used + widths[k] > room:
                 groups.append([])
@@ -93,14 +99,21 @@ class Block:
         def cut(row: Sequence[str], kept: list[int]) -> list[str]:
             return [*row[: self.labels], *(row[k] for k in kept)]
 
+        later_title = f"{self.title}, continued" if self.title else ""
         return [
             replace(
-                self, title=self.title + ", continued" * bool(number and self.title),
-                rows=[cut(row, kept) for row in self.rows], headers=cut(self.headers, kept),
+                self,
+                title=later_title if k else self.title,
+                rows=[cut(row, kept) for row in self.rows],
+                headers=cut(self.headers, kept),
                 above=self.above and cut(self.above, kept),
             )
-            for number, kept in enumerate(groups)
-        ]  # fmt: skip
+            for k, kept in enumerate(groups)
+        ]
+
+
+def _heading(tag: str, text: str) -> str:
+    return f"<{tag}>{html.escape(text)}</{tag}>" if text else ""
 
 
 def to_markdown(text: str) -> str:
@@ -125,10 +138,10 @@ class Summary:
 
     def as_text(self) -> str:
         """Return plain text."""
-        parts = [f"{self.title}\n{'=' * len(self.title)}"] * bool(self.title)
+        parts = [f"{self.title}\n{'=' * len(self.title)}"] if self.title else []
         for block in self.blocks:
             table = block.render("simple" if block.headers else "plain", str)
-            gap = "\n" * bool(parts and block.headers)
+            gap = "\n" if parts and block.headers else ""
             parts.append(f"\n{block.title}\n{table}" if block.title else gap + table)
         if self.notes:
             parts.append("\nNotes")
@@ -140,21 +153,21 @@ class Summary:
 
     def as_html(self) -> str:
         """Return an HTML fragment."""
-        parts = [_OPEN, _STYLE, f"<h3>{html.escape(self.title)}</h3>" * bool(self.title)]
+        parts = [_OPEN, _STYLE, _heading("h3", self.title)]
         for block in self.blocks:
             table = block.render("unsafehtml", html.escape)
             # Notebooks align cells to the right unless told otherwise.
             table = re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', table)
-            parts += [f"<h4>{html.escape(block.title)}</h4>" * bool(block.title), table]
+            parts += [_heading("h4", block.title), table]
         return "\n".join(
             [*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes), "</div>"]
         )
 
     def as_latex(self) -> str:
         """Return LaTeX, which needs no package."""
-        parts = [rf"\subsection*{{{to_latex(self.title)}}}"] * bool(self.title)
+        parts = [rf"\subsection*{{{to_latex(self.title)}}}"] if self.title else []
         for block in self.blocks:
-            heading = rf"\noindent\textbf{{{to_latex(block.title)}}}\par" * bool(block.title)
+            heading = rf"\noindent\textbf{{{to_latex(block.title)}}}\par" if block.title else ""
             parts.append(
                 f"{heading}\\noindent\n{block.render('latex_raw', to_latex)}\\par\\medskip"
             )
@@ -164,9 +177,10 @@ class Summary:
 
     def as_markdown(self) -> str:
         """Return Markdown with pipe tables."""
-        parts = [f"### {to_markdown(self.title)}"] * bool(self.title)
+        parts = [f"### {to_markdown(self.title)}"] if self.title else []
         for block in self.blocks:
-            parts += [f"**{to_markdown(block.title)}**"] * bool(block.title)
+            if block.title:
+                parts.append(f"**{to_markdown(block.title)}**")
             parts.append(block.render("pipe", to_markdown))
         return "\n\n".join([*parts, *(f"- {to_markdown(note)}" for note in self.notes)]) + "\n"
 

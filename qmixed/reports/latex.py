@@ -6,22 +6,64 @@ import unicodedata
 from functools import reduce
 
 _SPECIAL = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
-    "*": "{*}", **{letter: "\\" + letter for letter in "&%$#_{}"},
-}  # fmt: skip
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    **{letter: "\\" + letter for letter in "&%$#_{}"},
+}
 _MATHS = {
-    "≥": r"\geq", "≤": r"\leq", "≠": r"\neq", "≈": r"\approx", "±": r"\pm", "×": r"\times",
-    "÷": r"\div", "−": "-", "·": r"\cdot", "°": r"^\circ", "∞": r"\infty", "√": r"\surd",
-    "→": r"\to", "←": r"\leftarrow", "↑": r"\uparrow", "↓": r"\downarrow", "′": "'", "µ": r"\mu",
-    "∆": r"\Delta", "∑": r"\Sigma",
-}  # fmt: skip
+    "≥": r"\geq",
+    "≤": r"\leq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "±": r"\pm",
+    "×": r"\times",
+    "÷": r"\div",
+    "−": "-",
+    "·": r"\cdot",
+    "°": r"^\circ",
+    "∞": r"\infty",
+    "√": r"\surd",
+    "→": r"\to",
+    "←": r"\leftarrow",
+    "↑": r"\uparrow",
+    "↓": r"\downarrow",
+    "′": "'",
+    "µ": r"\mu",
+    "∆": r"\Delta",
+    "∑": r"\Sigma",
+}
 _TEXT = {
-    "ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}",
-    "Œ": r"\OE{}", "ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}", "–": "--", "—": "---", "‘": "`",
-    "’": "'", "“": "``", "”": "''", '"': r"\texttt{\char34}", "`": r"\`{}", "£": r"\pounds{}",
-    "§": r"\S{}", "†": r"\dag{}", "€": "EUR", "⁄": "/",
-}  # fmt: skip
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+    "Ø": r"\O{}",
+    "æ": r"\ae{}",
+    "Æ": r"\AE{}",
+    "œ": r"\oe{}",
+    "Œ": r"\OE{}",
+    "ł": r"\l{}",
+    "Ł": r"\L{}",
+    "ı": r"\i{}",
+    "–": "--",
+    "—": "---",
+    "‘": "`",
+    "’": "'",
+    "“": "``",
+    "”": "''",
+    '"': r"\texttt{\char34}",
+    "`": r"\`{}",
+    "£": r"\pounds{}",
+    "§": r"\S{}",
+    "†": r"\dag{}",
+    "€": "EUR",
+    "⁄": "/",
+}
 _ACCENTS = dict(
     zip(
         "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
@@ -45,7 +87,8 @@ def _letter(letter: str) -> str:
     if name.startswith("GREEK") and greek in _GREEK.split():
         return rf"\ensuremath{{\{greek}}}"
     parts = unicodedata.normalize("NFKD", letter)
-    base, marks = parts[0], parts[1:]
+    base = parts[0]
+    marks = parts[1:]
     if marks and all(mark in _ACCENTS for mark in marks):
         return reduce(lambda inner, mark: rf"\{_ACCENTS[mark]}{{{inner}}}", marks, _letter(base))
     if parts == letter:  # No font of LaTeX's own has it, so its code point stands in.

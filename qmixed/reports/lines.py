@@ -49,14 +49,19 @@ def _method_line(fit: Fit) -> str:
     text = fit.estimator.description
     if fit.estimator.grid:
         text += f", nK = {settings.nK}, rule {settings.rule}"
-    return f"{fit.estimator.method} ({'restricted ' * settings.reml}{text})"
+    if settings.reml:
+        text = f"restricted {text}"
+    return f"{fit.estimator.method} ({text})"
 
 
 def _law_in_words(law: ErrorLaw) -> str:
-    skewness, kurtosis = law.skewness, law.excess_kurtosis
+    skewness = law.skewness
+    kurtosis = law.excess_kurtosis
     side = "right" if skewness > 0 else "left"
-    if abs(skewness) > 0.3:
-        shape = f"{'strongly ' * int(abs(skewness) > 1)}skewed to the {side}"
+    if abs(skewness) > 1:
+        shape = f"strongly skewed to the {side}"
+    elif abs(skewness) > 0.3:
+        shape = f"skewed to the {side}"
     elif kurtosis > 1:
         shape = "nearly symmetric, with heavier tails than a normal law"
     else:
@@ -65,12 +70,17 @@ def _law_in_words(law: ErrorLaw) -> str:
 
 
 def description(fit: Fit) -> list[list[str]]:
-    design, settings, (crossed, time_step) = fit.design, fit.settings, fit.layout
+    design = fit.design
+    settings = fit.settings
+    (crossed, time_step) = fit.layout
     rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", _rows_line(fit)]]
     if design.groupings:
-        sizes = ", ".join(f"{own.n_levels} {own.name}" for own in design.groupings)
-        layout = " (crossed)" if crossed else " (nested)" if len(design.random) > 1 else ""
-        rows.append(["Groups", sizes + layout])
+        sizes = ", ".join(f"{grouping.n_levels} {grouping.name}" for grouping in design.groupings)
+        if crossed:
+            sizes += " (crossed)"
+        elif len(design.random) > 1:
+            sizes += " (nested)"
+        rows.append(["Groups", sizes])
     if blocks := [block for part in design.random for block in part.pattern.blocks]:
         structures = " + ".join(dict.fromkeys(name for name, size in blocks if size > 1))
         by = f"a covariance for each {design.by.name}" if design.by else ""
@@ -87,7 +97,7 @@ def description(fit: Fit) -> list[list[str]]:
     if settings.correlation:
         step = (
             f", one step = {time_step:g}"
-            if design.time is not None and settings.correlation == "ar1"
+            if design.rows.time is not None and settings.correlation == "ar1"
             else ""
         )
         rows.append(["Error correlation", settings.correlation + step])
@@ -99,7 +109,8 @@ def description(fit: Fit) -> list[list[str]]:
 
 
 def spread_rows(fit: Fit) -> dict[str, str]:
-    design, rows = fit.design, dict[str, str]()
+    design = fit.design
+    rows = dict[str, str]()
     for part, covs in zip(design.random, fit.point.cov, strict=False):
         free = np.abs(part.pattern.basis(published=True)).sum(axis=0) > 0
         for k, cov in enumerate(covs):
@@ -114,21 +125,22 @@ def spread_rows(fit: Fit) -> dict[str, str]:
                 rows[f"{group}: Corr {part.names[i]}, {part.names[j]}"] = value
     for kappa in fit.point.skew:
         rows["Skewness (0.5 is symmetric)"] = f"{kappa:.3f}"
-    if design.known_variance is None and not fit.estimator.counts:
+    if not design.has_known_variance and not fit.estimator.counts:
         name = "Scale" if fit.settings.errors == "asymmetric" else "Scale (error SD)"
         rows[name + (", geometric mean" if design.scale else "")] = number(fit.scale)
     for rho in fit.point.correlation:
         rows["Error correlation"] = f"{rho:.3f}"
     icc = intraclass(fit) if design.random else None
     if isinstance(icc, float):
-        rows["ICC" if design.known_variance is None else "ICC (I-squared)"] = f"{icc:.3f}"
+        rows["ICC" if not design.has_known_variance else "ICC (I-squared)"] = f"{icc:.3f}"
     elif icc is not None:
         rows |= {f"ICC {name}": f"{value:.3f}" for name, value in icc.items()}
     return rows
 
 
 def fit_rows(fit: Fit, approximate: bool) -> dict[str, str]:
-    rows, entry = {}, fit.estimator
+    rows = {}
+    entry = fit.estimator
 
     def criteria(llf: float, label: str, names: Sequence[str]) -> dict[str, str]:
         return {label.format(name.upper()): f"{fit.criteria(llf)[name]:.2f}" for name in names}
@@ -139,9 +151,12 @@ def fit_rows(fit: Fit, approximate: bool) -> dict[str, str]:
         rows["True log-likelihood"] = f"{fit.true_llf:.2f}"
         rows |= criteria(fit.true_llf, "True {}, as in compare()", ["aic"])
     elif not entry.counts:
-        label = " of step 1" * entry.joint + " (REML)" * fit.settings.reml
-        label += " (EP approximation)" * approximate
-        rows[f"Log-likelihood{label}"] = f"{fit.llf:.2f}"
+        label = "Log-likelihood of step 1" if entry.joint else "Log-likelihood"
+        if fit.settings.reml:
+            label += " (REML)"
+        if approximate:
+            label += " (EP approximation)"
+        rows[label] = f"{fit.llf:.2f}"
         rows |= criteria(fit.llf, "{}", ["aic", "bic"])
     if sampled := fit.estimate.record.get("importance_loglike"):
         rows["HQ"] = f"{fit.criteria(fit.llf)['hqic']:.2f}"

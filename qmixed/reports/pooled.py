@@ -9,7 +9,7 @@ import numpy as np
 
 from qmixed.analysis import pooling
 from qmixed.analysis.findings.table import notes_of
-from qmixed.fitted.fit import Fit
+from qmixed.fitted.fit import Fit, Kept
 from qmixed.reports.document import Block, Summary
 from qmixed.reports.lines import description, spread_rows, tau_label, title
 from qmixed.reports.summary import coefficient_block, side_by_side
@@ -27,13 +27,15 @@ def mean_fit(fits: Sequence[Fit]) -> Fit:
     """Return a record whose variances and scale are the means over the imputations."""
     first = fits[0]
     point = first.point.like(np.mean([fit.point.flat() for fit in fits], axis=0))
-    cache = {"scale": float(np.exp(np.mean([np.log(fit.scale) for fit in fits])))}
-    shares = {"icc": np.mean([fit.icc for fit in fits], axis=0)} if first.design.random else {}
-    return Fit(first.model, replace(first.estimate, parameters=point), cache | shares)
+    cache = {Kept.SCALE: float(np.exp(np.mean([np.log(fit.scale) for fit in fits])))}
+    if first.design.random:
+        cache[Kept.ICC] = np.mean([fit.icc for fit in fits], axis=0)
+    return Fit(first.model, replace(first.estimate, parameters=point), cache)
 
 
 def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
-    first, m = by_tau[0][0], len(by_tau[0])
+    first = by_tau[0][0]
+    m = len(by_tau[0])
     header = [
         *description(first),
         ["Std. errors", f"{first.se_kind}, pooled by Rubin's rules over {m} imputations"],
@@ -42,7 +44,7 @@ def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
     spread = [spread_rows(fit) for fit in means]
     blocks = [Block("", header), *(_coefficients(fits, alpha) for fits in by_tau)]
     blocks += side_by_side("Means over the imputations", means, spread) if spread[0] else []
-    most = max(float(pooling.coefficients(fits).fmi.max()) for fits in by_tau)
+    most = max(float(pooling.coefficient_table(fits, alpha)["fmi"].max()) for fits in by_tau)
     notes = ["FMI is the fraction of missing information. The df are Barnard and Rubin's."]
     # Von Hippel (2020): with 1 + (FMI / 0.05)² / 2 imputations, a standard error is within about
     # 5%.

@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,8 @@ from qmixed.analysis import pooling
 from qmixed.analysis.estimate_tables import check_alpha, coefficient_table, plain_columns
 from qmixed.analysis.findings.table import warned_of
 from qmixed.analysis.hypothesis_tests import smooth_terms
+from qmixed.analysis.questions import Imputations
+from qmixed.design.data.kinds import Names
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
 from qmixed.fitted.fit import Fit
 from qmixed.reports.document import Block, Summary, p_value
@@ -63,26 +64,28 @@ class RegressionTable(Summary):
             return to_latex(text.replace("-", "−") if is_number else text)
 
         tables = [block.render("latex_raw", cell) for block in self.blocks[0].panels()]
-        title = [rf"\noindent\textbf{{{to_latex(self.title)}}}"] * bool(self.title)
+        title = [rf"\noindent\textbf{{{to_latex(self.title)}}}"] if self.title else []
         notes = [rf"\noindent{{\footnotesize {to_latex(note)}}}" for note in self.notes]
         return (
-            "\n\n".join([*title, *(f"\\noindent\n{own}\\medskip" for own in tables), *notes]) + "\n"
+            "\n\n".join([*title, *(f"\\noindent\n{table}\\medskip" for table in tables), *notes])
+            + "\n"
         )
 
 
-def _chosen_terms(columns: Sequence[Sequence[Fit]], terms: Any) -> list[str]:
+def _chosen_terms(columns: Sequence[Sequence[Fit]], terms: Names | None) -> list[str]:
     """Read names of coefficients, or of whole terms; a smooth term has one row."""
     known: dict[str, list[str]] = {}
     for fixed in (fits[0].design.fixed for fits in columns):
         plain = {fixed.names[k] for k in plain_columns(fixed)}
         for term, names in fixed.term_columns().items():
-            curves = [own.label for own in fixed.smooths if own.variable.label == term]
+            curves = [smooth.label for smooth in fixed.smooths if smooth.variable.label == term]
             known.setdefault(term, []).extend(curves or (name for name in names if name in plain))
     every = [name for names in known.values() for name in names]
     known = {name: [name] for name in every} | known
-    for term in (
-        terms := every if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    ):
+    if terms is None:
+        terms = every
+    terms = [terms] if isinstance(terms, str) else list(terms)
+    for term in terms:
         if term not in known:
             raise ArgumentError(
                 f"`terms` names {term!r}, which is not among "
@@ -91,15 +94,15 @@ def _chosen_terms(columns: Sequence[Sequence[Fit]], terms: Any) -> list[str]:
     return list(dict.fromkeys(name for term in terms for name in known[term]))
 
 
-def _decimals(rows: Sequence[Any]) -> int:
+def _decimals(rows: Sequence[pd.Series]) -> int:
     """Return the places that show the row's smallest standard error to two digits."""
     sizes = [row.std_error for row in rows if row.std_error > 0] or [
-        abs(row.estimate) / 100 or 1 for row in rows
+        abs(row.estimate) / 100 if row.estimate else 1 for row in rows
     ]
     return int(np.clip(1 - np.floor(np.log10(min(sizes, default=1))), 0, 15))
 
 
-def _cell(row: Any, digits: int, show: str | None, stars: bool) -> tuple[str, str]:
+def _cell(row: pd.Series, digits: int, show: str | None, stars: bool) -> tuple[str, str]:
     def rounded(value: float) -> str:
         return f"{round(value, digits) + 0.0:.{digits}f}" if np.isfinite(value) else "NA"
 
@@ -112,38 +115,43 @@ def _cell(row: Any, digits: int, show: str | None, stars: bool) -> tuple[str, st
     return rounded(row.estimate) + mark, below.get(show or "", "")
 
 
+def _curve_cells(fits: Imputations, show: str | None) -> dict[str, tuple[str, str]]:
+    is_tested = show is not None and len(fits) == 1
+    return {
+        label: (f"edf {row.edf:.1f}", f"(p {p_value(row.pvalue)})" if is_tested else "")
+        for label, row in smooth_terms(fits[0]).iterrows()
+    }
+
+
 def _term_cells(
-    columns: Sequence[Sequence[Fit]], terms: Any, show: str | None, digits: int | None,
-    stars: bool, alpha: float,
-) -> dict[str, list[tuple[str, str]]]:  # fmt: skip
+    columns: Sequence[Sequence[Fit]],
+    terms: Names | None,
+    show: str | None,
+    digits: int | None,
+    stars: bool,
+    alpha: float,
+) -> dict[str, list[tuple[str, str]]]:
     tables = [
         pooling.coefficient_table(fits, alpha)
         if len(fits) > 1
         else coefficient_table(fits[0], "fixed", alpha)
         for fits in columns
     ]
-    curves = [
-        {
-            label: (
-                f"edf {own.edf:.1f}",
-                f"(p {p_value(own.pvalue)})" * (show is not None and len(fits) == 1),
-            )
-            for label, own in smooth_terms(fits[0]).iterrows()
-        }
-        for fits in columns
-    ]
+    curves = [_curve_cells(fits, show) for fits in columns]
     cells = {}
     for name in _chosen_terms(columns, terms):
         rows = {k: table.loc[name] for k, table in enumerate(tables) if name in table.index}
         places = _decimals(list(rows.values())) if digits is None else digits
         cells[name] = [
-            _cell(rows[k], places, show, stars) if k in rows else own.get(name, ("", ""))
-            for k, own in enumerate(curves)
+            _cell(rows[k], places, show, stars) if k in rows else of_curves.get(name, ("", ""))
+            for k, of_curves in enumerate(curves)
         ]
     return cells
 
 
-def _read_labels(labels: Any, rows: Sequence[str], every: Sequence[str]) -> list[str]:
+def _read_labels(
+    labels: Mapping[str, str] | None, rows: Sequence[str], every: Sequence[str]
+) -> list[str]:
     if labels is not None and not isinstance(labels, Mapping):
         raise ArgumentTypeError("`labels` must be a dict, such as {'age': 'Age (years)'}.")
     for name in labels or ():
@@ -159,7 +167,8 @@ def _notes(
     columns: Mapping[str, Sequence[Fit]], show: str | None, stars: bool, alpha: float
 ) -> list[str]:
     key = ", ".join(f"{mark} p < {level:g}" for mark, level in reversed(STARS.items()))
-    notes = [f"{_SHOWN[show].format(100 - 100 * alpha)} {f'{key}.' * stars}".strip()]
+    legend = _SHOWN[show].format(100 - 100 * alpha)
+    notes = [f"{legend} {key}.".strip() if stars else legend]
     if warned := [name for name, fits in columns.items() if any(map(warned_of, fits))]:
         notes.append(f"The fit gave a warning for {'; '.join(warned)}. Read its summary.")
     if failed := [
@@ -179,9 +188,16 @@ def _headers(columns: Mapping[str, Sequence[Fit]]) -> Block:
 
 
 def regression_table(
-    columns: Mapping[str, Sequence[Fit]], terms: Any, labels: Any, show: str | None,
-    statistics: Any, digits: int | None, stars: bool, alpha: float, title: str,
-) -> RegressionTable:  # fmt: skip
+    columns: Mapping[str, Sequence[Fit]],
+    terms: Names | None,
+    labels: Mapping[str, str] | None,
+    show: str | None,
+    statistics: Names | None,
+    digits: int | None,
+    stars: bool,
+    alpha: float,
+    title: str,
+) -> RegressionTable:
     """Each column has one fit, or several to pool."""
     check_option("show", show, _SHOWN)
     if digits is not None and (not isinstance(digits, Integral) or not 0 <= digits <= 15):
@@ -191,13 +207,15 @@ def regression_table(
     fits = list(columns.values())
     upper = _term_cells(fits, terms, show, digits, stars, check_alpha(alpha))
     lower = statistic_cells(
-        fits, statistics, all(tau_label(own[0]) in name for name, own in columns.items())
+        fits, statistics, all(tau_label(column[0]) in name for name, column in columns.items())
     )
     names = _read_labels(labels, [*upper, *lower], _chosen_terms(fits, None))
-    rows, joined = [], []
+    rows = []
+    joined = []
     for name, cells in zip(names, upper.values(), strict=False):
         rows.append([name, *(first for first, _ in cells)])
-        rows += [["", *(second for _, second in cells)]] * (show is not None)
+        if show is not None:
+            rows.append(["", *(second for _, second in cells)])
         joined.append([" ".join(cell).strip() for cell in cells])
     rows += [
         [name, *cells] for name, cells in zip(names[len(upper) :], lower.values(), strict=True)
@@ -206,7 +224,7 @@ def regression_table(
         raise ArgumentError("The table would be empty. Name some `terms` or `statistics`.")
     return RegressionTable(
         str(title),
-        [replace(_headers(columns), rows=rows, footer=len(lower) * bool(upper))],
+        [replace(_headers(columns), rows=rows, footer=len(lower) if upper else 0)],
         _notes(columns, show, stars, alpha),
         pd.DataFrame([*joined, *lower.values()], index=names, columns=list(columns)),
     )
@@ -214,7 +232,7 @@ def regression_table(
 
 def headed(each: Mapping[str, Sequence[Sequence[Fit]]], named: bool) -> dict[str, Sequence[Fit]]:
     """Head each column by its name, its quantile or both, as is needed to tell them apart."""
-    columns = [(name, tau_label(fits[0]), fits) for name, own in each.items() for fits in own]
+    columns = [(name, tau_label(fits[0]), fits) for name, by_tau in each.items() for fits in by_tau]
     taus = {tau for _, tau, _ in columns}
     if not named and len(taus) == len(columns) and all(taus):
         return {tau: fits for _, tau, fits in columns}

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
+from qmixed.analysis.questions import Imputations
 from qmixed.analysis.rows import pseudo_r_squared
+from qmixed.design.data.kinds import Names
 from qmixed.exceptions import check_option
 from qmixed.fitted.fit import Fit
 from qmixed.reports.lines import spread_rows, tau_label
@@ -18,11 +19,10 @@ def _likelihood(label: str, name: str) -> Callable[[Fit], dict[str, str]]:
         if fit.estimator.counts:
             return {}
         value = {"llf": fit.true_llf, **fit.criteria(fit.true_llf)}[name]
-        return {
-            label
-            + " (step 1)" * fit.estimator.joint
-            + " (REML)" * fit.settings.reml: f"{value:.1f}"
-        }
+        heading = f"{label} (step 1)" if fit.estimator.joint else label
+        if fit.settings.reml:
+            heading += " (REML)"
+        return {heading: f"{value:.1f}"}
 
     return row
 
@@ -37,7 +37,7 @@ STATISTICS: dict[str, Callable[[Fit], dict[str, str]]] = {
     "icc": _spread("^ICC"),
     "nobs": lambda fit: {"Rows": str(fit.design.n_rows)},
     "n_groups": lambda fit: {
-        f"Groups: {own.name}": str(own.n_levels) for own in fit.design.groupings
+        f"Groups: {grouping.name}": str(grouping.n_levels) for grouping in fit.design.groupings
     },
     "llf": _likelihood("Log-likelihood", "llf"),
     "aic": _likelihood("AIC", "aic"),
@@ -52,34 +52,32 @@ STATISTICS: dict[str, Callable[[Fit], dict[str, str]]] = {
 _OF_ONE_DATA_SET = ("llf", "aic", "bic", "prsquared")
 
 
+def _default_statistics(columns: Sequence[Imputations], tau_in_headings: bool) -> list[str]:
+    names = [] if tau_in_headings else ["tau"]
+    names += ["cov_re", "nobs", "n_groups", "llf", "aic"]
+    for name in ("method", "se_kind"):
+        if len({str(STATISTICS[name](fits[0])) for fits in columns}) > 1:
+            names.append(name)
+    return names
+
+
+def _statistic(name: str, fits: Imputations) -> dict[str, str]:
+    if len(fits) == 1 or name == "se_kind":
+        return STATISTICS[name](fits[0])
+    return {} if name in _OF_ONE_DATA_SET else STATISTICS[name](mean_fit(fits))
+
+
 def statistic_cells(
-    columns: Sequence[Sequence[Fit]], statistics: Any, tau_in_headings: bool
+    columns: Sequence[Imputations], statistics: Names | None, tau_in_headings: bool
 ) -> dict[str, list[str]]:
     if statistics is None:
-        differ = [
-            name
-            for name in ("method", "se_kind")
-            if len({str(STATISTICS[name](fits[0])) for fits in columns}) > 1
-        ]
-        statistics = [
-            *["tau"] * (not tau_in_headings),
-            "cov_re",
-            "nobs",
-            "n_groups",
-            "llf",
-            "aic",
-            *differ,
-        ]
-    cells = dict[str, list[str]]()
+        statistics = _default_statistics(columns, tau_in_headings)
+    cells: dict[str, list[str]] = {}
     for name in [statistics] if isinstance(statistics, str) else statistics:
         check_option("statistics", name, STATISTICS)
-        each = [
-            STATISTICS[name](fits[0] if len(fits) == 1 or name == "se_kind" else mean_fit(fits))
-            if len(fits) == 1 or name not in _OF_ONE_DATA_SET
-            else {}
-            for fits in columns
-        ]
-        cells |= {label: [own.get(label, "") for own in each] for own in each for label in own}
+        by_column = [_statistic(name, fits) for fits in columns]
+        for label in (label for column in by_column for label in column):
+            cells[label] = [column.get(label, "") for column in by_column]
     if any(len(fits) > 1 for fits in columns):
-        cells["Imputations"] = [str(len(fits)) * (len(fits) > 1) for fits in columns]
+        cells["Imputations"] = [str(len(fits)) if len(fits) > 1 else "" for fits in columns]
     return cells

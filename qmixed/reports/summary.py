@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qmixed.analysis.estimate_tables import (
     check_alpha,
@@ -26,7 +26,7 @@ from qmixed.reports.lines import description, fit_rows, spread_rows, tau_label, 
 MOST_IN_FULL = 5  # quantiles; as many as stand side by side on a page
 
 
-def coefficient_block(heading: str, table: Any, df: Array, alpha: float) -> Block:
+def coefficient_block(heading: str, table: pd.DataFrame, df: Array, alpha: float) -> Block:
     letter = "t" if np.isfinite(df).all() else "z"
     headers = [
         "",
@@ -45,7 +45,7 @@ def coefficient_block(heading: str, table: Any, df: Array, alpha: float) -> Bloc
     ]
     if len(set(df)) > 1:
         for row, cell in zip(
-            [headers, *rows], ["df", *(f"{round(own, 1):g}" for own in df)], strict=True
+            [headers, *rows], ["df", *(f"{round(degrees, 1):g}" for degrees in df)], strict=True
         ):
             row.insert(4, cell)
     return Block(heading, rows, headers)
@@ -82,7 +82,7 @@ def side_by_side(heading: str, fits: Sequence[Fit], columns: list[dict[str, str]
 
 def _by_quantile(heading: str, fits: Sequence[Fit], rows: list[dict[str, str]]) -> list[Block]:
     """Give each quantile one line."""
-    cells = [[f"{fit.tau:g}", *own.values()] for fit, own in zip(fits, rows, strict=True)]
+    cells = [[f"{fit.tau:g}", *row.values()] for fit, row in zip(fits, rows, strict=True)]
     return Block(heading, cells, ["tau", *rows[0]]).panels()
 
 
@@ -99,8 +99,8 @@ def _compact_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     rows = [
         _brief_coefficients(fit, "fixed", plain_columns(design.fixed))
         | {
-            f"{label}: edf (p)": f"{own.edf:.1f} ({p_value(own.pvalue)})"
-            for label, own in smooth_terms(fit).iterrows()
+            f"{label}: edf (p)": f"{row.edf:.1f} ({p_value(row.pvalue)})"
+            for label, row in smooth_terms(fit).iterrows()
         }
         for fit in fits
     ]
@@ -122,7 +122,8 @@ def _scale_block(fit: Fit, at: str, alpha: float) -> Block:
 def _long_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     blocks = []
     for fit in fits:
-        at, plain = f", {tau_label(fit)}".rstrip(", "), plain_columns(fit.design.fixed)
+        at = f", {tau_label(fit)}".rstrip(", ")
+        plain = plain_columns(fit.design.fixed)
         if plain:
             fixed = coefficient_table(fit, "fixed", alpha).iloc[plain]
             blocks.append(
@@ -147,7 +148,7 @@ def _fit_blocks(fits: Sequence[Fit], compact: bool) -> list[Block]:
         return side_by_side(heading, fits, each)
     # A fit that did not converge has a note, and the criteria follow from the likelihood.
     kept = [name for name in each[0] if not re.search("Converged|[AB]IC|HQ", name)]
-    return _by_quantile(heading, fits, [{name: own[name] for name in kept} for own in each])
+    return _by_quantile(heading, fits, [{name: column[name] for name in kept} for column in each])
 
 
 def _header(fits: Sequence[Fit]) -> Block:
@@ -171,24 +172,25 @@ def _header(fits: Sequence[Fit]) -> Block:
 @serial_blas
 def summarise(fits: Sequence[Fit], alpha: float, compact: bool | None = None) -> Summary:
     check_option("compact", compact, (True, False, None))
-    compact, header = len(fits) > MOST_IN_FULL if compact is None else compact, _header(fits)
+    compact = len(fits) > MOST_IN_FULL if compact is None else compact
+    header = _header(fits)
     blocks = (_compact_blocks if compact else _long_blocks)(fits, check_alpha(alpha))
     notes = notes_of(fits, condensed=compact)
-    notes += [
-        "For tests and intervals, and every note in full, use summary(compact=False)."
-    ] * compact
+    if compact:
+        notes.append("For tests and intervals, and every note in full, use summary(compact=False).")
     return Summary(title(fits[0]), [header, *blocks, *_fit_blocks(fits, compact)], notes)
 
 
 def glimpse(fits: Sequence[Fit]) -> Summary:
     """Return the short form, which computes nothing."""
-    names, most = fits[0].design.fixed.names, 15
+    names = fits[0].design.fixed.names
+    most = 15
     columns = [
         {name: number(value, 5) for name, value in zip(names[:most], fit.point.beta, strict=False)}
         for fit in fits
     ]
-    notes = notes_of(fits, brief=True, condensed=len(fits) > MOST_IN_FULL) + [
-        f"{len(names) - most} more coefficients are in .params."
-    ] * (len(names) > most)
+    notes = notes_of(fits, brief=True, condensed=len(fits) > MOST_IN_FULL)
+    if len(names) > most:
+        notes.append(f"{len(names) - most} more coefficients are in .params.")
     blocks = [Block("", description(fits[0])[:4]), *side_by_side("Fixed effects", fits, columns)]
     return Summary(title(fits[0]), blocks, notes)

@@ -34,9 +34,14 @@ class Results(Predicting, Comparing, Drawing):
 
     @with_hints
     def with_se(
-        self, kind: str, R: int | None = None, seed: int | None = None, *,
-        n_jobs: int | None = None, progress: bool | None = None,
-    ) -> Self:  # fmt: skip
+        self,
+        kind: str,
+        R: int | None = None,
+        seed: int | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Self:
         """Return the same fit, with other standard errors in every table, test and plot.
 
         Parameters

@@ -49,7 +49,7 @@ class Bootstrap(Generic[R]):
         return replicate_table(self._fit, "random")
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> pd.Series | pd.DataFrame:
         """The scale; a frame if there is a scale formula or an error correlation."""
         table = replicate_table(self._fit, "scale")
         return table["scale"] if list(table.columns) == ["scale"] else table
@@ -128,41 +128,43 @@ class BootstrapCollection:
     def __len__(self) -> int:
         return len(self.results)
 
-    def _stack(self, value: Callable[[Bootstrap[Any]], Any]) -> Any:
-        return along_tau([value(own) for own in self], self.results.tau)
+    def _stack(
+        self, value: Callable[..., pd.Series | pd.DataFrame | int]
+    ) -> pd.Series | pd.DataFrame:
+        return along_tau([value(single) for single in self], self.results.tau)
 
     @property
     def params(self) -> pd.DataFrame:
         """The fixed effects' replicates."""
-        return self._stack(lambda own: own.params)
+        return self._stack(lambda single: single.params)
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """The replicates of the variances and covariances."""
-        return self._stack(lambda own: own.cov_re)
+        return self._stack(lambda single: single.cov_re)
 
     @property
     def scale(self) -> pd.DataFrame:
         """The scale's replicates."""
-        return self._stack(lambda own: own.scale)
+        return self._stack(lambda single: single.scale)
 
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors of the fixed effects."""
-        return self._stack(lambda own: own.bse)
+        return self._stack(lambda single: single.bse)
 
     @property
     def n_failed(self) -> pd.Series:
         """How many replicates failed."""
-        return self._stack(lambda own: own.n_failed)
+        return self._stack(lambda single: single.n_failed)
 
     def conf_int(self, alpha: float = 0.05, kind: str = "t", which: str = "fixed") -> pd.DataFrame:
         """Return `Bootstrap.conf_int` for each quantile."""
-        return self._stack(lambda own: own.conf_int(alpha, kind, which))
+        return self._stack(lambda single: single.conf_int(alpha, kind, which))
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `Bootstrap.summary`, with a row for each quantile and parameter."""
-        tables = [own.summary(alpha) for own in self]
+        tables = [single.summary(alpha) for single in self]
         joined = pd.concat(tables, keys=self.results.tau, names=["tau", "term"])
         return shown(noted(joined, tables[0].attrs["note"]))
 
@@ -171,4 +173,4 @@ class BootstrapCollection:
         return self.results.predict_interval(*args, **kwargs)
 
     def __repr__(self) -> str:
-        return "\n\n".join(f"tau = {own.results.tau:g}: {own!r}" for own in self)
+        return "\n\n".join(f"tau = {single.results.tau:g}: {single!r}" for single in self)

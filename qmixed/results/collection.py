@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import datetime
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qmixed.analysis import estimate_tables, forecasts, hypothesis_tests, prediction
 from qmixed.analysis.findings.table import warn_of_level
 from qmixed.analysis.rows import augment
 from qmixed.analysis.slopes import slopes
+from qmixed.design.data.kinds import Frame, Names
 from qmixed.fitted.fit import Fit, whole_model, with_default_errors, with_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.update import update
@@ -22,6 +25,7 @@ from qmixed.hints import with_hints
 from qmixed.inference.bootstrap.run import refuse_warm_start
 from qmixed.reports import plots
 from qmixed.reports.document import Summary, shown
+from qmixed.reports.plot_arguments import MeanModel, Target
 from qmixed.reports.summary import glimpse, summarise
 from qmixed.results.base import Results
 from qmixed.results.bootstrap import BootstrapCollection
@@ -68,9 +72,14 @@ class ResultsCollection(Stacked[One]):
 
     @with_hints
     def with_se(
-        self, kind: str, R: int | None = None, seed: int | None = None, *,
-        n_jobs: int | None = None, progress: bool | None = None,
-    ) -> Self:  # fmt: skip
+        self,
+        kind: str,
+        R: int | None = None,
+        seed: int | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Self:
         """Return the fits with other standard errors; see `Results.with_se`."""
         fits = with_errors(self._fits, kind, R, seed, n_jobs, progress)
         return collect(type(self._members[0]), self._model, fits)
@@ -93,9 +102,13 @@ class ResultsCollection(Stacked[One]):
 
     @with_hints
     def summary(
-        self, R: int | None = None, seed: int | None = None, *, alpha: float = 0.05,
+        self,
+        R: int | None = None,
+        seed: int | None = None,
+        *,
+        alpha: float = 0.05,
         compact: bool | None = None,
-    ) -> Summary:  # fmt: skip
+    ) -> Summary:
         """Return one report for all quantiles; see `Results.summary`.
 
         More than five get a line each, unless ``compact=False`` asks for the long form.
@@ -112,18 +125,27 @@ class ResultsCollection(Stacked[One]):
         return update(self._model, formula, changes)
 
     def augment(
-        self, newdata: Any = None, level: int | str | None = None, *, back_transform: bool = False
+        self,
+        newdata: Frame | None = None,
+        level: int | str | None = None,
+        *,
+        back_transform: bool = False,
     ) -> pd.DataFrame:
         """Return the rows once for each quantile, with a ``tau`` column; see `Results.augment`."""
         warn_of_level(self._fits, level)
         return augment(self._fits, newdata, level, back_transform, long=True)
 
     def slopes(
-        self, variable: str, by: Any = None, *, at: Any = None, alpha: float = 0.05,
+        self,
+        variable: str,
+        by: Names | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | ArrayLike | None = None,
+        alpha: float = 0.05,
         back_transform: bool = False,
-    ) -> pd.DataFrame:  # fmt: skip
+    ) -> pd.DataFrame:
         """Return the slopes at every quantile, in one table; see `Results.slopes`."""
-        return shown(slopes(self._fits, variable, by, at, alpha, back_transform))
+        return shown(slopes(self._by_tau, variable, by, at, alpha, back_transform))
 
     def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each quantile and coefficient; see `Results.tidy`."""
@@ -136,18 +158,24 @@ class ResultsCollection(Stacked[One]):
         """Return a row for each quantile; see `Results.glance`."""
         return pd.concat(map(estimate_tables.glance, self._fits), ignore_index=True)
 
-    def contrasts(self, factor: Any, by: Any = None, **options: Any) -> Contrasts:
+    def contrasts(self, factor: Names, by: Names | None = None, **options: Any) -> Contrasts:
         """Return `Results.contrasts` for each quantile, in tables with a ``tau`` column."""
         with_default_errors(self._fits)
         each = [fit.contrasts(factor, by, **options) for fit in self]
-        parts = [own.estimates for own in each], [own.pairwise for own in each]
+        parts = [result.estimates for result in each], [result.pairwise for result in each]
         return Contrasts(*(shown(estimate_tables.stack_rows(part, self.tau)) for part in parts))
 
     @with_hints
     def predict(
-        self, newdata: Any = None, level: int | str = 0, *, factors: Any = None, kind: str = "blp",
-        rearrange: bool = False, back_transform: bool = False,
-    ) -> pd.DataFrame:  # fmt: skip
+        self,
+        newdata: Frame | None = None,
+        level: int | str = 0,
+        *,
+        factors: Names | None = None,
+        kind: str = "blp",
+        rearrange: bool = False,
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
         """Predict a column for each quantile; see `Results.predict`.
 
         With ``rearrange``, each row's values are sorted, so that the quantiles cannot cross.
@@ -164,17 +192,23 @@ class ResultsCollection(Stacked[One]):
             self._fits, newdata, level, factors, kind, rearrange, back_transform
         )
 
-    def linear_predictor(self, newdata: Any = None) -> pd.DataFrame:
+    def linear_predictor(self, newdata: Frame | None = None) -> pd.DataFrame:
         """Return `Results.linear_predictor` for each quantile."""
         return self._stack(lambda fit: fit.linear_predictor(newdata))
 
     def forecast(
-        self, newdata: Any = None, *, history: Any = None, back_transform: bool = False
+        self,
+        newdata: Frame | None = None,
+        *,
+        history: Frame | None = None,
+        back_transform: bool = False,
     ) -> pd.DataFrame:
         """Forecast a column for each quantile; see `Results.forecast`."""
         return forecasts.forecast(self._fits, newdata, history, back_transform)
 
-    def centile(self, newdata: Any = None, *, history: Any = None) -> pd.DataFrame:
+    def centile(
+        self, newdata: Frame | None = None, *, history: Frame | None = None
+    ) -> pd.DataFrame:
         """Say where observed responses lie; see `Results.centile`.
 
         For `lqm` they are placed on the population's chart, by interpolating normal scores between
@@ -191,13 +225,19 @@ class ResultsCollection(Stacked[One]):
         return forecasts.centile(self._fits, newdata, history)
 
     def plot_forecast(
-        self, group: Any = None, x: str | None = None, *, history: Any = None, until: Any = None,
-        back_transform: bool = False, ax: Any = None,
-    ) -> Any:  # fmt: skip
+        self,
+        group: Hashable | None = None,
+        x: str | None = None,
+        *,
+        history: Frame | None = None,
+        until: float | datetime.date | None = None,
+        back_transform: bool = False,
+        ax: Target | None = None,
+    ) -> Any:
         """Draw one cluster's forecast at these quantiles; see `Results.plot_forecast`."""
         return plots.load().forecast_band(self._fits, group, x, history, until, back_transform, ax)
 
-    def crossing(self, newdata: Any = None, level: int | str = 0) -> pd.DataFrame:
+    def crossing(self, newdata: Frame | None = None, level: int | str = 0) -> pd.DataFrame:
         """Count the rows where a quantile is predicted above the next, and give the largest gap.
 
         Examples
@@ -225,7 +265,7 @@ class ResultsCollection(Stacked[One]):
             hypothesis_tests.difference(record_of(self[tau_a]), record_of(self[tau_b]), alpha)
         )
 
-    def test_equal(self, terms: Any = None) -> WaldTest:
+    def test_equal(self, terms: Names | None = None) -> WaldTest:
         """Test that the slopes, or the named ``terms``, are the same at every quantile.
 
         Examples
@@ -235,18 +275,29 @@ class ResultsCollection(Stacked[One]):
         >>> fits.test_equal().pvalue < 0.001
         True
         """
-        return WaldTest(*hypothesis_tests.test_equal(self._fits, terms))
+        return WaldTest(*hypothesis_tests.test_equal(self._by_tau, terms))
 
     def plot(
-        self, terms: Any = None, *, alpha: float = 0.05, mean: Any = False, ax: Any = None
+        self,
+        terms: Names | None = None,
+        *,
+        alpha: float = 0.05,
+        mean: MeanModel = False,
+        ax: Target | None = None,
     ) -> Any:
         """Draw each coefficient against tau, with a pointwise band; see `Results.plot`."""
         return plots.load().coefficients(self._fits, terms, alpha, mean, ax)
 
     def plot_fit(
-        self, x: str | None = None, by: str | None = None, *, level: int | str | None = None,
-        groups: Any = None, back_transform: bool = False, ax: Any = None,
-    ) -> Any:  # fmt: skip
+        self,
+        x: str | None = None,
+        by: str | None = None,
+        *,
+        level: int | str | None = None,
+        groups: int | ArrayLike | None = None,
+        back_transform: bool = False,
+        ax: Target | None = None,
+    ) -> Any:
         """Draw all quantile curves over the data; see `Results.plot_fit`.
 
         For `lqm` this is a centile chart: the curves are sorted so that they cannot cross, and
@@ -254,17 +305,17 @@ class ResultsCollection(Stacked[One]):
         """
         return plots.load().curves(self._fits, x, by, level, groups, back_transform, ax)
 
-    def plot_diagnostics(self, x: str | None = None, *, ax: Any = None) -> Any:
+    def plot_diagnostics(self, x: str | None = None, *, ax: Target | None = None) -> Any:
         """Draw the diagnostics of all quantiles together; see `Results.plot_diagnostics`."""
         return plots.load().diagnostics(self._fits, x, ax)
 
     def plot_ranef(
-        self, factor: str | None = None, *, kind: str = "posterior", ax: Any = None
+        self, factor: str | None = None, *, kind: str = "posterior", ax: Target | None = None
     ) -> Any:
         """Draw the random effects at all quantiles; see `MixedResults.plot_ranef`."""
         return plots.load().caterpillar(self._fits, factor, kind, ax)
 
-    def plot_trace(self, *, ax: Any = None) -> Any:
+    def plot_trace(self, *, ax: Target | None = None) -> Any:
         """Draw the traces of all quantiles; see `MixedResults.plot_trace`."""
         return plots.load().traces(self._fits, ax)
 
@@ -290,4 +341,4 @@ def present(model: ModelRecord, fits: Sequence[Fit]) -> Any:
 
 
 def records_of(fit: Results | ResultsCollection[Any]) -> list[Fit]:
-    return [record_of(fit)] if isinstance(fit, Results) else [record_of(own) for own in fit]
+    return [record_of(fit)] if isinstance(fit, Results) else [record_of(member) for member in fit]

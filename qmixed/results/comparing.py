@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qmixed.analysis import hypothesis_tests
-from qmixed.analysis.contrasts import contrasts
+from qmixed.analysis.contrasts import Reference, contrasts
 from qmixed.analysis.slopes import slopes
+from qmixed.design.data.kinds import Hypothesis, Names
 from qmixed.reports.document import shown
 from qmixed.results.contrasts import Contrasts
 from qmixed.results.estimates import Estimates
@@ -19,7 +20,7 @@ from qmixed.results.testing import TTest, WaldTest
 class Comparing(Estimates):
     """This part of `Results`."""
 
-    def t_test(self, hypothesis: Any) -> TTest:
+    def t_test(self, hypothesis: Hypothesis) -> TTest:
         """Test linear constraints one by one: text as in statsmodels, a matrix R, or (R, r).
 
         Examples
@@ -29,9 +30,9 @@ class Comparing(Estimates):
         >>> fit.t_test("age = 0.5, Intercept + Sex[T.Male] = 18").pvalue.shape
         (2,)
         """
-        return TTest(*hypothesis_tests.t_test(self._fit, hypothesis))
+        return TTest(*hypothesis_tests.t_test([self._fit], hypothesis))
 
-    def wald_test(self, hypothesis: Any) -> WaldTest:
+    def wald_test(self, hypothesis: Hypothesis) -> WaldTest:
         """Test linear constraints jointly; they are written as in `t_test`.
 
         Examples
@@ -41,7 +42,7 @@ class Comparing(Estimates):
         >>> fit.wald_test("age = 0, Sex[T.Male] = 0").df_num
         2
         """
-        return WaldTest(*hypothesis_tests.wald_test(self._fit, hypothesis))
+        return WaldTest(*hypothesis_tests.wald_test([self._fit], hypothesis))
 
     def wald_test_terms(self, *, average: bool = False) -> pd.DataFrame:
         """Test each term of the formula, with all its columns together.
@@ -60,7 +61,7 @@ class Comparing(Estimates):
         >>> fit.wald_test_terms().index.tolist()
         ['Intercept', 'age', 'Sex']
         """
-        return shown(hypothesis_tests.wald_test_terms(self._fit, average))
+        return shown(hypothesis_tests.wald_test_terms([self._fit], average))
 
     def smooth_terms(self) -> pd.DataFrame:
         """Return each ``s()`` term's effective degrees of freedom, and a test that it is flat.
@@ -74,10 +75,16 @@ class Comparing(Estimates):
         return shown(hypothesis_tests.smooth_terms(self._fit))
 
     def contrasts(
-        self, factor: Any, by: Any = None, *, at: Mapping[str, Any] | None = None,
-        control: Any = None, adjust: str | None = None, alpha: float = 0.05,
+        self,
+        factor: Names,
+        by: Names | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        control: Reference | None = None,
+        adjust: str | None = None,
+        alpha: float = 0.05,
         back_transform: bool = False,
-    ) -> Contrasts:  # fmt: skip
+    ) -> Contrasts:
         """Return the adjusted quantile at each level of a factor, and comparisons between them.
 
         An adjusted quantile is the mean level-0 prediction with every row set to that level.
@@ -105,17 +112,22 @@ class Comparing(Estimates):
         --------
         >>> from qmixed import datasets, lqmm
         >>> fit = lqmm("log(y) ~ time * trt + (time | id)", data=datasets.load_rats())
-        >>> found = fit.contrasts("trt", at={"time": 4}, control="Control", back_transform=True)
-        >>> found.pairwise["contrast"].tolist()
+        >>> compared = fit.contrasts("trt", at={"time": 4}, control="Control", back_transform=True)
+        >>> compared.pairwise["contrast"].tolist()
         ['Thiouracil / Control', 'Thyroxin / Control']
         """
-        found = contrasts(self._fit, factor, by, at, control, adjust, alpha, back_transform)
-        return Contrasts(*map(shown, found))
+        tables = contrasts([self._fit], factor, by, at, control, adjust, alpha, back_transform)
+        return Contrasts(*map(shown, tables))
 
     def slopes(
-        self, variable: str, by: Any = None, *, at: Any = None,
-        alpha: float = 0.05, back_transform: bool = False,
-    ) -> pd.DataFrame:  # fmt: skip
+        self,
+        variable: str,
+        by: Names | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | ArrayLike | None = None,
+        alpha: float = 0.05,
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
         """Return how much the level-0 quantile changes for each unit of a variable.
 
         It is the derivative through every term that holds the variable, averaged over the rows.
@@ -146,4 +158,4 @@ class Comparing(Estimates):
         >>> fit.slopes("age", by="Sex")[["Sex", "estimate"]].round(1).to_numpy().tolist()
         [['Female', 0.5], ['Male', 0.7]]
         """
-        return shown(slopes([self._fit], variable, by, at, alpha, back_transform))
+        return shown(slopes([[self._fit]], variable, by, at, alpha, back_transform))

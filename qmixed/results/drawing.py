@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import datetime
+from collections.abc import Hashable
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from qmixed.design.data.kinds import Frame, Names
 from qmixed.reports import plots
+from qmixed.reports.plot_arguments import MeanModel, Target
 from qmixed.results.estimates import Estimates
 
 
@@ -12,7 +18,12 @@ class Drawing(Estimates):
     """This part of `Results`."""
 
     def plot(
-        self, terms: Any = None, *, alpha: float = 0.05, mean: Any = False, ax: Any = None
+        self,
+        terms: Names | None = None,
+        *,
+        alpha: float = 0.05,
+        mean: MeanModel = False,
+        ax: Target | None = None,
     ) -> Any:
         """Draw the coefficients, or those in ``terms``, with their intervals.
 
@@ -41,9 +52,15 @@ class Drawing(Estimates):
         return plots.load().coefficients([self._fit], terms, alpha, mean, ax)
 
     def plot_fit(
-        self, x: str | None = None, by: str | None = None, *, level: int | str | None = None,
-        groups: Any = None, back_transform: bool = False, ax: Any = None,
-    ) -> Any:  # fmt: skip
+        self,
+        x: str | None = None,
+        by: str | None = None,
+        *,
+        level: int | str | None = None,
+        groups: int | ArrayLike | None = None,
+        back_transform: bool = False,
+        ax: Target | None = None,
+    ) -> Any:
         """Draw the fitted quantile over the data.
 
         The points are moved to where they would lie at the curve's values of the other covariates,
@@ -74,9 +91,15 @@ class Drawing(Estimates):
         return plots.load().curves([self._fit], x, by, level, groups, back_transform, ax)
 
     def plot_forecast(
-        self, group: Any = None, x: str | None = None, *, history: Any = None, until: Any = None,
-        back_transform: bool = False, ax: Any = None,
-    ) -> Any:  # fmt: skip
+        self,
+        group: Hashable | None = None,
+        x: str | None = None,
+        *,
+        history: Frame | None = None,
+        until: float | datetime.date | None = None,
+        back_transform: bool = False,
+        ax: Target | None = None,
+    ) -> Any:
         """Draw one cluster's rows, and the band in which its next ones should lie.
 
         Parameters
@@ -103,7 +126,7 @@ class Drawing(Estimates):
         """
         return plots.load().forecast_band([self._fit], group, x, history, until, back_transform, ax)
 
-    def plot_diagnostics(self, x: str | None = None, *, ax: Any = None) -> Any:
+    def plot_diagnostics(self, x: str | None = None, *, ax: Target | None = None) -> Any:
         """Draw calibration along ``x``, residuals, and a Q–Q plot of each random effect.
 
         Examples

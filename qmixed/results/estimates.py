@@ -102,7 +102,7 @@ class Estimates:
         return group_counts(self._fit.design)
 
     @property
-    def n_params(self) -> int:
+    def n_params(self) -> float:
         """The parameters that the information criteria count; for a smooth term, its edf."""
         return self._fit.n_params
 

@@ -9,8 +9,10 @@ import pandas as pd
 
 from qmixed.analysis import estimate_tables, hypothesis_tests, prediction
 from qmixed.analysis.rows import cluster_coefficients
+from qmixed.design.data.kinds import Frame
 from qmixed.reports import plots
 from qmixed.reports.document import shown
+from qmixed.reports.plot_arguments import Target
 from qmixed.results.base import Results
 
 
@@ -102,19 +104,19 @@ class MixedResults(Results):
         """
         variances = (np.diagonal(cov, axis1=1, axis2=2) for _, cov in self._fit.effects(kind))
         return estimate_tables.effect_frames(
-            self._fit.design, [np.sqrt(np.maximum(own, 0)) for own in variances]
+            self._fit.design, [np.sqrt(np.maximum(variance, 0)) for variance in variances]
         )
 
     @property
     def random_effects(self) -> dict[Any, Any]:
         """The best linear predictors as in statsmodels: a Series for each group label."""
-        found = self.ranef()
-        frames = found.values() if isinstance(found, dict) else [found]
+        effects = self.ranef()
+        frames = effects.values() if isinstance(effects, dict) else [effects]
         return estimate_tables.by_factor(
             self._fit.design, [dict(frame.iterrows()) for frame in frames]
         )
 
-    def predict_scale(self, newdata: Any = None) -> pd.Series:
+    def predict_scale(self, newdata: Frame | None = None) -> pd.Series:
         """Return each row's σ, which differs between rows with ``scale_formula``.
 
         Examples
@@ -139,7 +141,7 @@ class MixedResults(Results):
         return shown(hypothesis_tests.spread_test(self._fit))
 
     def plot_ranef(
-        self, factor: str | None = None, *, kind: str = "posterior", ax: Any = None
+        self, factor: str | None = None, *, kind: str = "posterior", ax: Target | None = None
     ) -> Any:
         """Draw a caterpillar plot of the random effects, or those of one factor, with 95% bars.
 
@@ -152,7 +154,7 @@ class MixedResults(Results):
         """
         return plots.load().caterpillar([self._fit], factor, kind, ax)
 
-    def plot_trace(self, *, ax: Any = None) -> Any:
+    def plot_trace(self, *, ax: Target | None = None) -> Any:
         """Draw each parameter against the iterations of SAEM, with its cut point, or of MCEM.
 
         Examples
@@ -164,7 +166,7 @@ class MixedResults(Results):
         """
         return plots.load().traces([self._fit], ax)
 
-    def plot_forest(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_forest(self, *, alpha: float = 0.05, ax: Target | None = None) -> Any:
         """Draw the studies of a meta-analysis and their pooled effect.
 
         Examples

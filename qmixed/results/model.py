@@ -9,6 +9,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from qmixed.analysis.findings.table import warn_of_fits
+from qmixed.arrays import Array
+from qmixed.design.data.kinds import Covariances, Values
+from qmixed.design.matrices.new_data import encode
 from qmixed.fitted.fit import Fit, fit_model
 from qmixed.fitted.model import ModelRecord, loglike_at
 
@@ -56,14 +59,14 @@ class Model(Generic[T]):
         return list(self._record.design.fixed.names)
 
     @property
-    def exog(self) -> Any:
+    def exog(self) -> Array:
         """A copy of the fixed design matrix, for the rows used."""
-        return self._record.design.rows().X.T.copy()
+        return encode(self._record.design).rows.X.T.copy()
 
     @property
-    def endog(self) -> Any:
+    def endog(self) -> Array:
         """A copy of the response, for the rows used."""
-        return np.array(self._record.design.rows().y)
+        return np.array(encode(self._record.design).rows.y)
 
     def fit(self) -> T:
         """Fit the model.
@@ -83,9 +86,16 @@ class Model(Generic[T]):
         return self._present(self._record, fits)
 
     def loglike(
-        self, beta: Any, cov_re: Any = None, scale: Any = None, *, tau: float | None = None,
-        correlation: float | None = None, error_law: Any = None, skewness: float | None = None,
-    ) -> float:  # fmt: skip
+        self,
+        beta: Values,
+        cov_re: Covariances | None = None,
+        scale: Values | None = None,
+        *,
+        tau: float | None = None,
+        correlation: float | None = None,
+        error_law: Values | None = None,
+        skewness: float | None = None,
+    ) -> float:
         """Evaluate the log-likelihood at any point.
 
         It is the true marginal one; for quadrature the rule's own; with several grouping factors

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from qmixed.analysis import pooling
+from qmixed.analysis import hypothesis_tests, pooling
 from qmixed.analysis.estimate_tables import along_tau, position_of_tau
+from qmixed.analysis.questions import Imputations, ask, coefficients
+from qmixed.design.data.kinds import Hypothesis, Names
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.reports.document import Summary, shown
@@ -30,7 +32,7 @@ class PooledResults:
     >>> from qmixed import datasets, lqm, pool
     >>> engel = datasets.load_engel()
     >>> copies = [engel.assign(foodexp=engel.foodexp + k * (engel.index < 40)) for k in (0, 9, 20)]
-    >>> pooled = pool([lqm("foodexp ~ income", own) for own in copies])
+    >>> pooled = pool([lqm("foodexp ~ income", copy) for copy in copies])
     >>> pooled.tidy().columns[-2:].tolist()
     ['df', 'fmi']
     """
@@ -38,15 +40,17 @@ class PooledResults:
     _by_tau: tuple[tuple[Fit, ...], ...]
     _several: bool
 
-    def _each(self, value: Any) -> Any:
+    def _each(
+        self, value: Callable[[Imputations], pd.Series | pd.DataFrame]
+    ) -> pd.Series | pd.DataFrame:
         values = [value(fits) for fits in self._by_tau]
         return along_tau(values, self.tau) if self._several else values[0]
 
-    def _keyed(self, value: Any) -> Any:
+    def _keyed(self, value: Callable[[Imputations], TTest | WaldTest]) -> Any:
         values = {fits[0].tau: value(fits) for fits in self._by_tau}
         return values if self._several else values[self.tau]
 
-    def _column(self, name: str) -> Any:
+    def _column(self, name: str) -> pd.Series | pd.DataFrame:
         return self._each(lambda fits: pooling.coefficient_table(fits, 0.05)[name].rename(None))
 
     def __iter__(self) -> Iterator[PooledResults]:
@@ -72,39 +76,39 @@ class PooledResults:
         return self._by_tau[0][0].design.n_rows
 
     @property
-    def params(self) -> Any:
+    def params(self) -> pd.Series | pd.DataFrame:
         """The mean of the fixed effects."""
         return self._column("estimate")
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> pd.Series | pd.DataFrame:
         """The standard errors, from the variance within and between imputations."""
         return self._column("std_error")
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> pd.Series | pd.DataFrame:
         """The fixed effects over their standard errors."""
         return self._column("statistic")
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> pd.Series | pd.DataFrame:
         """The two-sided p-values."""
         return self._column("p_value")
 
     @property
-    def df_terms(self) -> Any:
+    def df_terms(self) -> pd.Series | pd.DataFrame:
         """Barnard and Rubin's degrees of freedom."""
         return self._column("df")
 
     @property
-    def fmi(self) -> Any:
+    def fmi(self) -> pd.Series | pd.DataFrame:
         """The fraction of missing information."""
         return self._column("fmi")
 
     def cov_params(self) -> pd.DataFrame:
         """Return the total covariance of the fixed effects."""
         names = self._by_tau[0][0].design.fixed.names
-        return self._each(lambda fits: pd.DataFrame(pooling.coefficients(fits).cov, names, names))
+        return self._each(lambda fits: pd.DataFrame(ask(fits, coefficients).cov, names, names))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of coverage 1 − ``alpha``, in columns ``lower`` and ``upper``."""
@@ -121,21 +125,21 @@ class PooledResults:
         """Return the report."""
         return summarise_pooled(self._by_tau, alpha)
 
-    def t_test(self, hypothesis: Any) -> Any:
+    def t_test(self, hypothesis: Hypothesis) -> Any:
         """Test linear constraints one by one; see `Results.t_test`."""
-        return self._keyed(lambda fits: TTest(*pooling.t_test(fits, hypothesis)))
+        return self._keyed(lambda fits: TTest(*hypothesis_tests.t_test(fits, hypothesis)))
 
-    def wald_test(self, hypothesis: Any) -> Any:
+    def wald_test(self, hypothesis: Hypothesis) -> Any:
         """Test linear constraints jointly, by the D1 statistic; see `Results.wald_test`."""
-        return self._keyed(lambda fits: WaldTest(*pooling.wald_test(fits, hypothesis)))
+        return self._keyed(lambda fits: WaldTest(*hypothesis_tests.wald_test(fits, hypothesis)))
 
     def wald_test_terms(self, *, average: bool = False) -> pd.DataFrame:
         """Test each term of the formula; see `Results.wald_test_terms`."""
-        return self._each(lambda fits: shown(pooling.wald_test_terms(fits, average)))
+        return self._each(lambda fits: shown(hypothesis_tests.wald_test_terms(fits, average)))
 
-    def test_equal(self, terms: Any = None) -> WaldTest:
+    def test_equal(self, terms: Names | None = None) -> WaldTest:
         """Test that slopes are the same at every quantile; see `ResultsCollection.test_equal`."""
-        return WaldTest(*pooling.test_equal(self._by_tau, terms))
+        return WaldTest(*hypothesis_tests.test_equal(self._by_tau, terms))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -166,7 +170,7 @@ def pool(fits: Iterable[Results | ResultsCollection[Any]]) -> PooledResults:
     >>> from qmixed import datasets, lqm, pool
     >>> engel = datasets.load_engel()
     >>> copies = [engel.assign(foodexp=engel.foodexp + k * (engel.index < 40)) for k in (0, 9, 20)]
-    >>> pool([lqm("foodexp ~ income", own) for own in copies]).params.round(2)["income"].item()
+    >>> pool([lqm("foodexp ~ income", copy) for copy in copies]).params.round(2)["income"].item()
     0.55
     """
     given = (
@@ -177,7 +181,7 @@ def pool(fits: Iterable[Results | ResultsCollection[Any]]) -> PooledResults:
             "pool() takes a list of two or more fits, one for each imputed data set."
         )
     each = [with_default_errors(records_of(fit)) for fit in given]
-    if len({len(own) for own in each}) > 1:
+    if len({len(records) for records in each}) > 1:
         raise ArgumentError("pool() needs fits of one model, but these differ in their tau.")
     by_tau = tuple(zip(*each, strict=True))
     pooling.check_poolable(by_tau)

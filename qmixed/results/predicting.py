@@ -8,7 +8,9 @@ import pandas as pd
 
 from qmixed.analysis import forecasts, prediction, rows
 from qmixed.analysis.findings.table import warn_of_level
+from qmixed.analysis.prediction_intervals import interval
 from qmixed.analysis.simulation import simulate
+from qmixed.design.data.kinds import Frame, Names
 from qmixed.hints import with_hints
 from qmixed.results.estimates import Estimates
 
@@ -19,10 +21,10 @@ class Predicting(Estimates):
     @with_hints
     def predict(
         self,
-        newdata: Any = None,
+        newdata: Frame | None = None,
         level: int | str = 0,
         *,
-        factors: Any = None,
+        factors: Names | None = None,
         kind: str = "blp",
         back_transform: bool = False,
     ) -> pd.Series:
@@ -57,7 +59,7 @@ class Predicting(Estimates):
         warn_of_level([self._fit], level)
         return prediction.predict(self._fit, newdata, level, factors, kind, back_transform)
 
-    def linear_predictor(self, newdata: Any = None) -> pd.Series:
+    def linear_predictor(self, newdata: Frame | None = None) -> pd.Series:
         """Return x'β plus any offset. For `lqm_counts` that is the log scale, as in R's predict.
 
         Examples
@@ -70,9 +72,15 @@ class Predicting(Estimates):
         return prediction.fixed_part(self._fit, newdata)
 
     def predict_interval(
-        self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, *,
-        factors: Any = None, kind: str = "t", back_transform: bool = False,
-    ) -> pd.DataFrame:  # fmt: skip
+        self,
+        newdata: Frame | None = None,
+        level: int | str = 0,
+        alpha: float = 0.05,
+        *,
+        factors: Names | None = None,
+        kind: str = "t",
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
         """Return confidence intervals for the predicted quantile, not for a new response.
 
         Parameters
@@ -99,10 +107,14 @@ class Predicting(Estimates):
         [[642.0, 11.0, 620.0, 664.0]]
         """
         warn_of_level([self._fit], level)
-        return prediction.interval(self._fit, newdata, level, alpha, factors, kind, back_transform)
+        return interval([self._fit], newdata, level, alpha, factors, kind, back_transform)
 
     def forecast(
-        self, newdata: Any = None, *, history: Any = None, back_transform: bool = False
+        self,
+        newdata: Frame | None = None,
+        *,
+        history: Frame | None = None,
+        back_transform: bool = False,
     ) -> pd.Series:
         """Return the quantile of a *new response*, for a fit with ``method="joint"``.
 
@@ -134,7 +146,9 @@ class Predicting(Estimates):
         table = forecasts.forecast([self._fit], newdata, history, back_transform)
         return table.iloc[:, 0].rename("forecast")
 
-    def centile(self, newdata: Any = None, *, history: Any = None) -> pd.DataFrame:
+    def centile(
+        self, newdata: Frame | None = None, *, history: Frame | None = None
+    ) -> pd.DataFrame:
         """Say where observed responses lie for their own cluster, for ``method="joint"``.
 
         Parameters
@@ -209,7 +223,11 @@ class Predicting(Estimates):
         return rows.pseudo_r_squared(self._fit)
 
     def augment(
-        self, newdata: Any = None, level: int | str | None = None, *, back_transform: bool = False
+        self,
+        newdata: Frame | None = None,
+        level: int | str | None = None,
+        *,
+        back_transform: bool = False,
     ) -> pd.DataFrame:
         """Return the rows with their predictions, as one frame.
 

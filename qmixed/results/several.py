@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from qmixed.analysis import cross_validation, model_comparison
+from qmixed.design.data.kinds import Names
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
 from qmixed.fitted.fit import with_default_errors
 from qmixed.reports.document import shown
@@ -61,7 +62,8 @@ def _named(
 ) -> dict[str, Any]:
     """Read fits given one by one, as a list, or as a dict by name."""
     if len(fits) == 1 and isinstance(fits[0], Mapping):
-        names, fits = names or list(fits[0]), list(fits[0].values())
+        names = names or list(fits[0])
+        fits = list(fits[0].values())
     elif len(fits) == 1 and isinstance(fits[0], list | tuple):
         fits = fits[0]
     if not fits or not all(isinstance(fit, kinds) for fit in fits):
@@ -75,9 +77,14 @@ def _named(
 
 
 def cross_validate(
-    *fits: Any, holdout: str = "rows", folds: int = 5, seed: int = 0,
-    names: Sequence[str] | None = None, n_jobs: int | None = None, progress: bool | None = None,
-) -> pd.DataFrame:  # fmt: skip
+    *fits: Any,
+    holdout: str = "rows",
+    folds: int = 5,
+    seed: int = 0,
+    names: Sequence[str] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
     """Measure how well fits predict the quantiles of rows that they have not seen.
 
     This is the way to choose between models, since AIC rests on a working likelihood. Each model
@@ -110,12 +117,13 @@ def cross_validate(
     >>> from qmixed import cross_validate, datasets, lqm, lqmm
     >>> sleep = datasets.load_sleepstudy()
     >>> pooled = lqm("Reaction ~ Days", sleep, tau=0.9)
-    >>> own = lqmm("Reaction ~ Days + (Days | Subject)", data=sleep, tau=0.9, method="joint")
-    >>> cross_validate({"pooled": pooled, "own": own}).sort_values("loss")["model"].tolist()
-    ['own', 'pooled']
+    >>> mixed = lqmm("Reaction ~ Days + (Days | Subject)", data=sleep, tau=0.9, method="joint")
+    >>> cross_validate({"pooled": pooled, "mixed": mixed}).sort_values("loss")["model"].tolist()
+    ['mixed', 'pooled']
     """
     if fits and isinstance(fits[-1], str):
-        fits, holdout = fits[:-1], fits[-1]
+        holdout = fits[-1]
+        fits = fits[:-1]
     named = _named("cross_validate", fits, names)
     each = [records_of(fit) for fit in named.values()]
     return shown(
@@ -124,10 +132,17 @@ def cross_validate(
 
 
 def table(
-    *fits: Any, names: Sequence[str] | None = None, terms: Any = None,
-    labels: Mapping[str, str] | None = None, show: str | None = "se", statistics: Any = None,
-    digits: int | None = None, stars: bool = False, alpha: float = 0.05, title: str = "",
-) -> RegressionTable:  # fmt: skip
+    *fits: Any,
+    names: Sequence[str] | None = None,
+    terms: Names | None = None,
+    labels: Mapping[str, str] | None = None,
+    show: str | None = "se",
+    statistics: Names | None = None,
+    digits: int | None = None,
+    stars: bool = False,
+    alpha: float = 0.05,
+    title: str = "",
+) -> RegressionTable:
     """Make the regression table of a paper, with a column for each model and quantile.
 
     Parameters
@@ -177,7 +192,7 @@ def table(
     each = {
         name: imputations_of(fit)
         if isinstance(fit, PooledResults)
-        else [(own,) for own in with_default_errors(records_of(fit))]
+        else [(single,) for single in with_default_errors(records_of(fit))]
         for name, fit in named.items()
     }
     columns = headed(each, names is not None or isinstance(fits[0], Mapping))

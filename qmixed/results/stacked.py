@@ -10,12 +10,15 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 
 from qmixed.analysis import estimate_tables
+from qmixed.analysis.questions import Imputations
+from qmixed.design.data.kinds import Frame, Hypothesis
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.results.base import Results
 from qmixed.results.estimates import record_of
 from qmixed.results.testing import TTest, WaldTest
 
+T = TypeVar("T")
 One = TypeVar("One", bound=Results, covariant=True)
 
 
@@ -30,14 +33,22 @@ class Stacked(Generic[One]):
     def _fits(self) -> list[Fit]:
         return [record_of(member) for member in self]
 
-    def _stack(self, value: Callable[[Any], Any]) -> Any:
+    @property
+    def _by_tau(self) -> list[Imputations]:
+        return [[fit] for fit in self._fits]
+
+    def _stack(
+        self, value: Callable[..., pd.Series | pd.DataFrame | float]
+    ) -> pd.Series | pd.DataFrame:
         return estimate_tables.along_tau([value(member) for member in self], self.tau)
 
-    def _stack_errors(self, value: Callable[[Any], Any]) -> Any:
+    def _stack_errors(
+        self, value: Callable[..., pd.Series | pd.DataFrame | float]
+    ) -> pd.Series | pd.DataFrame:
         with_default_errors(self._fits)
         return self._stack(value)
 
-    def _keyed(self, value: Callable[[Any], Any]) -> dict[float, Any]:
+    def _keyed(self, value: Callable[..., T]) -> dict[float, T]:
         return {member.tau: value(member) for member in self}
 
     @property
@@ -51,8 +62,8 @@ class Stacked(Generic[One]):
     def __iter__(self) -> Iterator[One]:
         return iter(self._members)
 
-    def __contains__(self, tau: Any) -> bool:
-        return isinstance(tau, Real) and any(abs(own - float(tau)) < 1e-9 for own in self.tau)
+    def __contains__(self, tau: float) -> bool:
+        return isinstance(tau, Real) and any(abs(level - float(tau)) < 1e-9 for level in self.tau)
 
     @property
     def method(self) -> str:
@@ -70,12 +81,12 @@ class Stacked(Generic[One]):
         return self._members[0].n_dropped
 
     @property
-    def n_groups(self) -> Any:
+    def n_groups(self) -> int | dict[str, int] | None:
         """The number of clusters: a dict for several factors."""
         return self._members[0].n_groups
 
     @property
-    def n_params(self) -> int:
+    def n_params(self) -> float:
         """The number of parameters of each fit."""
         return self._members[0].n_params
 
@@ -95,7 +106,7 @@ class Stacked(Generic[One]):
         return self._stack(lambda fit: fit.fe_params)
 
     @property
-    def cov_re(self) -> Any:
+    def cov_re(self) -> pd.DataFrame:
         """The covariances of the random effects."""
         return self._stack(lambda fit: fit.cov_re)
 
@@ -217,15 +228,15 @@ class Stacked(Generic[One]):
         """Return `Results.conf_int` for each quantile."""
         return self._stack_errors(lambda fit: fit.conf_int(alpha))
 
-    def ranef(self, kind: str = "blp") -> Any:
+    def ranef(self, kind: str = "blp") -> pd.DataFrame:
         """Return `MixedResults.ranef` for each quantile."""
         return self._stack(lambda fit: fit.ranef(kind))
 
-    def coef(self, kind: str = "blp") -> Any:
+    def coef(self, kind: str = "blp") -> pd.DataFrame:
         """Return `MixedResults.coef` for each quantile."""
         return self._stack(lambda fit: fit.coef(kind))
 
-    def ranef_sd(self, kind: str = "posterior") -> Any:
+    def ranef_sd(self, kind: str = "posterior") -> pd.DataFrame:
         """Return `MixedResults.ranef_sd` for each quantile."""
         return self._stack(lambda fit: fit.ranef_sd(kind))
 
@@ -233,12 +244,16 @@ class Stacked(Generic[One]):
         """Return `Results.residuals` for each quantile."""
         return self._stack(lambda fit: fit.residuals(level, kind=kind))
 
-    def predict_scale(self, newdata: Any = None) -> pd.DataFrame:
+    def predict_scale(self, newdata: Frame | None = None) -> pd.DataFrame:
         """Return `MixedResults.predict_scale` for each quantile."""
         return self._stack(lambda fit: fit.predict_scale(newdata))
 
     def predict_interval(
-        self, newdata: Any = None, level: int | str = 0, alpha: float = 0.05, **options: Any
+        self,
+        newdata: Frame | None = None,
+        level: int | str = 0,
+        alpha: float = 0.05,
+        **options: Any,
     ) -> pd.DataFrame:
         """Return `Results.predict_interval` for each quantile."""
         return self._stack_errors(
@@ -263,10 +278,10 @@ class Stacked(Generic[One]):
         """Return `Results.smooth_terms` for each quantile."""
         return self._stack_errors(lambda fit: fit.smooth_terms())
 
-    def t_test(self, hypothesis: Any) -> dict[float, TTest]:
+    def t_test(self, hypothesis: Hypothesis) -> dict[float, TTest]:
         """Return `Results.t_test` for each quantile."""
         return self._keyed(lambda fit: fit.t_test(hypothesis))
 
-    def wald_test(self, hypothesis: Any) -> dict[float, WaldTest]:
+    def wald_test(self, hypothesis: Hypothesis) -> dict[float, WaldTest]:
         """Return `Results.wald_test` for each quantile."""
         return self._keyed(lambda fit: fit.wald_test(hypothesis))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -32,7 +31,7 @@ class TTest:
 
     effect: Array
     sd: Array
-    df_denom: Any
+    df_denom: Array | float
     _null: Array
     _labels: list[str]
 

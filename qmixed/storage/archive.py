@@ -8,6 +8,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,32 +19,57 @@ from qmixed.arrays import Array
 from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange
 from qmixed.fitted.call import Call
-from qmixed.fitted.fit import Fit, with_default_errors
+from qmixed.fitted.fit import Fit, Kept, with_default_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.storage.anonymous import without_rows
 from qmixed.storage.checks import check_fit, check_model
 from qmixed.storage.codec import decode, encode
 from qmixed.storage.migrations import migrate
+from qmixed.storage.schema import FINDING_KEYS, FIT_KEYS, IN_PLACE_OF_ROWS
 from qmixed.version import __version__
 
-FORMAT, FORMAT_VERSION, MANIFEST = "qmixed-fit", 2, "fit.json"
+FORMAT = "qmixed-fit"
+FORMAT_VERSION = 3
+MANIFEST = "fit.json"
 _DAMAGE = (
-    zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError,
-    NotImplementedError, RuntimeError, OSError,
-)  # fmt: skip
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    NotImplementedError,
+    RuntimeError,
+    OSError,
+)
 
 
 def _content(fit: Fit, rows_withheld: bool) -> dict[str, Any]:
-    # The numbers are stored, so that a later release reports what this one did. A default
-    # bootstrap that has not run is left to run on first use.
-    content = {"estimate": fit.estimate, "llf": fit.true_llf, "errors": fit.cache.get("errors")}
-    content |= {"scales": fit.cache["scales"]} if fit.estimator.joint else {}
-    return content | ({**fit.cache, "findings": fit.findings} if rows_withheld else {})
+    """Return what a file holds of one fit, under the file's keys.
+
+    The numbers are stored, so that a later release reports what this one did. A default bootstrap
+    that has not run is left to run on first use.
+    """
+    cache = {**fit.cache, Kept.TRUE_LLF: fit.true_llf}
+    keys = FIT_KEYS | IN_PLACE_OF_ROWS if rows_withheld else FIT_KEYS
+    content = {"estimate": fit.estimate} | {key: cache.get(name) for key, name in keys.items()}
+    if rows_withheld:
+        content["findings"] = {
+            key: fit.findings[name] for key, name in FINDING_KEYS.items() if name in fit.findings
+        }
+    return content
+
+
+def _fit_of(model: ModelRecord, content: Mapping[str, Any]) -> Fit:
+    """Undo `_content`."""
+    keys = FIT_KEYS | IN_PLACE_OF_ROWS
+    cache = {name: content[key] for key, name in keys.items() if content.get(key) is not None}
+    findings = {FINDING_KEYS[key]: words for key, words in content.get("findings", {}).items()}
+    return Fit(model, content["estimate"], cache, findings)
 
 
 def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str], data: bool) -> None:
-    """Write beside the target and rename, so that a failure leaves any earlier file whole."""
-    arrays: list[Array] = []
     with_default_errors([fit for fit in fits if fit.se_kind != "bootstrap"])
     check_option("data", data, (True, False))
     for fit in fits:
@@ -51,23 +77,26 @@ def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str], 
             scales_of(fit)
     if not data and not model.design.rows_withheld:
         model, fits = without_rows(model, fits)
-    content = {"design": model.design, "settings": model.settings, "tau": model.tau}
-    content |= {"call": model.call.storable()} if model.call else {}
+    content: dict[str, Any] = {"design": model.design, "settings": model.settings, "tau": model.tau}
+    if model.call:
+        content["call"] = model.call.storable()
+    each = [_content(fit, bool(model.design.rows_withheld)) for fit in fits]
+    _write(content, each, Path(path).expanduser())
+
+
+def _write(content: Mapping[str, Any], fits: Sequence[Mapping[str, Any]], target: Path) -> None:
+    """Write beside the target and rename, so that a failure leaves any earlier file whole."""
+    arrays: list[Array] = []
+    manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     try:
-        manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
-        manifest |= {name: encode(value, arrays) for name, value in content.items()}
+        manifest |= {key: encode(value, arrays) for key, value in content.items()}
         manifest["fits"] = [
-            {
-                name: encode(x, arrays)
-                for name, x in _content(fit, bool(model.design.rows_withheld)).items()
-            }
-            for fit in fits
+            {key: encode(value, arrays) for key, value in fit.items()} for fit in fits
         ]
     except TypeError as error:
         raise StorageError(
             f"A label cannot be stored: {error}. Convert labels to text, and refit."
         ) from error
-    target = Path(path).expanduser()
     if not target.parent.is_dir() or target.is_dir():
         raise StorageError(
             f"`path` must name a file in a folder that exists, and is {str(target)!r}."
@@ -100,9 +129,9 @@ def _read(
         )
     if damaged := archive.testzip():
         raise ValueError(f"{damaged} fails its checksum")
-
     migrate(manifest)
 
+    @cache  # An array that two records shared is one array again.
     def array(k: int) -> Array:
         with archive.open(f"arrays/{k}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
@@ -113,11 +142,11 @@ def _read(
     check_model(design, settings, tau)
     arranged = None if design.rows_withheld else arrange(design, settings)
     call = Call(*decode(manifest["call"], array, {})) if "call" in manifest else None
-    model, fits = ModelRecord(design, settings, tau, arranged, call=call), []
-    for own_tau, stored in zip(model.taus, manifest["fits"], strict=True):
+    model = ModelRecord(design, settings, tau, arranged, call=call)
+    fits = []
+    for level, stored in zip(model.taus, manifest["fits"], strict=True):
         content = {key: decode(value, array, functions) for key, value in stored.items()}
-        cache = {key: value for key, value in content.items() if value is not None}
-        fits.append(Fit(model.at(own_tau), cache.pop("estimate"), cache, cache.pop("findings", {})))
+        fits.append(_fit_of(model.at(level), content))
         check_fit(fits[-1])
     return model, fits
 

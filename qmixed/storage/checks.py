@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from qmixed.design.matrices.design import Design
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
 from qmixed.estimators.registry import ESTIMATORS
-from qmixed.fitted.fit import Fit
+from qmixed.fitted.fit import Fit, Kept
 
 
-def _require(holds: Any, what: str) -> None:
+def _require(holds: bool | np.bool_, what: str) -> None:
     if not holds:
         raise ValueError(f"{what} is at odds with the rest")
 
@@ -26,20 +25,13 @@ def _is_within(codes: Array, count: int) -> bool:
     return codes.dtype.kind in "iu" and bool(((codes >= 0) & (codes < count)).all())
 
 
-def check_model(design: Design, settings: Settings, tau: Any) -> None:
-    taus = tau if isinstance(tau, tuple) else (tau,)
-    _require(taus and all(0 < own < 1 for own in taus) and len(set(taus)) == len(taus), "tau")
+def _check_settings(design: Design, settings: Settings) -> None:
     entry = ESTIMATORS.get(settings.estimator)
-    _require(
-        entry and isinstance(settings.control, entry.control),
-        f"the estimator {settings.estimator!r}",
-    )
+    is_known = entry is not None and isinstance(settings.control, entry.control)
+    _require(is_known, f"the estimator {settings.estimator!r}")
     assert entry is not None
-    _require(
-        bool(design.random) == (entry.most_factors > 0)
-        and len(design.random) <= entry.most_factors,
-        "the estimator",
-    )
+    n_factors = len(design.random)
+    _require(min(entry.most_factors, 1) <= n_factors <= entry.most_factors, "the estimator")
     is_nlmm = entry.front_end == "nlmm"
     _require(
         settings.errors in (("normal", "laplace") if is_nlmm else (entry.errors,)),
@@ -50,44 +42,50 @@ def check_model(design: Design, settings: Settings, tau: Any) -> None:
         "the effects' law",
     )
     _require(settings.correlation in (None, *CORRELATIONS), "the errors' correlation")
-    n, fixed = len(design.y), design.fixed
-    every = [name for own in fixed.all_columns().values() for name in own]
-    _require(fixed.names == [every[k] for k in fixed.kept or range(len(every))], "a term's name")
-    _require(design.X.shape == (len(fixed.names), n) and np.isfinite(design.X).all(), "the design")
-    _require(np.isfinite(design.y).all(), "the response")
+
+
+def _check_rows(design: Design) -> None:
+    rows = design.rows
+    n = len(rows)
     _require(
-        design.W is None
-        if design.scale is None
-        else getattr(design.W, "shape", ()) == (len(design.scale.names), n),
-        "the scale design",
+        rows.X.shape == (len(design.fixed.names), n) and np.isfinite(rows.X).all(), "the design"
     )
-    by_row = [design.offset, design.index, design.weights, design.known_variance, design.time]
-    _require(
-        all(own is None or len(own) == n for own in [*by_row, *design.data.values()]),
-        "a column's length",
-    )
-    for part in design.random:
-        _require(
-            part.Z.shape == (len(part.names), n) and part.pattern.size == len(part.Z),
-            "a random design",
-        )
+    _require(np.isfinite(rows.y).all(), "the response")
+    scale_shape = None if design.scale is None else (len(design.scale.names), n)
+    _require(getattr(rows.W, "shape", None) == scale_shape, "the scale design")
+    lengths = {values.shape[-1] for values in vars(rows).values() if isinstance(values, np.ndarray)}
+    lengths |= {len(column) for column in (design.index, *design.data.values())}
+    _require(lengths == {n}, "a column's length")
+    for part, Z, codes in zip(design.random, rows.Z, rows.codes, strict=True):
+        _require(Z is part.Z and Z.shape == (len(part.names), n), "a random design")
+        _require(part.pattern.size == len(Z), "a random design")
+        _require(codes is part.grouping.codes, "a grouping")
         _require(
             all(name in STRUCTURES for name, _ in part.pattern.blocks), "a covariance structure"
         )
+
+
+def check_model(design: Design, settings: Settings, tau: float | tuple[float, ...]) -> None:
+    taus = tau if isinstance(tau, tuple) else (tau,)
+    _require(all(0 < level < 1 for level in taus) and 0 < len(set(taus)) == len(taus), "tau")
+    _check_settings(design, settings)
+    fixed = design.fixed
+    every = [name for names in fixed.all_columns().values() for name in names]
+    _require(fixed.names == [every[k] for k in fixed.kept or range(len(every))], "a term's name")
+    _check_rows(design)
     for grouping in design.groupings:
-        _require(
-            len(grouping.codes) == n and _is_within(grouping.codes, grouping.n_levels), "a grouping"
-        )
-        pairs = zip(grouping.combinations, grouping.levels, strict=True)
-        _require(
-            design.rows_withheld or all(_is_within(own, len(levels)) for own, levels in pairs),
-            "a group's label",
-        )
+        is_whole = len(grouping.codes) == len(design.rows)
+        _require(is_whole and _is_within(grouping.codes, grouping.n_levels), "a grouping")
+        if not design.rows_withheld:
+            for codes, levels in zip(grouping.combinations, grouping.levels, strict=True):
+                _require(_is_within(codes, len(levels)), "a group's label")
 
 
 def check_fit(fit: Fit) -> None:
-    design, point = fit.design, fit.point
-    copies, p = design.by.n_levels if design.by else 1, len(design.X)
+    design = fit.design
+    point = fit.point
+    copies = design.by.n_levels if design.by else 1
+    p = len(design.X)
     _require(point.beta.shape == (p,), "the fixed effects")
     _require(
         [cov.shape for cov in point.cov]
@@ -99,9 +97,9 @@ def check_fit(fit: Fit) -> None:
         (len(point.location), len(point.shape)) == ((p, 2) if fit.estimator.joint else (0, 0)),
         "the error law",
     )
-    if errors := fit.cache.get("errors"):
+    if errors := fit.cache.get(Kept.ERRORS):
         _require(
             errors.cov.shape == (len(point.flat()),) * 2 and errors.df > 0, "the standard errors"
         )
         _require(errors.kind in fit.estimator.standard_errors, "the kind of standard error")
-    _require(isinstance(fit.cache.get("llf", 0.0), Real), "the log-likelihood")
+    _require(isinstance(fit.cache.get(Kept.TRUE_LLF, 0.0), Real), "the log-likelihood")

@@ -20,12 +20,12 @@ def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
     return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
 
 
-def _zone(value: Any) -> str | None:
+def _zone(value: datetime.datetime) -> str | None:
     return getattr(value.tzinfo, "key", None) or getattr(value.tzinfo, "zone", None)
 
 
 # Tag: the type, its parts as plain values, and how they are joined again. Subclasses come first.
-_SCALARS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
+_SCALARS: dict[str, tuple[type, Callable[..., list[Any]], Callable[..., Any]]] = {
     "missing": (type(pd.NA), lambda x: [], lambda: pd.NA),
     "no time": (type(pd.NaT), lambda x: [], lambda: pd.NaT),
     "timestamp": (datetime.datetime, lambda x: [x.isoformat(), _zone(x)], _timestamp),
@@ -72,6 +72,15 @@ _SCALARS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] 
 }
 
 
+def _place_of(array: Array, arrays: list[Array]) -> int:
+    """Return an array's number in the file; one that two records share is written once."""
+    for k, known in enumerate(arrays):
+        if known is array:
+            return k
+    arrays.append(array)
+    return len(arrays) - 1
+
+
 def encode(value: Any, arrays: list[Array]) -> Any:
     """Return JSON-ready data, appending numeric arrays to ``arrays``."""
     if isinstance(value, np.datetime64 | np.timedelta64):
@@ -86,8 +95,7 @@ def encode(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, list):
         return [encode(item, arrays) for item in value]
     if isinstance(value, np.ndarray) and value.dtype != object:
-        arrays.append(value)
-        return {"array": len(arrays) - 1}
+        return {"array": _place_of(value, arrays)}
     if isinstance(value, UserFunction):
         return {"function": value.name}
     if isinstance(value, dict) and value.keys() == {"value", "used"}:  # a dict given to .map()

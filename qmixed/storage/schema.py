@@ -16,15 +16,18 @@ from qmixed.design.matrices.encoder import Encoder, Variable
 from qmixed.design.matrices.grouping import Grouping
 from qmixed.estimators import controls
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
+from qmixed.fitted.fit import Kept
 from qmixed.inference.core.uncertainty import Levels, Uncertainty
 from qmixed.inference.prediction.forecaster import Curve, Scale
+from qmixed.rows import Rows
 
 _RECORDS: dict[str, tuple[type, str]] = {
     "Design": (
         Design,
-        """formula response y fixed X offsets offset random scale W by weights known_variance time
-        index data dropped notes clusters weights_kind rows_withheld""",
+        """formula rows response fixed offsets random scale by index data dropped notes clusters
+        weights_kind rows_withheld""",
     ),
+    "Rows": (Rows, "y X offset Z codes W by clusters weights known_variance time"),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
     "Encoder": (Encoder, "variables terms names kept estimable"),
     "Variable": (Variable, "expression suffixes levels coding"),
@@ -70,6 +73,26 @@ _RECORDS: dict[str, tuple[type, str]] = {
 }
 
 
+# What a file holds of each fit beside its estimate: the key, and the cache that it fills.
+FIT_KEYS = {"llf": Kept.TRUE_LLF, "errors": Kept.ERRORS, "scales": Kept.FORECAST_SCALES}
+# What a report needs of the rows, for a file that does not hold them.
+IN_PLACE_OF_ROWS = {
+    "rows": Kept.EFFECTIVE_ROWS,
+    "layout": Kept.LAYOUT,
+    "scale": Kept.SCALE,
+    "icc": Kept.ICC,
+    "grams": Kept.SMOOTH_GRAMS,
+}
+# Such a file holds the words of each finding about a fit too. The fields are the checks' names.
+_FINDINGS = """not_converged estimators_caution tied_responses zero_counts singularity
+    dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
+    joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off"""
+
+
+def _fields_by_key(keys: str) -> dict[str, str]:
+    return {key.split("=")[0]: key.split("=")[-1] for key in keys.split()}
+
+
 class Schema(NamedTuple):
     name: str
     kind: type
@@ -77,7 +100,8 @@ class Schema(NamedTuple):
 
 
 BY_NAME = {
-    name: Schema(name, kind, {key.split("=")[0]: key.split("=")[-1] for key in keys.split()})
-    for name, (kind, keys) in _RECORDS.items()
+    name: Schema(name, kind, _fields_by_key(keys)) for name, (kind, keys) in _RECORDS.items()
 }
 BY_CLASS = {schema.kind: schema for schema in BY_NAME.values()}
+
+FINDING_KEYS = _fields_by_key(_FINDINGS)

@@ -10,8 +10,7 @@ from support import TESTS, clustered, ignoring_warnings, multilevel, read, recor
 
 from qmixed import ArgumentError, DataError, DataWarning, ModelWarning, load, lqm, lqmm
 from qmixed.estimators.joint.law import ErrorLaw
-from qmixed.inference.prediction.forecaster import sample_of
-from qmixed.inference.prediction.predictive import posterior_predictive
+from qmixed.inference.prediction.predictive import posterior_predictive, row_scales
 
 TAUS = [0.05, 0.5, 0.95]
 DATA = skewed(clusters=300, rows=5, spread=1)
@@ -26,8 +25,8 @@ def fits():
 
 def test_the_predictive_law_against_brute_force():
     fit = record(lqmm("y ~ x + (1 | g)", data=skewed(law=stats.logistic()), method="joint"))
-    rows, point = sample_of(fit.problem).take(np.arange(4)), fit.point
-    law, u, scale = ErrorLaw.of(point.shape), np.linspace(-8, 8, 4001), rows.scales(point)
+    rows, point = fit.problem.rows.take(np.arange(4)), fit.point
+    law, u, scale = ErrorLaw.of(point.shape), np.linspace(-8, 8, 4001), row_scales(point, rows)
     cdf, density = law.below(((rows.y - point.location @ rows.X)[:, None] - u) / scale[:, None])
     posterior = stats.norm.pdf(u, 0, point.cov[0].item() ** 0.5) * density[:3].prod(axis=0)
     for observed in (3, 4):  # as a new row, and left out

@@ -1,14 +1,16 @@
 """Files of released formats open with the numbers that they had."""
 
 import json
+import zipfile
 from dataclasses import fields
 
 import numpy as np
 import pytest
 from support import TESTS, clustered, ignoring_warnings, multilevel
 
-from qmixed import datasets, load
-from qmixed.storage.schema import BY_NAME
+from qmixed import datasets, load, lqmm
+from qmixed.analysis.findings.table import FINDINGS, MARGINAL
+from qmixed.storage.schema import BY_NAME, FINDING_KEYS
 
 FOLDER = TESTS / "reference" / "format-1"
 NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
@@ -63,3 +65,17 @@ def test_format_2_of_every_new_kind(name):
 def test_the_schema_holds_every_field():
     for schema in BY_NAME.values():
         assert set(schema.fields.values()) == {field.name for field in fields(schema.kind)}
+
+
+def test_a_file_has_the_declared_keys_and_not_the_names_of_caches(tmp_path):
+    fit = lqmm("y ~ s(x) + (1 | g)", data=clustered(), method="joint")
+    fit.save(tmp_path / "fit", data=False)
+    with zipfile.ZipFile(tmp_path / "fit") as archive:
+        (stored,) = json.loads(archive.read("fit.json"))["fits"]
+    declared = "estimate llf errors scales rows layout scale icc grams findings"
+    assert set(stored) == set(declared.split())
+
+
+def test_every_finding_about_a_fit_has_a_key_in_files():
+    checks = {entry.check.__name__ for entry in (*FINDINGS, MARGINAL) if entry.about == "fit"}
+    assert checks == set(FINDING_KEYS.values())

@@ -17,6 +17,10 @@ DATA = clustered(clusters=40).assign(
 NEW = pd.DataFrame({"x": [0.0, 1], "f": "a", "b": 0.5})
 
 
+def rows_of(manifest):
+    return manifest["design"]["fields"]["rows"]["fields"]
+
+
 def content(path):
     with zipfile.ZipFile(path) as archive:
         return {name: archive.read(name) for name in archive.namelist()}
@@ -84,12 +88,12 @@ def test_unit_dummies_cannot_be_stored_without_their_labels(tmp_path):
         lambda m: m["settings"]["fields"].update(estimator="saem"),
         lambda m: m["settings"]["fields"].update(errors="normal"),
         lambda m: m["design"]["fields"]["fixed"]["fields"]["names"].reverse(),
-        lambda m: m["design"]["fields"].update(X=m["design"]["fields"]["y"]),
+        lambda m: rows_of(m).update(X=rows_of(m)["y"]),
         lambda m: m["design"]["fields"]["random"][0]["fields"]["grouping"]["fields"]["levels"][
             0
         ].pop(),
         lambda m: m["fits"][0]["estimate"]["fields"]["parameters"]["fields"].update(
-            beta=m["design"]["fields"]["y"]
+            beta=rows_of(m)["y"]
         ),
         lambda m: m["fits"].append(m["fits"][0]),
     ],

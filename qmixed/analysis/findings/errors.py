@@ -25,7 +25,8 @@ LONE_SHARE = 0.5
 
 
 def _on_a_bound(fit: Fit) -> str:
-    y, label = fit.design.y, fit.design.response.label
+    y = fit.design.y
+    label = fit.design.response.label
     for name, value, tail in (("floor", y.min(), fit.tau), ("ceiling", y.max(), 1 - fit.tau)):
         count = np.count_nonzero(y == value)
         share = count / len(y)
@@ -71,9 +72,10 @@ def zero_counts(fit: Fit) -> str:
     """Find jittered fits that reach the transform's floor, whose arbitrary depth then counts."""
     if not fit.estimator.counts:
         return ""
-    problem, betas = fit.problem, fit.estimate.record["jittered_params"]
-    lowest = reduce(np.minimum, (beta[: len(problem.X)] @ problem.X for beta in betas))
-    sunk = lowest + problem.offset <= np.log(floor_of(problem, fit.settings)) + 1e-6
+    problem = fit.problem
+    betas = fit.estimate.record["jittered_params"]
+    lowest = reduce(np.minimum, (beta[fit.point.places.beta] @ problem.X for beta in betas))
+    sunk = lowest + problem.rows.offset <= np.log(floor_of(problem, fit.settings)) + 1e-6
     if not sunk.any():
         return ""
     return (
@@ -100,7 +102,9 @@ def many_solutions(fit: Fit) -> str:
 
 
 def doubtful_errors(fit: Fit) -> str:
-    errors, names, problem = fit.errors, fit.design.fixed.names, fit.problem
+    errors = fit.errors
+    names = fit.design.fixed.names
+    problem = fit.problem
     if (
         errors.replicates is not None
         and problem.groups is not None
@@ -134,11 +138,13 @@ def doubtful_errors(fit: Fit) -> str:
 
 def lone_cluster(model: ModelRecord) -> str:
     """Find a coefficient whose column, given the others, varies mostly in one cluster."""
-    design, problem = model.design, model.problem
-    if not design.groupings or design.known_variance is not None:
+    design = model.design
+    problem = model.problem
+    if not design.groupings or design.has_known_variance:
         return ""
-    k = -1 if problem.crossed else 0
-    grouping, units = design.groupings[k], standard_units(problem)
+    k = -1 if problem.crossed else 0  # the factor whose levels the errors rest on
+    grouping = design.groupings[k]
+    units = standard_units(problem)
     codes = problem.factors[k].codes if problem.factors else grouping.codes
     if grouping.n_levels < 20 or has_own_dummies(problem.X, codes):  # Among few, that is usual.
         return ""

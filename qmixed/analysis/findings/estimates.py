@@ -45,7 +45,7 @@ def dominant_rows(fit: Fit) -> str:
         fit.estimator.counts
         or not fit.problem.factors
         or fit.design.n_rows < 20
-        or fit.design.known_variance is not None
+        or fit.design.has_known_variance
         or (fit.estimator.joint and fit.estimate.caution)
     ):
         return ""
@@ -85,11 +85,12 @@ def shortfall(fit: Fit) -> str:
 
 
 def crossed_quantiles(fits: Sequence[Fit]) -> str:
-    design, ordered = fits[0].design, sorted(fits, key=lambda fit: fit.tau)
+    design = fits[0].design
+    ordered = sorted(fits, key=lambda fit: fit.tau)
     fitted = np.array([fit.point.beta @ design.X for fit in ordered]).T
     if not (crossed := int(crossing_counts(fitted).any(axis=1).sum())):
         return ""
-    level = " at level 0 (other levels were not checked)" * bool(design.random)
+    level = " at level 0 (other levels were not checked)" if design.random else ""
     return (
         f"The fitted quantiles cross in {crossed} of {design.n_rows} rows{level}. See crossing(), "
         "and predict(rearrange=True)."
@@ -98,7 +99,8 @@ def crossed_quantiles(fits: Sequence[Fit]) -> str:
 
 def tight_basis(fit: Fit) -> str:
     for smooth in fit.design.fixed.smooths:
-        expression, size = smooth.variable.expression, len(smooth.columns)
+        expression = smooth.variable.expression
+        size = len(smooth.columns)
         if size >= 4 and fit.edf[smooth.columns].sum() > size - 0.5:
             values = fit.design.data[next(iter(expression.columns.values()))]
             if (most := len(as_labels(values).levels)) > size + 1:

@@ -58,10 +58,11 @@ def small_clusters(fit: Fit) -> str:
 
 
 def _second_opinion(fit: Fit) -> SecondOpinion:
-    cache, problem = fit.model.cache, fit.problem
+    cache = fit.model.cache
+    problem = fit.problem
     if "second opinion" not in cache:
         W = problem.W
-        if W is None and (default := with_fixed_scale(fit.design).W) is not None:
+        if W is None and (default := with_fixed_scale(fit.design).rows.W) is not None:
             W = problem.X if default is fit.design.X else default[:, fit.model.arrangement.order]
         cache["second opinion"] = SecondOpinion(problem, fit.settings, fit.point, W)
     return cache["second opinion"]
@@ -71,15 +72,16 @@ def _spread_words(fit: Fit) -> str:
     slope, z = spread_by_level(_second_opinion(fit).first)
     if not (abs(slope) > LEAST_SPREAD_SLOPE and abs(z) > 2.75):
         return ""
-    y, label = fit.design.y, fit.design.response.label
+    y = fit.design.y
+    label = fit.design.response.label
     if slope < 0:
         remedy = "one that stretches its upper end, such as a square or a logit"
     elif y.min() > 0:
         remedy = f"log({label})"
+    elif y.min() < 0:
+        remedy = f"log({label} + {1 - y.min():g})"
     else:
-        remedy = (
-            f"log({label} + {1 - y.min():g})" if y.min() < 0 else f"log1p({label}) or sqrt({label})"
-        )
+        remedy = f"log1p({label}) or sqrt({label})"
     return (
         f"The spread {'rises' if slope > 0 else 'falls'} with the clusters' level (score test, "
         f"z = {z:.1f}). No estimator here allows for that, so these quantiles may be biased, the "
@@ -102,10 +104,10 @@ def _counterpart(fit: Fit, opinion: SecondOpinion) -> tuple[Array, Callable[[], 
     if opinion.is_whole and fit.se_kind == "sandwich" and not fit.estimator.grid:
         return fit.point.beta, lambda: fit.errors
     settings = replace(fit.settings, closed_form=True, smoothing=())
-    found = fit.maximum if opinion.is_whole else smooth_maximum(opinion.own, settings)
-    settings = replace(settings, smoothing=found.smoothing)
-    return found.parameters.beta, partial(
-        likelihood_errors, opinion.own, settings, found.parameters, "sandwich"
+    maximum = fit.maximum if opinion.is_whole else smooth_maximum(opinion.sample, settings)
+    settings = replace(settings, smoothing=maximum.smoothing)
+    return maximum.parameters.beta, partial(
+        likelihood_errors, opinion.sample, settings, maximum.parameters, "sandwich"
     )
 
 
@@ -114,21 +116,27 @@ def joint_differs(fit: Fit) -> str:
     if not _is_tilted(fit) or not fit.estimate.converged or fit.point.at_boundary:
         return ""
     opinion = _second_opinion(fit)
-    if not opinion.found.converged:
+    if not opinion.step_one.converged:
         return ""
-    (beta, errors), joint, X = _counterpart(fit, opinion), opinion.at(fit.tau), opinion.own.X
-    directions, ranges = np.vstack([X.mean(axis=1), np.eye(len(X))]), np.ptp(X, axis=1)
+    (beta, errors) = _counterpart(fit, opinion)
+    joint = opinion.at(fit.tau)
+    X = opinion.sample.X
+    directions = np.vstack([X.mean(axis=1), np.eye(len(X))])
+    ranges = np.ptp(X, axis=1)
 
     def deviations(cov: Array) -> Array:
         return np.sqrt(np.sum(directions @ cov * directions, axis=1))
 
     difference = directions @ (beta - joint.parameters.beta)
-    size, error = np.abs(difference), deviations(fit.cov_beta[opinion.columns][:, opinion.columns])
+    size = np.abs(difference)
+    error = deviations(fit.cov_beta[opinion.columns][:, opinion.columns])
     reach = np.append(1, np.where(ranges > 0, ranges, 1))
     clear = (size > error) & (size * reach > LEAST_GAP * opinion.error_sd)
-    clear[[1 + k for own in opinion.own.smooths for k in own]] = False  # smoothed differently
+    clear[[1 + k for columns in opinion.sample.smooths for k in columns]] = (
+        False  # smoothed differently
+    )
     if clear.any():
-        limit = critical_value(GAP_LEVEL / len(directions), residual_df(opinion.own))
+        limit = critical_value(GAP_LEVEL / len(directions), residual_df(opinion.sample))
         clear &= size > limit * deviations(opinion.noise(joint, errors(), fit.tau))
     if not clear.any():
         return ""
@@ -148,7 +156,9 @@ def joint_differs(fit: Fit) -> str:
 def blp_is_off(fit: Fit) -> str:
     if not fit.design.random or fit.estimator.front_end != "lqmm" or fit.point.at_boundary:
         return ""
-    tau, y, rows = fit.tau, fit.design.y, fit.design.rows()
+    tau = fit.tau
+    y = fit.design.y
+    rows = fit.design.rows
     factors = list(range(len(fit.design.random)))
     deviation = np.sqrt(tau * (1 - tau))
     # A fifth of a deviation is 10 points at the median and 6 at a decile.
@@ -169,10 +179,12 @@ def blp_is_off(fit: Fit) -> str:
 
 
 def marginal_is_off(fit: Fit) -> str:
-    design, tau = fit.design, fit.tau
+    design = fit.design
+    tau = fit.tau
     if not design.random or fit.estimator.counts:
         return ""
-    fitted, y = linear_predictor(fit, design.rows(), "marginal", []), design.y
+    fitted = linear_predictor(fit, design.rows, "marginal", [])
+    y = design.y
     below = float(np.average((y < fitted) + 0.5 * (y == fitted), weights=design.weights))
     outside = float(np.mean((fitted < y.min()) | (fitted > y.max())))
     # Whether two rows lie below is correlated no more than the rows are.
@@ -185,10 +197,10 @@ def marginal_is_off(fit: Fit) -> str:
     )
     if not (miscalibrated or (outside > 0.25 and tail * len(y) >= 10)):
         return ""
+    words = f"{below:.1%} of the fitted rows lie below their marginal prediction"
+    if outside > 0.01:
+        words += f", and {outside:.0%} of the predictions lie outside the range of the data"
     return (
-        f"{below:.1%} of the fitted rows lie below their marginal prediction"
-        + f", and {outside:.0%} of the predictions lie outside the range of the data"
-        * (outside > 0.01)
-        + ". The fitted laws do not describe this population. For its quantiles use "
+        f"{words}. The fitted laws do not describe this population. For its quantiles use "
         f'lqm(..., group="{design.groupings[0].name}"), which needs no law.'
     )

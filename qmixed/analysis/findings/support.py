@@ -12,14 +12,15 @@ from qmixed.inference.core.uncertainty import stable_inverse
 
 
 def few_clusters(model: ModelRecord) -> str:
-    problem, groupings = model.problem, model.design.groupings
+    problem = model.problem
+    groupings = model.design.groupings
     # A crossed factor does not carry the standard errors alone, and studies bring their own.
-    fewest = 0 if problem.known_sd is not None else 5 if problem.crossed else 8
-    if not groupings or groupings[0].n_levels >= fewest:
+    fewest = 5 if problem.crossed else 8
+    if not groupings or problem.known_sd is not None or groupings[0].n_levels >= fewest:
         return ""
-    remedy = f"Consider factor({groupings[0].name}) as a fixed effect in its place." * (
-        len(groupings[0].parts) == 1
-    )
+    remedy = ""
+    if len(groupings[0].parts) == 1:
+        remedy = f"Consider factor({groupings[0].name}) as a fixed effect in its place."
     return (
         f"{groupings[0].name!r} has only {groupings[0].n_levels} clusters. That is too few to "
         "estimate their variance well, and the standard errors of terms that vary between them "
@@ -43,7 +44,7 @@ def thin_tails(model: ModelRecord) -> str:
 
 def single_rows(model: ModelRecord) -> str:
     design = model.design
-    if not design.random or design.known_variance is not None:
+    if not design.random or design.has_known_variance:
         return ""
     if (leaves := design.random[-1].grouping).n_levels < design.n_rows:
         return ""
@@ -72,17 +73,20 @@ def weights_as_copies(model: ModelRecord) -> str:
 def unidentified_covariance(model: ModelRecord) -> str:
     """Find a change of Ψ that moves no cluster's ZΨZ', and so no likelihood."""
     for part in model.design.random:
-        basis, first = part.pattern.basis(published=True), part.Z[:, part.grouping.codes == 0]
+        basis = part.pattern.basis(published=True)
+        first = part.Z[:, part.grouping.codes == 0]
         # One cluster whose columns are independent tells every entry of Ψ.
         if len(basis) < 2 or inverse_root(first @ first.T) is not None:
             continue
-        Z, q = part.pattern.standardiser(part.Z).T @ part.Z, len(part.Z)
+        Z = part.pattern.standardiser(part.Z).T @ part.Z
+        q = len(part.Z)
         grams = level_sums(part.grouping.codes, Z[:, None] * Z).reshape(-1, q * q)
         moments = (grams.T @ grams).reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, -1)
         flat = basis.reshape(len(basis), -1)
         if (rank := stable_inverse(flat @ moments @ flat.T, 1e-11)[1]) == len(basis):
             continue
-        name, codes = part.grouping.name, part.grouping.codes
+        name = part.grouping.name
+        codes = part.grouping.codes
         constant = [
             variable.label
             for encoder in part.encoders

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from qmixed.analysis.findings import errors, estimates, quantiles, support
+from qmixed.design.data.kinds import Level
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
 from qmixed.fitted.fit import Fit, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.parallel import serial_blas
 
+Check: TypeAlias = Callable[..., str]  # of a model, a fit or a collection's fits
 
-def _checked(check: Callable[[Any], str], record: Fit | ModelRecord) -> str:
+
+def _checked(check: Check, record: Fit | ModelRecord) -> str:
     if record.design.rows_withheld:  # What was found was stored with it.
         return record.findings.get(check.__name__, "")
     if check.__name__ not in record.findings:
@@ -29,14 +32,14 @@ def _checked(check: Callable[[Any], str], record: Fit | ModelRecord) -> str:
 
 @dataclass(frozen=True)
 class Finding:
-    check: Callable[[Any], str]
+    check: Check
     about: str = "fit"  # what the check takes: a "model", a "fit", or the "fits" of a collection
     warning: type[QmixedWarning] | None = None  # given when the model is made or fitted
     brief: bool = False  # shown by repr() too
     announcement: str = "At tau = {taus}: {words}"
     heading: str = ""
     by_tau: bool = True  # False: it is about all the quantiles alike
-    unless: tuple[Callable[[Any], str], ...] = ()  # checks whose findings explain this one
+    unless: tuple[Check, ...] = ()  # checks whose findings explain this one
 
     def words(self, record: Fit | ModelRecord) -> str:
         words = _checked(self.check, record)
@@ -53,17 +56,21 @@ class Finding:
         if self.about == "model":
             model = fits[0].model if len(fits) == 1 else whole_model(fits)
             return {words: []} if (words := self.words(model)) else {}
-        found: dict[str, list[float]] = {}
+        taus_by_words: dict[str, list[float]] = {}
         for fit in fits:
             if words := self.words(fit):
-                found.setdefault(words, []).append(fit.tau)
-        return found
+                taus_by_words.setdefault(words, []).append(fit.tau)
+        return taus_by_words
 
 
-_TIES, _SPREAD = errors.tied_responses, quantiles.spread_follows_level
+_TIES = errors.tied_responses
+_SPREAD = quantiles.spread_follows_level
 FINDINGS = (
     Finding(
-        estimates.not_converged, warning=ConvergenceWarning, brief=True, heading="NOT CONVERGED. ",
+        estimates.not_converged,
+        warning=ConvergenceWarning,
+        brief=True,
+        heading="NOT CONVERGED. ",
         announcement="The fit did not converge at tau = {taus}. {words}",
     ),
     Finding(estimates.estimators_caution, warning=ModelWarning, brief=True, unless=(_TIES,)),
@@ -87,7 +94,7 @@ FINDINGS = (
     Finding(support.weights_as_copies, "model", ModelWarning),
     Finding(support.unidentified_covariance, "model", ModelWarning),
     Finding(estimates.crossed_quantiles, "fits"),
-)  # fmt: skip
+)
 MARGINAL = Finding(quantiles.marginal_is_off, warning=ModelWarning)
 
 
@@ -100,41 +107,42 @@ def warn_of_model(model: ModelRecord) -> None:
 def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) -> None:
     """Warn once of each finding, however many quantiles it applies to."""
     for finding in findings:
-        if finding.about == "fit" and finding.warning and (found := finding.by_words(fits)):
-            (words, first), *others = found.items()
+        if finding.about == "fit" and finding.warning and (by_words := finding.by_words(fits)):
+            (words, first), *others = by_words.items()
             text = finding.announcement.format(taus=listed(first), words=words)
             if others:
-                taus = listed(tau for _, own in others for tau in own)
+                taus = listed(tau for _, levels in others for tau in levels)
                 text += f" Likewise at tau = {taus}; see summary()."
             warn(text, finding.warning)
 
 
 def _worded(finding: Finding, fits: Sequence[Fit], condensed: bool) -> list[str]:
-    notes, found = [], list(finding.by_words(fits).items())
-    for words, taus in found:
-        located = (
-            finding.about == "fit" and len(fits) > 1 and (finding.by_tau or len(taus) < len(fits))
-        )
-        notes.append(f"At tau = {listed(taus, 20)}: " * located + finding.heading + words)
-    if condensed and len(found) > 1:
-        return [
-            f"{notes[0]} Likewise at tau = "
-            f"{listed(sorted(t for _, taus in found[1:] for t in taus), 20)}."
-        ]
+    wordings = list(finding.by_words(fits).items())
+    notes = []
+    for words, taus in wordings:
+        note = finding.heading + words
+        if finding.about == "fit" and len(fits) > 1 and (finding.by_tau or len(taus) < len(fits)):
+            note = f"At tau = {listed(taus, 20)}: {note}"
+        notes.append(note)
+    if condensed and len(wordings) > 1:
+        others = sorted(tau for _, taus in wordings[1:] for tau in taus)
+        return [f"{notes[0]} Likewise at tau = {listed(others, 20)}."]
     return notes
 
 
 def notes_of(
-    fits: Sequence[Fit], brief: bool = False, about: Sequence[str] = ("model", "fit", "fits"),
+    fits: Sequence[Fit],
+    brief: bool = False,
+    about: Sequence[str] = ("model", "fit", "fits"),
     condensed: bool = False,
-) -> list[str]:  # fmt: skip
+) -> list[str]:
     """Say each note once, with its quantiles; if ``condensed``, in its first wording only."""
-    chosen = [own for own in FINDINGS if (own.brief or not brief) and own.about in about]
+    chosen = [entry for entry in FINDINGS if (entry.brief or not brief) and entry.about in about]
     notes = [note for finding in chosen for note in _worded(finding, fits, condensed)]
     return notes if brief else notes + fits[0].design.notes
 
 
-def warn_of_level(fits: Sequence[Fit], level: Any) -> None:
+def warn_of_level(fits: Sequence[Fit], level: Level | None) -> None:
     """Warn of what is wrong with predictions at a level, when they are asked for."""
     if isinstance(level, str) and level == "marginal":
         warn_of_fits(fits, [MARGINAL])

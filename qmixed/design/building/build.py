@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from qmixed.covariance import STRUCTURES, Pattern
+from qmixed.design.building import row_arguments
 from qmixed.design.building.dialects import RandomTerm, describe, random_terms, read_bars
 from qmixed.design.building.request import Request
 from qmixed.design.building.workspace import Workspace
@@ -15,6 +16,7 @@ from qmixed.design.data.text_checks import require_finite
 from qmixed.design.matrices import checks
 from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.design.syntax.formula import (
+    Parts,
     Terms,
     argument_of,
     expand_terms,
@@ -28,10 +30,12 @@ from qmixed.exceptions import (
     FormulaError,
     check_option,
 )
+from qmixed.rows import Rows
 
 
 def _random_part(workspace: Workspace, terms: list[RandomTerm]) -> RandomPart:
-    grouping, terms = workspace.grouping(terms[0].groups), [term for term in terms if term.terms]
+    grouping = workspace.grouping(terms[0].groups)
+    terms = [term for term in terms if term.terms]
     for term in terms:
         for text in {text for factors in term.terms for text in factors}:
             general = term.structure == "pdSymm"
@@ -39,15 +43,17 @@ def _random_part(workspace: Workspace, terms: list[RandomTerm]) -> RandomPart:
                 workspace.variable(text), workspace.value(text), grouping, general
             )
     encoded = [workspace.encoder(term.terms) for term in terms]
-    names = [name for encoder, _ in encoded for name in encoder.names]
+    encoders = [encoder for encoder, _ in encoded]
+    names = [name for encoder in encoders for name in encoder.names]
     checks.require_few_effects(len(names))
-    Z = np.vstack(
-        [np.empty((0, workspace.n)), *(e.assemble(values, workspace.n) for e, values in encoded)]
-    )
+    matrices = [encoder.assemble(values, workspace.n) for encoder, values in encoded]
+    Z = np.vstack([np.empty((0, workspace.n)), *matrices])
     require_finite(names, Z, workspace.index)
     checks.require_full_rank(f"random effects of {grouping.name}", names, Z)
-    blocks = tuple((t.structure, len(e.names)) for t, (e, _) in zip(terms, encoded, strict=True))
-    return RandomPart(grouping, [encoder for encoder, _ in encoded], Pattern(blocks), Z)
+    blocks = tuple(
+        (term.structure, len(encoder.names)) for term, encoder in zip(terms, encoders, strict=True)
+    )
+    return RandomPart(grouping, encoders, Pattern(blocks), Z)
 
 
 def _with_smooths_factors(workspace: Workspace, fixed: Terms) -> Terms:
@@ -63,17 +69,22 @@ def _with_smooths_factors(workspace: Workspace, fixed: Terms) -> Terms:
     return fixed
 
 
+def _random_parts(workspace: Workspace, terms: list[RandomTerm]) -> list[RandomPart]:
+    """Return a part for each grouping factor, from the fewest levels to the most."""
+    by_factor: dict[frozenset[str], list[RandomTerm]] = {}
+    for term in terms:
+        by_factor.setdefault(frozenset(text.strip("`") for text in term.groups), []).append(term)
+    parts = [_random_part(workspace, of_factor) for of_factor in by_factor.values()]
+    checks.require_few_effects(sum(len(part.Z) for part in parts))
+    return sorted(parts, key=lambda part: part.grouping.n_levels)
+
+
 def _refuse_stray_smooths(workspace: Workspace, fixed: Terms, others: list[Terms]) -> None:
     alone = {term[0] for term in fixed if len(term) == 1}
-    alone -= {
-        text
-        for terms in (fixed, *others)
-        for t in terms
-        for text in t
-        if len(t) > 1 or terms is not fixed
-    }
-    for text, found in workspace.translations.items():
-        expression = found.expression
+    alone -= {text for term in fixed if len(term) > 1 for text in term}
+    alone -= {text for terms in others for term in terms for text in term}
+    for text, translation in workspace.translations.items():
+        expression = translation.expression
         if "s" in expression.builtins.values() and (text not in alone or expression.smooth is None):
             raise FormulaError(
                 f"{expression.label}: s() must be a term of its own in the fixed formula. For a "
@@ -81,14 +92,47 @@ def _refuse_stray_smooths(workspace: Workspace, fixed: Terms, others: list[Terms
             )
 
 
-def build_design(request: Request) -> Design:
+def _check_options(request: Request) -> None:
     check_option("missing", request.missing, ("drop", "raise"))
     check_option("weights_kind", request.weights_kind, ("auto", "frequency", "sampling"))
     check_option("covariance", request.covariance or "pdDiag", STRUCTURES)
     if request.contrasts is not None and not isinstance(request.contrasts, Mapping):
         raise ArgumentTypeError("`contrasts` must be a dict by variable, such as {'Sex': 'sum'}.")
+
+
+def _fixed_terms(workspace: Workspace, parts: Parts, weights_name: str) -> Terms:
+    """Expand the fixed formula, whose '.' is every column that has no other role yet."""
+    taken = {*workspace.columns, weights_name}
+    others = [name for name in workspace.table.names if name not in taken]
+    fixed = _with_smooths_factors(workspace, expand_terms(parts.fixed, others))
+    if any(len(term) == 1 and term[0].strip("`") == parts.response.strip("`") for term in fixed):
+        raise DataError(
+            f"The response {parts.response!r} is among the fixed effects too, which would "
+            "reproduce it exactly. Remove it from the right side."
+        )
+    return fixed
+
+
+def _scale_terms(workspace: Workspace) -> Terms | None:
+    """Return the terms of the scale formula, or None for one scale."""
+    formula = workspace.request.scale_formula
+    if formula is None:
+        return None
+    terms = expand_terms(right_side("scale_formula", workspace.text("scale_formula", formula)))
+    return None if terms == ((),) else terms
+
+
+def _borrowing_notes(workspace: Workspace) -> list[str]:
+    translations = workspace.translations.values()
+    borrowed = dict.fromkeys(item for translation in translations for item in translation.borrowed)
+    return [f"Taken from the calling scope, not from the data: {item}." for item in borrowed]
+
+
+def build_design(request: Request) -> Design:
+    _check_options(request)
     workspace = Workspace(request)
-    table = workspace.table
+
+    # Register every variable, so that the columns which the model reads are known.
     parts = split_formula(request.argument, workspace.text(request.argument, request.fixed))
     workspace.need(parts.response)
     bars = read_bars(workspace, parts.bars)
@@ -98,71 +142,56 @@ def build_design(request: Request) -> Design:
             "`group` takes one factor here: the largest clusters that are independent."
         )
     workspace.need_terms(tuple(term.groups for term in random))
-    known = workspace.vector("known_variance", request.known_variance)
+    by_row = row_arguments.register(workspace, covariates=False)
     cluster = random[0].groups[0] if random and request.mixed else None
     weights = workspace.weights(cluster)
     weights_name = request.weights if isinstance(request.weights, str) else "weights="
-    others = [
-        name for name in table.names if name not in workspace.columns and name != weights_name
-    ]
-    fixed = _with_smooths_factors(workspace, expand_terms(parts.fixed, others))
-    if any(len(term) == 1 and term[0].strip("`") == parts.response.strip("`") for term in fixed):
-        raise DataError(
-            f"The response {parts.response!r} is among the fixed effects too, which would "
-            "reproduce it exactly. Remove it from the right side."
-        )
-    scale = None
-    if request.scale_formula is not None:
-        text = right_side("scale_formula", workspace.text("scale_formula", request.scale_formula))
-        scale = expand_terms(text)
-    by, time = (
-        workspace.vector(name, getattr(request, name)) for name in ("covariance_by", "time")
-    )
+    fixed = _fixed_terms(workspace, parts, weights_name)
+    scale = _scale_terms(workspace)
+    by_text = workspace.vector("covariance_by", request.covariance_by)
+    by_row |= row_arguments.register(workspace, covariates=True)
     offsets = [*parts.offsets, *filter(None, [workspace.vector("offset", request.offset)])]
     for terms in (fixed, scale or (), (tuple(offsets),), *(term.terms for term in random)):
         workspace.need_terms(terms)
     _refuse_stray_smooths(workspace, fixed, [scale or (), *(term.terms for term in random)])
 
+    # Choose the rows, and evaluate the variables on those alone.
     row_weights, dropped = workspace.choose_rows(weights, weights_name, cluster)
-
     y = workspace.numbers(parts.response)
-    by_factor: dict[frozenset[str], list[RandomTerm]] = {}
-    for term in random:
-        by_factor.setdefault(frozenset(text.strip("`") for text in term.groups), []).append(term)
     encoder, X = workspace.matrix("fixed effects", fixed)
     clusters = workspace.grouping(random[0].groups) if random and not request.mixed else None
-    random_parts = [_random_part(workspace, terms) for terms in by_factor.values() if not clusters]
-    random_parts.sort(key=lambda part: part.grouping.n_levels)
-    checks.require_few_effects(sum(len(part.Z) for part in random_parts))
-    scaled = scale is not None and scale != ((),)
-    scale_encoder, W = workspace.matrix("scale terms", scale or ()) if scaled else (None, None)
+    random_parts = _random_parts(workspace, random) if request.mixed else []
+    scale_encoder, W = (None, None) if scale is None else workspace.matrix("scale terms", scale)
     workspace.check_contrast_names()
-    borrowed = dict.fromkeys(
-        item for found in workspace.translations.values() for item in found.borrowed
+    by = workspace.grouping((by_text,)) if by_text else None
+    rows = Rows(
+        y=y,
+        X=X,
+        offset=sum(map(workspace.numbers, offsets), np.zeros(workspace.n)),
+        Z=tuple(part.Z for part in random_parts),
+        codes=tuple(part.grouping.codes for part in random_parts),
+        W=W,
+        by=by.codes if by else None,
+        clusters=clusters.codes if clusters else None,
+        weights=row_weights,
+        **row_arguments.read_arguments(workspace, by_row),
     )
     design = Design(
         formula=describe(parts.response, parts.fixed, [text.strip("`") for text in offsets], bars),
+        rows=rows,
         response=workspace.translations[parts.response].expression,
-        y=y,
         fixed=encoder,
-        X=X,
         offsets=[workspace.translations[text].expression for text in offsets],
-        offset=sum(map(workspace.numbers, offsets), np.zeros(workspace.n)),
         random=random_parts,
         scale=scale_encoder,
-        W=W,
-        by=workspace.grouping((by,)) if by else None,
-        weights=row_weights,
-        known_variance=workspace.numbers(known) if known else None,
-        time=workspace.numbers(time) if time else None,
+        by=by,
         index=workspace.index,
         data={
-            name: own.in_use() if isinstance(own, Labels) else own
-            for name, own in workspace.columns.items()
+            name: column.in_use() if isinstance(column, Labels) else column
+            for name, column in workspace.columns.items()
         },
         dropped=dropped,
-        notes=workspace.notes
-        + [f"Taken from the calling scope, not from the data: {item}." for item in borrowed],
+        notes=workspace.notes + _borrowing_notes(workspace),
         clusters=clusters,
         weights_kind=request.weights_kind,
     )

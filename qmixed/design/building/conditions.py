@@ -38,8 +38,10 @@ def _operands(node: ast.AST) -> Iterator[ast.expr]:
     for child in ast.iter_child_nodes(node):
         is_function = isinstance(node, ast.Call) and child is node.func
         is_accessor = isinstance(node, ast.Attribute) and getattr(child, "attr", "") in (
-            "str", "dt", "cat",
-        )  # fmt: skip
+            "str",
+            "dt",
+            "cat",
+        )
         is_part = is_function or is_accessor or isinstance(child, ast.List | ast.Tuple | ast.Slice)
         if isinstance(child, ast.expr) and not is_part:
             yield child
@@ -54,8 +56,8 @@ def _is_na(value: Any) -> bool:
 class _Operation(Evaluation):
     """Evaluates one node from the values of its operands."""
 
-    def __init__(self, found: Translation, operands: Operands, rows: int) -> None:
-        super().__init__(replace(found.expression, state={}), {}, found.constants, rows)
+    def __init__(self, translation: Translation, operands: Operands, rows: int) -> None:
+        super().__init__(replace(translation.expression, state={}), {}, translation.constants, rows)
         self.operands = operands
 
     def visit(self, node: ast.expr) -> Any:
@@ -63,8 +65,10 @@ class _Operation(Evaluation):
 
 
 class _Condition:
-    def __init__(self, found: Translation, table: Table) -> None:
-        self.found, self.table, self.rows = found, table, len(table)
+    def __init__(self, translation: Translation, table: Table) -> None:
+        self.translation = translation
+        self.table = table
+        self.rows = len(table)
 
     def is_column(self, value: Any) -> bool:
         return isinstance(value, Labels) or getattr(value, "shape", None) == (self.rows,)
@@ -78,24 +82,25 @@ class _Condition:
         """Return a number for each row, NaN where it is unknown."""
         if not self.is_column(value):
             return np.full(self.rows, value, float)
-        return np.ma.filled(as_numbers(self.found.expression.label, value), np.nan)
+        return np.ma.filled(as_numbers(self.translation.expression.label, value), np.nan)
 
     def apply(self, node: ast.expr, operands: Operands, known: Array | None = None) -> Any:
         """Evaluate on the ``known`` rows: by default, those that have all the operands."""
-        columns = {own: value for own, value in operands.items() if self.is_column(value)}
+        columns = {operand: value for operand, value in operands.items() if self.is_column(value)}
         if known is None:
             known = np.all([np.ones(self.rows, bool), *map(self.known, columns.values())], axis=0)
         if not known.any():
             return np.ma.masked_all(self.rows, bool)
-        given = operands | {own: select(value, known) for own, value in columns.items()}
-        operation = _Operation(self.found, given, int(known.sum()) if columns else -1)
+        given = operands | {operand: select(value, known) for operand, value in columns.items()}
+        operation = _Operation(self.translation, given, int(known.sum()) if columns else -1)
         value = operation.run(node)
         return with_gaps(value, known) if operation.per_row(value) else value
 
     def logic(self, node: ast.BoolOp, operands: Operands) -> Column:
         """With ½ for unknown, `and` is a minimum and `or` a maximum."""
         truths = (
-            np.nan_to_num(np.sign(self.numbers(own)) ** 2, nan=0.5) for own in operands.values()
+            np.nan_to_num(np.sign(self.numbers(operand)) ** 2, nan=0.5)
+            for operand in operands.values()
         )
         truth = reduce(np.minimum if isinstance(node.op, ast.And) else np.maximum, truths)
         return np.ma.masked_array(truth == 1, truth == 0.5)
@@ -103,10 +108,11 @@ class _Condition:
     def choice(self, node: ast.Call, operands: Operands) -> Any:
         """``ifelse`` needs only the side that it takes."""
         named = {option.arg: option.value for option in node.keywords}
-        sides = [*node.args, *(named[own] for own in ("test", "yes", "no") if own in named)]
-        if len(sides) != 3 or not all(own in operands for own in sides):
+        sides = [*node.args, *(named[name] for name in ("test", "yes", "no") if name in named)]
+        if len(sides) != 3 or not all(side in operands for side in sides):
             return self.apply(node, operands)
-        test, known = self.numbers(operands[sides[0]]), [self.known(operands[own]) for own in sides]
+        test = self.numbers(operands[sides[0]])
+        known = [self.known(operands[side]) for side in sides]
         for side, has in zip(sides[1:], known[1:], strict=True):
             if self.is_column(value := operands[side]):  # Any value can stand in a gap.
                 filled = value[np.where(has, np.arange(self.rows), has.argmax())]
@@ -124,15 +130,16 @@ class _Condition:
         else:
             has_gap = any(map(_is_na, among if isinstance(among, list | tuple) else [among]))
         reverse = isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.NotIn)
-        found = self.apply(node, {left: operands[left], right: among})
-        return np.ma.filled(found, has_gap != reverse)[()]
+        is_among = self.apply(node, {left: operands[left], right: among})
+        return np.ma.filled(is_among, has_gap != reverse)[()]
 
     def name_of(self, node: ast.Call) -> str:
-        expression, key = self.found.expression, getattr(node.func, "id", "")
+        expression = self.translation.expression
+        key = getattr(node.func, "id", "")
         name = expression.builtins.get(key) or getattr(node.func, "attr", "")
         if key in expression.functions:
             name = expression.functions[key].name.rpartition(".")[2]  # as in pd.isna
-            return name * (name in _OF_MISSING)
+            return name if name in _OF_MISSING else ""
         return name.removeprefix("np.")
 
     def call(self, node: ast.Call, operands: Operands) -> Any:
@@ -141,17 +148,19 @@ class _Condition:
             return self.choice(node, operands)
         if name == "isin" and isinstance(node.func, ast.Attribute) and len(node.args) == 1:
             return self.membership(node, operands, node.func.value, node.args[0])
-        if name in ("pmin", "pmax") and any(operands[own.value] for own in node.keywords):  # na.rm
-            sides = (self.numbers(operands[own]) for own in node.args)
+        if name in ("pmin", "pmax") and any(
+            operands[option.value] for option in node.keywords
+        ):  # na.rm
+            sides = (self.numbers(operands[side]) for side in node.args)
             return reduce(np.fmin if name == "pmin" else np.fmax, sides)
-        found = self.apply(node, operands)
-        return np.ma.filled(found, _OF_MISSING[name])[()] if name in _OF_MISSING else found
+        answer = self.apply(node, operands)
+        return np.ma.filled(answer, _OF_MISSING[name])[()] if name in _OF_MISSING else answer
 
     def value(self, node: ast.expr) -> Any:
         """Return a column with gaps, or one value for all rows."""
-        if column := self.found.expression.columns.get(getattr(node, "id", "")):
+        if column := self.translation.expression.columns.get(getattr(node, "id", "")):
             return self.table[column]
-        operands = {own: self.value(own) for own in _operands(node)}
+        operands = {operand: self.value(operand) for operand in _operands(node)}
         if isinstance(node, ast.BoolOp):
             return self.logic(node, operands)
         if isinstance(node, ast.Call):
@@ -164,16 +173,16 @@ class _Condition:
 
 
 def condition_mask(text: str, table: Table, scope: Scope) -> Array:
-    found = translate(check_text("subset", text, table.names), table, scope)
-    condition = _Condition(found, table)
+    translation = translate(check_text("subset", text, table.names), table, scope)
+    condition = _Condition(translation, table)
     try:
-        value = condition.value(syntax_tree(found.expression.source))
+        value = condition.value(syntax_tree(translation.expression.source))
     except QmixedError:
         raise
     except (KeyError, TypeError, ValueError):  # A part is no column, number or truth value.
         value = None
     if not condition.is_column(value) or isinstance(value, Labels) or value.dtype != bool:
         raise ArgumentError(
-            f"`subset` must be a condition such as 'age > 8', not {found.expression.label!r}."
+            f"`subset` must be a condition such as 'age > 8', not {translation.expression.label!r}."
         )
     return np.array(np.ma.filled(value, False))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qmixed.covariance import STRUCTURES
 from qmixed.design.building.workspace import Workspace
 from qmixed.design.data.frames import normal_form
+from qmixed.design.data.kinds import Vector
 from qmixed.design.syntax.formula import (
     Bar,
     Terms,
@@ -30,13 +30,15 @@ class RandomTerm:
 
 def _group_text(workspace: Workspace) -> str | None:
     """Return the `group` argument as the right side of a bar."""
-    request, table, group = workspace.request, workspace.table, workspace.request.group
+    request = workspace.request
+    table = workspace.table
+    group = workspace.request.group
     if isinstance(group, list | tuple) and 0 < len(group) < min(len(table), 5):
         raise ArgumentError(
             "`group` takes one name or a value for each row. For nested factors write "
             "group='a/b', and for crossed ones group='a + b'."
         )
-    if group is None and request.known_variance is not None:
+    if group is None and request.names("known_variance"):
         index = table.index
         group = index if index.is_unique and index.nlevels == 1 else np.arange(len(index))
     if group is None and request.mixed:
@@ -49,7 +51,7 @@ def _group_text(workspace: Workspace) -> str | None:
     return workspace.vector("group", group)
 
 
-def _bars_of_random(effects: str, group: Any) -> tuple[Bar, ...]:
+def _bars_of_random(effects: str, group: Vector | None) -> tuple[Bar, ...]:
     """Return the bars that the `random` argument holds itself, if any."""
     if bar := read_bar(effects):
         bars: tuple[Bar, ...] = (bar,)
@@ -69,7 +71,8 @@ def _bars_of_random(effects: str, group: Any) -> tuple[Bar, ...]:
 
 def read_bars(workspace: Workspace, bars: tuple[Bar, ...]) -> list[tuple[Bar, str]]:
     """Return the bars of the formula, or else of the arguments, each with its structure."""
-    request, chosen = workspace.request, workspace.request.covariance
+    request = workspace.request
+    chosen = workspace.request.covariance
     if bars and not request.mixed:
         raise FormulaError(
             "This function fits independent rows, so its formula cannot have a random term. "
@@ -96,13 +99,13 @@ def read_bars(workspace: Workspace, bars: tuple[Bar, ...]) -> list[tuple[Bar, st
 
 def random_terms(bars: list[tuple[Bar, str]]) -> list[RandomTerm]:
     """Expand each bar's grouping, so that a/b gives a term for a and one for a:b."""
-    found = []
+    terms = []
     for bar, structure in bars:
         groups = [term for term in expand_terms(bar.grouping) if term]
         if not groups:
             raise FormulaError(f"{bar.grouping!r} is not a grouping factor; name a column.")
-        found += [RandomTerm(group, expand_terms(bar.effects), structure) for group in groups]
-    return found
+        terms += [RandomTerm(group, expand_terms(bar.effects), structure) for group in groups]
+    return terms
 
 
 def describe(response: str, fixed: str, offsets: list[str], bars: list[tuple[Bar, str]]) -> str:
@@ -111,5 +114,6 @@ def describe(response: str, fixed: str, offsets: list[str], bars: list[tuple[Bar
     for bar, structure in bars:
         mark = "|" if STRUCTURES[structure].correlated or bar.effects == "1" else "||"
         group = bar.grouping.strip("`") if bar.grouping.strip("`").isidentifier() else bar.grouping
-        terms += [f"({bar.effects} {mark} {group})"] * (bar.effects != "0")
+        if bar.effects != "0":
+            terms.append(f"({bar.effects} {mark} {group})")
     return " ".join(f"{response} ~ {' + '.join(terms)}".split())

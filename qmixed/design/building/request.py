@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
+
+from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 
 
 @dataclass(frozen=True)
 class Request:
     """The arguments of a front end that bear on the design."""
 
-    fixed: Any
-    data: Any
+    fixed: str
+    data: Frame
     argument: str = "fixed"  # the formula's name in the front end
     mixed: bool = True  # False: `group` only clusters the errors
-    random: Any = None
-    group: Any = None
+    random: str | None = None
+    group: Vector | None = None
     covariance: str | None = None  # None: as the dialect implies
-    covariance_by: Any = None
-    scale_formula: Any = None
-    weights: Any = None
+    covariance_by: Vector | None = None
+    scale_formula: str | None = None
+    weights: Weights | None = None
     weights_kind: str = "auto"
-    offset: Any = None
-    known_variance: Any = None
-    time: Any = None
-    subset: Any = None
+    offset: Vector | None = None
+    by_row: Mapping[str, Vector | None] = field(default_factory=dict)  # see row_arguments.py
+    subset: Subset | None = None
     missing: str = "drop"
-    contrasts: Any = None
+    contrasts: Mapping[str, Any] | None = None
+
+    def names(self, argument: str) -> bool:
+        """Tell whether the call gave one of the arguments that have a value for each row."""
+        return self.by_row.get(argument) is not None

@@ -12,12 +12,13 @@ from qmixed.arrays import Array
 from qmixed.design.building.conditions import condition_mask
 from qmixed.design.data.columns import Column, Labels, as_labels, is_missing, select
 from qmixed.design.data.frames import Table
+from qmixed.design.data.kinds import Subset
 from qmixed.design.data.scope import Scope
 from qmixed.design.data.text_checks import as_numbers
 from qmixed.exceptions import ArgumentError, DataError, DataWarning, listed, warn
 
 
-def subset_mask(subset: Any, table: Table, scope: Scope) -> Array:
+def subset_mask(subset: Subset | None, table: Table, scope: Scope) -> Array:
     """Read a condition, a mask, row positions or an Index; a missing condition is false."""
     if subset is None:
         return np.ones(len(table), dtype=bool)
@@ -67,7 +68,8 @@ def usable_rows(
     mask: Array, columns: Mapping[str, Column], weights: Column | None, missing: str
 ) -> tuple[Array, dict[str, int]]:
     """Return the positions of the rows to fit, and how many were left out for each reason."""
-    given, chosen = len(mask), int(np.count_nonzero(mask))
+    given = len(mask)
+    chosen = int(np.count_nonzero(mask))
     gaps = {name: is_missing(column) & mask for name, column in columns.items()}
     counts = {name: count for name, gap in gaps.items() if (count := np.count_nonzero(gap))}
     where = ", ".join(f"{name!r}: {count}" for name, count in counts.items())

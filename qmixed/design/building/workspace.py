@@ -15,6 +15,7 @@ from qmixed.design.building.request import Request
 from qmixed.design.building.selection import read_weights, subset_mask, usable_rows
 from qmixed.design.data.columns import Column, Labels, as_labels, plain, select, without_blanks
 from qmixed.design.data.frames import Table, normal_form
+from qmixed.design.data.kinds import Vector
 from qmixed.design.data.scope import Scope
 from qmixed.design.data.text_checks import as_numbers, require_finite
 from qmixed.design.expressions.translate import Translation, column_expression, translate
@@ -47,7 +48,8 @@ def _only_used(index: pd.Index) -> pd.Index:
 
 class Workspace:
     def __init__(self, request: Request) -> None:
-        self.request, self.scope = request, Scope()
+        self.request = request
+        self.scope = Scope()
         self.table = Table(request.data)
         self.translations: dict[str, Translation] = {}
         self.columns: dict[str, Column] = {}
@@ -55,7 +57,7 @@ class Workspace:
         self.notes: list[str] = []
         self.variables: dict[str, Variable] = {}
 
-    def text(self, argument: str, formula: Any) -> str:
+    def text(self, argument: str, formula: str) -> str:
         return check_text(argument, formula, self.table.names)
 
     def need(self, text: str) -> list[str]:
@@ -78,7 +80,7 @@ class Workspace:
                 self.columns[name] = without_blanks(self.table[name])
         return names
 
-    def vector(self, argument: str, values: Any) -> str | None:
+    def vector(self, argument: str, values: Vector | None) -> str | None:
         """Register an argument that is a column, an expression or an array; return its text."""
         if values is None:
             return None
@@ -87,20 +89,19 @@ class Workspace:
             text = f"`{text}`" if text in self.table else self.text(argument, text)
             self.need(text)
             return text
-        column, name = self.table.vector(argument, values), getattr(values, "name", None)
+        column = self.table.vector(argument, values)
+        name = getattr(values, "name", None)
         if not isinstance(name, str) or not name or not self.is_column(name, values):
             name = argument if argument not in self.table else f"{argument} (argument)"
-        self.columns[name], self.translations[f"`{name}`"] = (
-            without_blanks(column),
-            column_expression(name),
-        )
+        self.columns[name] = without_blanks(column)
+        self.translations[f"`{name}`"] = column_expression(name)
         return f"`{name}`"
 
-    def is_column(self, name: str, values: Any) -> bool:
+    def is_column(self, name: str, values: Vector) -> bool:
         """Tell whether an array may go by its own name without hiding another column."""
         if name not in self.table:
             return True
-        data = self.request.data
+        data: Any = self.request.data  # It has this column, whatever kind of frame it is.
         return hasattr(values, "equals") and name in self.table.names and values.equals(data[name])
 
     def need_terms(self, terms: Terms) -> None:
@@ -120,7 +121,8 @@ class Workspace:
         self, weights: Column | None, name: str, cluster: str | None
     ) -> tuple[Array | None, dict[str, int]]:
         """Cut the columns down before any transform sees them; return weights and the counts."""
-        request, table = self.request, self.table
+        request = self.request
+        table = self.table
         subset = request.subset(request.data) if callable(request.subset) else request.subset
         used = self.columns if weights is None else {**self.columns, name: weights}
         mask = subset_mask(subset, table, self.scope)
@@ -131,7 +133,8 @@ class Workspace:
                 groups = as_labels(select(self.group_column(cluster), rows))
                 grouping = combine([self.translations[cluster].expression], [groups])
                 checks.require_constant_within("weights", kept > 0, grouping)
-            rows, kept = rows[kept > 0], kept[kept > 0]
+            rows = rows[kept > 0]
+            kept = kept[kept > 0]
         self.columns = {name: select(column, rows) for name, column in self.columns.items()}
         self.n = len(rows)
         self.index = _only_used(table.index.copy() if self.n == len(table) else table.index[rows])
@@ -142,12 +145,13 @@ class Workspace:
 
     def value(self, text: str) -> Column:
         if text not in self.values:
-            found = self.translations[text]
-            self.values[text] = found.expression.train(self.columns, found.constants)
+            translation = self.translations[text]
+            self.values[text] = translation.expression.train(self.columns, translation.constants)
         return self.values[text]
 
     def numbers(self, text: str) -> Array:
-        label, value = self.translations[text].expression.label, self.value(text)
+        label = self.translations[text].expression.label
+        value = self.value(text)
         numbers = as_numbers(label, value)
         if numbers.ndim != 1:
             raise FormulaError(f"{label} has several columns, where one is needed.")
@@ -156,8 +160,10 @@ class Workspace:
 
     def variable(self, text: str) -> Variable:
         if text not in self.variables:
-            expression, value = self.translations[text].expression, self.value(text)
-            contrasts, names = self.request.contrasts or {}, list(expression.columns.values())
+            expression = self.translations[text].expression
+            value = self.value(text)
+            contrasts = self.request.contrasts or {}
+            names = list(expression.columns.values())
             contrast = contrasts.get(expression.label)
             if contrast is None and isinstance(value, Labels) and len(names) == 1:
                 contrast = contrasts.get(names[0])
@@ -168,17 +174,23 @@ class Workspace:
         """Measure the variables on a few rows, before they are built on all."""
         if self.n < MANY_ROWS:
             return
-        rows, widths = slice(None, None, self.n // 4000), {}
-        for found in (self.translations[text] for text in texts if text not in self.values):
-            if found.expression.builtins:
-                few = {name: self.columns[name][rows] for name in found.expression.columns.values()}
+        rows = slice(None, None, self.n // 4000)
+        widths = {}
+        for translation in (self.translations[text] for text in texts if text not in self.values):
+            if translation.expression.builtins:
+                few = {
+                    name: self.columns[name][rows]
+                    for name in translation.expression.columns.values()
+                }
                 with (
                     warnings.catch_warnings(),
                     suppress(QmixedError),
                 ):  # All rows will say what is wrong.
                     warnings.simplefilter("ignore")
-                    value = plain(replace(found.expression, state={}).train(few, found.constants))
-                    widths[found.expression.label] = value.size // len(value)
+                    value = plain(
+                        replace(translation.expression, state={}).train(few, translation.constants)
+                    )
+                    widths[translation.expression.label] = value.size // len(value)
         refuse_large(widths, self.n)
 
     def encoder(self, terms: Terms) -> tuple[Encoder, list[Column]]:
@@ -206,7 +218,11 @@ class Workspace:
 
     def check_contrast_names(self) -> None:
         categorical = [v.expression for v in self.variables.values() if v.levels is not None]
-        known = {name for found in categorical for name in (found.label, *found.columns.values())}
+        known = {
+            name
+            for expression in categorical
+            for name in (expression.label, *expression.columns.values())
+        }
         for name in self.request.contrasts or ():
             if name not in known:
                 raise ArgumentError(

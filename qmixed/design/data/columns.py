@@ -72,12 +72,12 @@ def has_blank(levels: list[Any]) -> Array:
 def from_dictionary(values: Any) -> Labels:
     """Read an Arrow dictionary, whose levels stand in the dictionary's order."""
     values = values.unify_dictionaries().combine_chunks() if hasattr(values, "chunks") else values
-    found = as_labels(np.array([*values.dictionary.to_pylist(), None], dtype=object))
+    labels = as_labels(np.array([*values.dictionary.to_pylist(), None], dtype=object))
     levels = list(
         dict.fromkeys(level for level in values.dictionary.to_pylist() if level is not None)
     )
     indices = np.array([-1 if k is None else k for k in values.indices.to_pylist()], dtype=np.int64)
-    return Labels(found.positions_in(levels)[indices], levels, declared=True)
+    return Labels(labels.positions_in(levels)[indices], levels, declared=True)
 
 
 def as_labels(column: Any) -> Labels:
@@ -90,12 +90,12 @@ def as_labels(column: Any) -> Labels:
             moved = column.astype(np.int64) - low
             used = np.bincount(moved) > 0
             return Labels((used.cumsum() - 1)[moved], (used.nonzero()[0] + low).tolist())
-    codes, found = pd.factorize(column)
-    if isinstance(found, np.ndarray) and found.dtype.kind in "biuf":
-        order = np.argsort(found)
-        levels = found[order].tolist()
+    codes, distinct = pd.factorize(column)
+    if isinstance(distinct, np.ndarray) and distinct.dtype.kind in "biuf":
+        order = np.argsort(distinct)
+        levels = distinct[order].tolist()
     else:
-        levels = list(pd.Index(found)) if found.dtype.kind in "Mm" else found.tolist()
+        levels = list(pd.Index(distinct)) if distinct.dtype.kind in "Mm" else distinct.tolist()
         try:
             order = np.array(sorted(range(len(levels)), key=levels.__getitem__), dtype=int)
         except TypeError:

@@ -17,6 +17,7 @@ from qmixed.design.data.columns import (
     as_series,
     from_dictionary,
 )
+from qmixed.design.data.kinds import Frame
 from qmixed.exceptions import ArgumentTypeError, DataError, listed, suggest
 
 
@@ -28,7 +29,8 @@ def normal_form(text: object) -> str:
 def _from_narwhals(series: Any) -> Any:
     import narwhals.stable.v1 as nw
 
-    dtype, native = series.dtype, series.to_native()
+    dtype = series.dtype
+    native = series.to_native()
     if dtype.is_float() or (
         (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count()
     ):
@@ -39,10 +41,10 @@ def _from_narwhals(series: Any) -> Any:
     values[:] = series.to_list()
     if dtype not in (nw.Enum, nw.Categorical):
         return values
-    found = as_labels(values)
+    labels = as_labels(values)
     # Polars' plain categories stand in order of appearance, which would depend on the row order.
-    levels = list(native.dtype.categories) if dtype == nw.Enum else found.levels
-    return Labels(found.positions_in(levels), levels, declared=True)
+    levels = list(native.dtype.categories) if dtype == nw.Enum else labels.levels
+    return Labels(labels.positions_in(levels), levels, declared=True)
 
 
 def _as_pandas(values: Any) -> Any:
@@ -55,8 +57,8 @@ def _as_pandas(values: Any) -> Any:
         import pyarrow
 
         values = pyarrow.chunked_array([values])
-    found = _from_narwhals(nw.from_native(values, series_only=True))
-    return as_series(found).array if isinstance(found, Labels) else found
+    column = _from_narwhals(nw.from_native(values, series_only=True))
+    return as_series(column).array if isinstance(column, Labels) else column
 
 
 def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
@@ -70,8 +72,9 @@ def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
 
 
 class Table:
-    def __init__(self, data: Any, argument: str = "data", expected: Iterable[str] = ()) -> None:
-        self.argument, self._cache = argument, dict[str, Column]()
+    def __init__(self, data: Frame, argument: str = "data", expected: Iterable[str] = ()) -> None:
+        self.argument = argument
+        self._cache = dict[str, Column]()
         self._read: Callable[[Any], Any]
         if isinstance(data, Mapping):
             data = _from_mapping(data, argument)
@@ -83,14 +86,17 @@ class Table:
             data = data.to_frame().T if is_row else data.to_frame()
         self._pandas = data if isinstance(data, pd.DataFrame) else None
         if isinstance(data, pd.DataFrame):
-            keys, self.index = data.columns.tolist(), data.index
+            keys = data.columns.tolist()
+            self.index = data.index
             levels = [name for name in data.index.names if name is not None and name not in keys]
             self._read = lambda key: (
                 data.index.get_level_values(key) if key in levels else data[key]
             )
         else:
             frame = self._other_frame(data)
-            keys, self.index, levels = frame.columns, pd.RangeIndex(len(frame)), []
+            keys = frame.columns
+            self.index = pd.RangeIndex(len(frame))
+            levels = []
             self._read = lambda key: _from_narwhals(frame.get_column(key))
         self.names = [normal_form(key) for key in keys]
         self._keys = {normal_form(key): key for key in [*keys, *levels]}

@@ -22,17 +22,17 @@ class Scope:
     def __init__(self) -> None:
         frame = user_frame()[0]
         module = frame.f_globals
-        own = [dict(frame.f_locals)]
+        namespaces = [dict(frame.f_locals)]
         # A comprehension or a lambda has a frame of its own, without its surroundings' variables.
         while frame.f_code.co_name in _ANONYMOUS and frame.f_back:
             frame = frame.f_back
-            own.append(dict(frame.f_locals))
-        self.variables = ChainMap(*own, module)
+            namespaces.append(dict(frame.f_locals))
+        self.variables = ChainMap(*namespaces, module)
 
     def find(self, dotted: str) -> Any:
         first, *attributes = dotted.split(".")
-        found = self.variables.get(first, ABSENT)
-        return reduce(lambda owner, name: getattr(owner, name, ABSENT), attributes, found)
+        variable = self.variables.get(first, ABSENT)
+        return reduce(lambda owner, name: getattr(owner, name, ABSENT), attributes, variable)
 
 
 # These mean what the formula's own functions mean, or are ones that it must replace, because only

@@ -5,15 +5,18 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from qmixed.design.data.columns import Labels
+from qmixed.arrays import Array
+from qmixed.design.data.columns import Column, Labels
 from qmixed.exceptions import listed
 
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+Moment: TypeAlias = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | str
+Times: TypeAlias = Column | Moment  # a column of them, or one
 DAY = pd.Timedelta(days=1)
 
 
@@ -23,14 +26,14 @@ def is_time(value: Any) -> bool:
     return isinstance(value, _TIMES) or (isinstance(value, np.ndarray) and value.dtype.kind in "Mm")
 
 
-def as_time(value: Any) -> Any:
+def as_time(value: Times) -> pd.Series | pd.Timestamp | pd.Timedelta:
     """Return a pandas column or scalar. Text must be written year first, which is unambiguous."""
     if isinstance(value, Labels):
         series = pd.Series(value.values())
         if isinstance(value.levels[0], datetime.timedelta):
             return pd.to_timedelta(series)
         if isinstance(value.levels[0], str) and not all(
-            re.match(r"\s*\d{4}[-/]", own) for own in value.levels
+            re.match(r"\s*\d{4}[-/]", text) for text in value.levels
         ):
             raise ValueError(
                 "dates must be written year first, as 2020-06-01; convert them with "
@@ -44,14 +47,14 @@ def as_time(value: Any) -> Any:
     return as_time(Labels(np.zeros(1, int), [value])).iloc[0]
 
 
-def as_date(value: Any) -> Any:
+def as_date(value: Times) -> pd.Series | pd.Timestamp:
     if not is_time(value) and not isinstance(value, str | Labels):
         raise ValueError("it needs dates, or text such as 2020-06-01")
-    found = as_time(value)
-    return found.dt.normalize() if isinstance(found, pd.Series) else found.normalize()
+    time = as_time(value)
+    return time.dt.normalize() if isinstance(time, pd.Series) else time.normalize()
 
 
-def in_days(value: Any) -> Any:
+def in_days(value: Times) -> Array | float:
     """Return a duration in days, or a date as days since 1970."""
     series = pd.Series(as_time(value))
     if series.dtype.kind == "M":
@@ -60,17 +63,19 @@ def in_days(value: Any) -> Any:
     return days if isinstance(value, Labels | np.ndarray) else float(days[0])
 
 
-def difference(later: Any, earlier: Any, units: str = "days") -> Any:
+def difference(later: Times, earlier: Times, units: str = "days") -> Array | float:
     days = {"weeks": 7, "days": 1, "hours": 1 / 24, "mins": 1 / 1440, "secs": 1 / 86400}
     if units not in days:
         raise ValueError(f"`units` must be one of {listed(days)}")
     return (in_days(later) - in_days(earlier)) / days[units]
 
 
-def calculate(operator: Callable[[Any, Any], Any], left: Any, right: Any, shifts: bool) -> Any:
+def calculate(
+    operator: Callable[..., pd.Series], left: Times, right: Times, shifts: bool
+) -> pd.Series:
     """Apply an operator where a side is a time. It ``shifts`` if it adds, subtracts or compares."""
 
-    def side(value: Any, other: Any) -> Any:
+    def side(value: Times, other: Times) -> pd.Series:
         if is_time(value):
             return as_time(value)
         if isinstance(value, str):  # In the other side's time zone.

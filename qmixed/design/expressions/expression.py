@@ -13,7 +13,7 @@ import operator
 import pickle
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, as_column, as_series, plain
 from qmixed.design.data.text_checks import as_numbers
 from qmixed.design.expressions.dates import as_time, calculate, is_time
@@ -31,10 +32,15 @@ from qmixed.design.expressions.functions import METHODS, STATEFUL, STATELESS, TA
 from qmixed.design.expressions.relations import compare
 from qmixed.exceptions import FormulaError, ModelWarning, QmixedError, listed, suggest, warn
 
-_ARITHMETIC: dict[type, Any] = {
-    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
-    ast.Pow: np.power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide,
-}  # fmt: skip
+_ARITHMETIC: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+}
 
 
 _TIME_ARITHMETIC = {
@@ -44,9 +50,19 @@ _TIME_ARITHMETIC = {
     ast.Div: operator.truediv,
 }
 PLAIN_DATA = (
-    bool, int, float, str, list, tuple, dict, np.generic, np.ndarray, datetime.date,
-    datetime.timedelta, type(None),
-)  # fmt: skip
+    bool,
+    int,
+    float,
+    str,
+    list,
+    tuple,
+    dict,
+    np.generic,
+    np.ndarray,
+    datetime.date,
+    datetime.timedelta,
+    type(None),
+)
 ROW_BOUND = "depends on the other rows"  # a key of the state: a digest of the fitted columns
 
 
@@ -106,31 +122,33 @@ class Expression:
         hashes = (
             pd.util.hash_array(np.asarray(plain(data[name]))) for name in self.columns.values()
         )
-        return hashlib.sha256(b"".join(own.tobytes() for own in hashes)).hexdigest()
+        return hashlib.sha256(b"".join(hashed.tobytes() for hashed in hashes)).hexdigest()
 
     def _is_row_by_row(self, data: Mapping[str, Column], whole: Column) -> bool:
         """Try some rows alone, since code that is not ours may have looked at the others."""
-        n, expected = len(whole), plain(whole)
+        n = len(whole)
+        expected = plain(whole)
         for rows in (
             np.arange(min(n // 3 + 1, 500))[::-1],
             *np.linspace([0], [n - 1], 3, dtype=int),
         ):
             some = {name: data[name][rows] for name in self.columns.values()}
             some = {
-                name: own.in_use() if isinstance(own, Labels) else own for name, own in some.items()
+                name: column.in_use() if isinstance(column, Labels) else column
+                for name, column in some.items()
             }
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
-                    found = plain(self.evaluate(some))
+                    alone = plain(self.evaluate(some))
             except QmixedError:
                 if len(rows) > 1:
                     return False
                 continue  # One row alone then gets that error, and no wrong value.
-            close = found.dtype.kind == "f" and np.allclose(
-                found, expected[rows], 1e-7, 1e-9 * np.abs(found).max(), True
+            close = alone.dtype.kind == "f" and np.allclose(
+                alone, expected[rows], 1e-7, 1e-9 * np.abs(alone).max(), True
             )
-            if not close and not np.array_equal(found, expected[rows]):
+            if not close and not np.array_equal(alone, expected[rows]):
                 return False
         return True
 
@@ -157,11 +175,18 @@ class Evaluation:
     """One walk of a tree, on rows that have no missing values. With ``constants`` it trains."""
 
     def __init__(
-        self, expression: Expression, data: Mapping[str, Column],
-        constants: Mapping[str, Any] | None, rows: int,
-    ) -> None:  # fmt: skip
-        self.expression, self.data, self.constants, self.rows = expression, data, constants, rows
-        self.training, self.state = constants is not None, expression.state
+        self,
+        expression: Expression,
+        data: Mapping[str, Column],
+        constants: Mapping[str, Any] | None,
+        rows: int,
+    ) -> None:
+        self.expression = expression
+        self.data = data
+        self.constants = constants
+        self.rows = rows
+        self.training = constants is not None
+        self.state = expression.state
 
     def run(self, node: ast.expr) -> Any:
         try:
@@ -239,7 +264,7 @@ class Evaluation:
         pairs = zip(node.keys, node.values, strict=True)
         return {self.visit(name): self.visit(value) for name, value in pairs if name}
 
-    def on_BinOp(self, node: ast.BinOp, key: str) -> Any:
+    def on_BinOp(self, node: ast.BinOp, key: str) -> Array:
         if type(node.op) not in _ARITHMETIC:
             raise ValueError("it has an operator that formulas do not know")
         sides = [(side, self.visit(side)) for side in (node.left, node.right)]
@@ -257,11 +282,11 @@ class Evaluation:
             return value
         return -np.asarray(value) if isinstance(value, list) else -value
 
-    def on_BoolOp(self, node: ast.BoolOp, key: str) -> Any:
-        combine: Any = np.logical_and if isinstance(node.op, ast.And) else np.logical_or
+    def on_BoolOp(self, node: ast.BoolOp, key: str) -> Array:
+        combine: np.ufunc = np.logical_and if isinstance(node.op, ast.And) else np.logical_or
         return reduce(combine, map(self.numbers, node.values))
 
-    def on_Compare(self, node: ast.Compare, key: str) -> Any:
+    def on_Compare(self, node: ast.Compare, key: str) -> Array:
         sides = [node.left, *node.comparators]
         tests = map(self.compare, sides, node.ops, sides[1:])
         return reduce(np.logical_and, tests)
@@ -269,7 +294,7 @@ class Evaluation:
     def compare(self, left: ast.expr, kind: ast.cmpop, right: ast.expr) -> Any:
         name = self.describe(left)
 
-        def absent(values: list[Any], levels: list[Any]) -> None:
+        def absent(values: list[Hashable], levels: list[Hashable]) -> None:
             if self.training:
                 warn(
                     f"In {self.expression.label}, {listed(values)} never occurs in "
@@ -277,12 +302,12 @@ class Evaluation:
                     ModelWarning,
                 )
 
-        return np.asarray(compare(type(kind), self.visit(left), self.visit(right), name, absent))[
-            ()
-        ]
+        outcome = compare(type(kind), self.visit(left), self.visit(right), name, absent)
+        return np.asarray(outcome)[()]
 
     def on_Subscript(self, node: ast.Subscript, key: str) -> Any:
-        index, owner = self.visit(node.slice), self.visit(node.value)
+        index = self.visit(node.slice)
+        owner = self.visit(node.value)
         is_r = (
             self.per_row(owner)
             or getattr(getattr(node.value, "func", None), "id", "") in self.expression.builtins
@@ -322,7 +347,10 @@ class Evaluation:
                 self.state[key]["state"], read(node.args[0] if node.args else named["x"]), **by
             )
         arguments = [read(argument) for argument in node.args]
-        options = {own: (read if own == "x" else self.visit)(value) for own, value in named.items()}
+        options = {
+            keyword: (read if keyword == "x" else self.visit)(value)
+            for keyword, value in named.items()
+        }
         if placeholder in self.expression.functions:
             return self.call_user_function(placeholder, key, arguments, options)
         if name is None:
@@ -340,7 +368,9 @@ class Evaluation:
             if "argument" not in str(error) or isinstance(function, np.ufunc):
                 raise
             known = [
-                own.replace("_", ".") for own in signature(function).parameters if own != "state"
+                keyword.replace("_", ".")
+                for keyword in signature(function).parameters
+                if keyword != "state"
             ]
             raise ValueError(f"{name}() takes the arguments {listed(known, 12)}") from error
 
@@ -353,7 +383,7 @@ class Evaluation:
         if node.func.attr == "map" and self.training and isinstance(arguments[0], Mapping):
             used = set(method.__self__)  # A file keeps only these entries, as keys may be people.
             self.state.setdefault(position(node.args[0]), {})["used"] = [
-                own for own in arguments[0] if own in used
+                key for key in arguments[0] if key in used
             ]
         return method(*arguments, **options)
 
@@ -369,7 +399,8 @@ class Evaluation:
     def call_user_function(
         self, placeholder: str, key: str, arguments: list[Any], options: dict[str, Any]
     ) -> Any:
-        function, state = self.user_function(placeholder), self.state.setdefault(key, {})
+        function = self.user_function(placeholder)
+        state = self.state.setdefault(key, {})
         if state.get("uses_other_rows"):  # as format 1 marked it
             warn(f"In {self.expression.label}, a row's value {ROW_BOUND}.", ModelWarning)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -19,32 +20,36 @@ from qmixed.design.limits import MAX_COLUMNS
 from qmixed.exceptions import DataWarning, ModelWarning, listed, suggest, warn
 
 
-def text_of(value: Any) -> str:
+def text_of(value: Hashable) -> str:
     """Spell a value as R's as.character does."""
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"
     return f"{value:.15g}" if isinstance(value, Real) and not isinstance(value, int) else str(value)
 
 
-def matching(wanted: Any, levels: list[Any]) -> Any:
+def matching(wanted: Hashable, levels: list[Hashable]) -> Hashable:
     """Return the level that a value names: R compares text with numbers by their spelling."""
     if not levels or isinstance(wanted, str) == isinstance(levels[0], str):
         return wanted
     return next((level for level in levels if text_of(level) == text_of(wanted)), wanted)
 
 
-def _in_order(x: Column, levels: Any) -> Labels:
-    found = as_labels(x)
+def _in_order(x: Column, levels: Iterable[Hashable] | None) -> Labels:
+    labels = as_labels(x)
     if levels is None:
-        return replace(found, declared=True, spelt=False)
-    levels = [matching(level, found.levels) for level in levels]
-    if ((codes := found.positions_in(levels)) < 0).any():
-        raise ValueError(f"`levels` leaves out {listed(found[codes < 0].in_use().levels)}")
+        return replace(labels, declared=True, spelt=False)
+    levels = [matching(level, labels.levels) for level in levels]
+    if ((codes := labels.positions_in(levels)) < 0).any():
+        raise ValueError(f"`levels` leaves out {listed(labels[codes < 0].in_use().levels)}")
     return Labels(codes, levels, declared=True)
 
 
 def factor(
-    state: State, x: Column, levels: Any = None, labels: Any = None, ordered: bool = False
+    state: State,
+    x: Column,
+    levels: Sequence[Hashable] | None = None,
+    labels: Sequence[Hashable] | None = None,
+    ordered: bool = False,
 ) -> Labels:
     if levels is not None or labels is not None:
         levels = list(as_labels(x).in_use().levels if levels is None else levels)
@@ -53,69 +58,79 @@ def factor(
         if labels is not None and len(labels) != len(levels):
             raise ValueError(f"it has {len(levels)} levels and {len(labels)} labels")
         state.update(levels=levels, labels=None if labels is None else list(labels))
-    found = _in_order(x, state.get("levels"))
+    ordered_labels = _in_order(x, state.get("levels"))
     if not state.get("labels"):
-        return found
+        return ordered_labels
     names = list(dict.fromkeys(state["labels"]))  # A label given twice merges its levels.
     return Labels(
-        np.array(list(map(names.index, state["labels"])))[found.codes], names, declared=True
+        np.array(list(map(names.index, state["labels"])))[ordered_labels.codes],
+        names,
+        declared=True,
     )
 
 
 def coded(
-    state: State, x: Column, contrasts: Any = None, levels: Any = None, contrast: Any = None,
-    contr: Any = None, how_many: Any = None, base: Any = None,
-) -> Labels:  # fmt: skip
+    state: State,
+    x: Column,
+    contrasts: Any = None,
+    levels: Any = None,
+    contrast: Any = None,
+    contr: Any = None,
+    how_many: Real | None = None,
+    base: int | str | None = None,
+) -> Labels:
     """``C()``. Its third argument is patsy's levels, or R's number of columns."""
     if isinstance(levels, Real):
-        levels, how_many = None, levels
-    chosen = next((own for own in (contrasts, contrast, contr) if own is not None), None)
+        how_many = levels
+        levels = None
+    chosen = next((given for given in (contrasts, contrast, contr) if given is not None), None)
     if base is not None:
         chosen = Treatment(position=base)
     return replace(
         _in_order(x, levels),
-        contrast=chosen if how_many is None else FirstColumns(chosen, int(how_many)),
+        contrast=chosen if how_many is None else FirstColumns(chosen, int(float(how_many))),
     )
 
 
-def relevel(state: State, x: Column, ref: Any = None) -> Labels:
-    found = _in_order(x, None)
+def relevel(state: State, x: Column, ref: Hashable = None) -> Labels:
+    labels = _in_order(x, None)
     if ref is None:
-        return found
+        return labels
     if (
         not isinstance(ref, str | bool)
         and isinstance(ref, Real)
-        and ref in range(1, len(found.levels) + 1)
+        and ref in range(1, len(labels.levels) + 1)
     ):
-        ref, given = found.levels[int(float(ref)) - 1], ref
-        if ref != given and given in found.levels:
+        given = ref
+        ref = labels.levels[int(float(given)) - 1]
+        if ref != given and given in labels.levels:
             warn(
                 f"As in R, relevel(ref={given}) takes the level in position {given}, which is "
                 f"{ref!r}. For the level called {given}, write ref='{given}'.",
                 ModelWarning,
             )
-    elif (ref := matching(ref, found.levels)) not in found.levels:
+    elif (ref := matching(ref, labels.levels)) not in labels.levels:
         raise ValueError(
-            f"{ref!r} is not among {listed(found.levels)}.{suggest(ref, found.levels)}"
+            f"{ref!r} is not among {listed(labels.levels)}.{suggest(ref, labels.levels)}"
         )
-    return _in_order(found, [ref, *(level for level in found.levels if level != ref)])
+    return _in_order(labels, [ref, *(level for level in labels.levels if level != ref)])
 
 
 def as_character(x: Column) -> Labels:
     return replace(as_labels(x), declared=True, spelt=True)
 
 
-def as_numeric(state: State, x: Any) -> Any:
+def as_numeric(state: State, x: Column) -> Array | float:
     """Text is parsed, a factor gives its level numbers, and a date its days since 1970."""
     if is_time(x):
         return in_days(x)
     if not state:
-        is_factor = isinstance(x, Labels) and x.declared and not x.spelt
-        state["levels"] = x.levels if is_factor else None
-        if is_factor and all(map(parses, x.levels)):
+        levels = x.levels if isinstance(x, Labels) and x.declared and not x.spelt else None
+        state["levels"] = levels
+        if levels is not None and all(map(parses, levels)):
             warn(
                 f"as.numeric() of a factor gives level numbers 1, 2, ..., as in R, and not the "
-                f"values {listed(x.levels)}. For those, write as.numeric(as.character(f)).",
+                f"values {listed(levels)}. For those, write as.numeric(as.character(f)).",
                 DataWarning,
             )
     if state["levels"] is not None:
@@ -166,12 +181,19 @@ def _learn_breaks(x: Array, breaks: Any, labels: Any, include_lowest: bool, righ
 
 
 def cut(
-    state: State, x: Array, breaks: Any = None, labels: Any = None, include_lowest: bool = False,
-    right: bool = True, dig_lab: int = 3, ordered_result: bool = False,
-) -> Column:  # fmt: skip
+    state: State,
+    x: Array,
+    breaks: Any = None,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    dig_lab: int = 3,
+    ordered_result: bool = False,
+) -> Column:
     if not state:
         state.update(_learn_breaks(x, breaks, labels, include_lowest, right))
-    edges, names = state["edges"], state["names"]
+    edges = state["edges"]
+    names = state["names"]
     codes = np.searchsorted(edges, x, "left" if state["right"] else "right") - 1
     if state["lowest"]:
         codes = np.where(x == edges[0], 0, np.where(x == edges[-1], len(edges) - 2, codes))
@@ -189,15 +211,17 @@ def interaction(
     parts = [as_labels(column) for column in columns]
     combinations, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
     names = [
-        sep.join(str(part.levels[k]) for part, k in zip(parts, own, strict=True))
-        for own in combinations.T
+        sep.join(str(part.levels[k]) for part, k in zip(parts, combination, strict=True))
+        for combination in combinations.T
     ]
     if len(set(names)) < len(names):
         raise ValueError(f"two combinations get one name; choose another `sep` than {sep!r}")
     return Labels(codes.ravel(), names, declared=True)
 
 
-def ifelse(test: Any, yes: Any, no: Any) -> Array:
+def ifelse(
+    test: Column | float | str, yes: Column | float | str, no: Column | float | str
+) -> Array:
     for one, other in ((yes, no), (no, yes)):
         if (
             isinstance(one, Labels)
@@ -209,8 +233,10 @@ def ifelse(test: Any, yes: Any, no: Any) -> Array:
                 "R would mix a factor's level numbers with the numbers; write "
                 "as.numeric(as.character(f)) for its values"
             )
-    if any(isinstance(own, str) for own in (yes, no)):  # As in R, one text makes all text.
-        yes, no = (own if np.ndim(plain(own)) else text_of(own) for own in (yes, no))
+    if any(isinstance(side, str) for side in (yes, no)):  # As in R, one text makes all text.
+        yes, no = (
+            side if np.ndim(plain(side)) else text_of(np.asarray(side).item()) for side in (yes, no)
+        )
     return np.where(
         as_numbers("its test", test) if isinstance(test, Labels) else test, plain(yes), plain(no)
     )

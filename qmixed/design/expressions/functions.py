@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from formulaic import transforms
 from scipy import special
 
 from qmixed.arrays import Array
-from qmixed.design.data.columns import Labels, plain
+from qmixed.design.data.columns import Column, Labels, plain
 from qmixed.design.data.text_checks import as_numbers
 from qmixed.design.expressions.codings import NAMED
 from qmixed.design.expressions.dates import as_date, as_time, difference, is_time
@@ -30,12 +30,20 @@ from qmixed.design.expressions.factors import (
 from qmixed.design.expressions.smooths import smooth
 from qmixed.design.expressions.splines import State, bs, check_width, ns
 
+Statistic: TypeAlias = float | pd.Timestamp | list[float]
 
-def _scale(state: State, x: Array, center: Any = True, scale: Any = True, ddof: int = 1) -> Array:
+
+def _scale(
+    state: State, x: Array, center: bool | float = True, scale: bool | float = True, ddof: int = 1
+) -> Array:
     if not state:
-        state["center"] = float(x.mean() * center if isinstance(center, bool) else center)
+        if isinstance(center, bool):
+            center = x.mean() if center else 0.0
+        state["center"] = float(center)
         spread = np.sqrt(np.sum((x - state["center"]) ** 2) / (len(x) - ddof))
-        state["scale"] = float((spread if scale else 1) if isinstance(scale, bool) else scale)
+        if isinstance(scale, bool):
+            scale = spread if scale else 1.0
+        state["scale"] = float(scale)
     return (x - state["center"]) / state["scale"]
 
 
@@ -45,7 +53,9 @@ def _standardize(
     return _scale(state, x, center, rescale, ddof)
 
 
-def _poly(state: State, x: Array, degree: int = 1, raw: bool = False, simple: bool = False) -> Any:
+def _poly(
+    state: State, x: Array, degree: int = 1, raw: bool = False, simple: bool = False
+) -> Array:
     if not state:
         if np.ndim(degree):
             raise ValueError("it takes one variable; for two write poly(x, 2) * poly(z, 2)")
@@ -57,65 +67,73 @@ def _poly(state: State, x: Array, degree: int = 1, raw: bool = False, simple: bo
     return columns.reshape(len(x), -1)
 
 
-def _formulaic(transform: Any, state: State, x: Array, *arguments: Any, **options: Any) -> Array:
+def _formulaic(
+    transform: Callable[..., dict[int, Array]],
+    state: State,
+    x: Array,
+    *arguments: Any,
+    **options: Any,
+) -> Array:
     if not state:
         given = [*arguments[:1], options.get("df"), np.size(options.get("knots", 0))]
-        check_width(x, max(own for own in given if own is not None))
+        check_width(x, max(width for width in given if width is not None))
         state.update(arguments=list(arguments), options=options, fitted={})
     columns = transform(x, *state["arguments"], **state["options"], _state=state["fitted"])
     return np.column_stack(list(columns.values()))
 
 
-def _log(x: Any, base: float = math.e) -> Any:
+def _log(x: Array, base: float = math.e) -> Array:
     return np.log(x) / np.log(base)
 
 
-def _round(x: Any, digits: int = 0, decimals: int = 0) -> Any:
-    return np.round(x, int(digits or decimals))
+def _round(x: Array, digits: int = 0, decimals: int | None = None) -> Array:
+    return np.round(x, int(digits if decimals is None else decimals))
 
 
-def _range(first: float, last: float) -> list[Any]:
+def _range(first: float, last: float) -> list[float]:
     return _sequence(first, last, 1 if last >= first else -1)
 
 
 def _sequence(
-    first: float = 1, to: Any = None, by: Any = None, length_out: Any = None
-) -> list[Any]:
+    first: float = 1,
+    to: float | None = None,
+    by: float | None = None,
+    length_out: int | None = None,
+) -> list[float]:
     """R's ``seq``; its first argument is called ``from``."""
     if by is None and to is None and length_out is None:
-        first, to = 1, first
-    if by is None:
-        by = (
-            (to - first) / (length_out - 1)
-            if length_out and to is not None
-            else 1
-            if to is None or to >= first
-            else -1
-        )
-    count = int(length_out or (to - first) / by + 1 + 1e-10)
+        to = first
+        first = 1
+    if by is None and to is not None and length_out:
+        by = (to - first) / (length_out - 1)
+    elif by is None:
+        by = 1 if to is None or to >= first else -1
+    if length_out:
+        count = int(length_out)
+    elif to is None:
+        raise ValueError("a sequence needs `to` or `length.out`")
+    else:
+        count = int((to - first) / by + 1 + 1e-10)
     if not 0 < count <= 100_000:
         raise ValueError("a sequence must have from 1 to 100,000 values")
     values = first + by * np.arange(count)
     return (values.astype(int) if (values % 1 == 0).all() else values).tolist()
 
 
-def _summary(statistic: Callable[..., Any]) -> Callable[..., Any]:
+def _summary(statistic: Callable[[pd.Series], Statistic]) -> Callable[..., Statistic]:
     """Make a function of whole columns. Rows with missing values are gone already."""
 
-    def summarise(x: Any, na_rm: bool = False) -> Any:
-        return statistic(
-            as_time(x)
-            if is_time(x)
-            else pd.Series(
-                np.ravel(as_numbers("its argument", x) if isinstance(x, Labels) else x), dtype=float
-            )
-        )
+    def summarise(x: Column, na_rm: bool = False) -> Statistic:
+        if is_time(x):
+            return statistic(as_time(x))
+        numbers = as_numbers("its argument", x) if isinstance(x, Labels) else x
+        return statistic(pd.Series(np.ravel(numbers), dtype=float))
 
     return summarise
 
 
-def _mean(x: Any, trim: float = 0, na_rm: bool = False) -> Any:
-    def trimmed(values: pd.Series) -> Any:
+def _mean(x: Column, trim: float = 0, na_rm: bool = False) -> Statistic:
+    def trimmed(values: pd.Series) -> Statistic:
         cut_off = int(len(values) * trim)
         return (
             values.sort_values().iloc[cut_off : len(values) - cut_off].mean()
@@ -126,17 +144,20 @@ def _mean(x: Any, trim: float = 0, na_rm: bool = False) -> Any:
     return _summary(trimmed)(x)
 
 
-def _extreme(pick: Any, *values: Any, na_rm: bool = False) -> Any:
+def _extreme(pick: Callable[..., Statistic], *values: Column, na_rm: bool = False) -> Statistic:
     return pick(_summary(getattr(pd.Series, pick.__name__))(value) for value in values)
 
 
-def _pairwise(pick: Any, *values: Any, na_rm: bool = False) -> Any:
+def _pairwise(pick: np.ufunc, *values: Array, na_rm: bool = False) -> Array:
     return reduce(pick, values)
 
 
 def _quantile(
-    x: Array, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False, names: bool = True
-) -> Any:
+    x: Array,
+    probs: float | Sequence[float] = (0, 0.25, 0.5, 0.75, 1),
+    na_rm: bool = False,
+    names: bool = True,
+) -> list[float]:
     return np.quantile(x, probs).tolist()
 
 
@@ -230,15 +251,48 @@ SPELT_OTHERWISE = {
     "atan2": "write np.arctan2(y, x).",
 }
 TAKE_LABELS = {
-    "C", "relevel", "as.numeric", "as.double", "as.integer", "I", "factor", "as.factor",
-    "as.character", "interaction", "ifelse", "np.where", "c", "ordered", "as.ordered", "as.Date",
-    "difftime", "min", "max", "mean", "median", "range", "is.na", "complete.cases", *NAMED,
-}  # fmt: skip
+    "C",
+    "relevel",
+    "as.numeric",
+    "as.double",
+    "as.integer",
+    "I",
+    "factor",
+    "as.factor",
+    "as.character",
+    "interaction",
+    "ifelse",
+    "np.where",
+    "c",
+    "ordered",
+    "as.ordered",
+    "as.Date",
+    "difftime",
+    "min",
+    "max",
+    "mean",
+    "median",
+    "range",
+    "is.na",
+    "complete.cases",
+    *NAMED,
+}
 CONSTANTS = {
-    "TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None, "pi": np.pi, "Inf": np.inf,
+    "TRUE": True,
+    "FALSE": False,
+    "T": True,
+    "F": False,
+    "NULL": None,
+    "pi": np.pi,
+    "Inf": np.inf,
     "NA": np.nan,
-    "np.pi": np.pi, "np.e": math.e, "np.inf": np.inf, "float": "float", "int": "int", "str": "str",
-}  # fmt: skip
+    "np.pi": np.pi,
+    "np.e": math.e,
+    "np.inf": np.inf,
+    "float": "float",
+    "int": "int",
+    "str": "str",
+}
 # The pandas methods that a formula may call on a column. None reads or writes anything else.
 _METHODS = """mean median std var min max quantile abs clip round astype isin between map replace
     str lower upper strip startswith dt year month day hour dayofyear dayofweek days total_seconds

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ast
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,10 +15,18 @@ from qmixed.design.data.text_checks import as_numbers
 from qmixed.design.expressions.dates import as_time, calculate, is_time
 from qmixed.design.expressions.factors import matching, text_of
 
-_OPERATORS: dict[type, Any] = {
-    ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
-    ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
+_OPERATORS: dict[type, Callable[..., Array]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+
+# Is told of values that match no level, and of the levels.
+Absent: TypeAlias = Callable[[list[Hashable], list[Hashable]], None]
 
 
 def _is_column(value: Any) -> bool:
@@ -30,7 +38,7 @@ def _is_text(value: Any) -> bool:
     return isinstance(first, str)
 
 
-def _among(column: Any, wanted: list[Any], absent: Callable[[list[Any], list[Any]], None]) -> Array:
+def _among(column: Any, wanted: list[Any], absent: Absent) -> Array:
     if is_time(column):
         return as_time(column).isin([as_time(value) for value in wanted]).to_numpy()
     if not np.ndim(plain(column)):
@@ -43,10 +51,8 @@ def _among(column: Any, wanted: list[Any], absent: Callable[[list[Any], list[Any
     return labels.positions_in(wanted) >= 0
 
 
-def compare(
-    kind: type, left: Any, right: Any, name: str, absent: Callable[[list[Any], list[Any]], None]
-) -> Any:
-    """``absent`` is told of values that match no level, and of the levels."""
+def compare(kind: type, left: Any, right: Any, name: str, absent: Absent) -> Array:
+    """Apply the comparison whose syntax node is ``kind``; ``name`` is that of the left side."""
     if kind in (ast.In, ast.NotIn):
         wanted = list(plain(right)) if np.ndim(plain(right)) else [right]
         return _among(left, wanted, absent) == (kind is ast.In)

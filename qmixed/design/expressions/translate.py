@@ -6,7 +6,7 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from qmixed.design.expressions.functions import (
 )
 from qmixed.design.syntax.grammar import Reader
 from qmixed.exceptions import FormulaError, suggest
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ def _label(text: str) -> str:
 
 class _Translator:
     def __init__(self, text: str, table: Table, scope: Scope) -> None:
-        self.text, self.table, self.scope = text, table, scope
+        self.text = text
+        self.table = table
+        self.scope = scope
         self.columns: dict[str, str] = {}
         self.builtins: dict[str, str] = {}
         self.functions: dict[str, UserFunction] = {}
@@ -60,7 +64,7 @@ class _Translator:
         self.first_constant = ""
         self.count = 0
 
-    def hold(self, kind: dict[str, Any], value: Any) -> str:
+    def hold(self, kind: dict[str, T], value: T) -> str:
         self.count += 1
         kind[f"_{self.count}"] = value
         return f"_{self.count}"
@@ -77,13 +81,14 @@ class _Translator:
         return None
 
     def function(self, name: str) -> str:
-        known, own = re.sub(r"^numpy\.", "np.", name.split("::")[-1]), self.scope.find(name)
-        if (known in STATEFUL or known in STATELESS) and not is_users(own):
+        known = re.sub(r"^numpy\.", "np.", name.split("::")[-1])
+        in_scope = self.scope.find(name)
+        if (known in STATEFUL or known in STATELESS) and not is_users(in_scope):
             return self.hold(self.builtins, known)
         if method := self.method_of_column(name):
             return method
-        if callable(own):
-            return self.hold(self.functions, UserFunction(name, snapshot(own)))
+        if callable(in_scope):
+            return self.hold(self.functions, UserFunction(name, snapshot(in_scope)))
         if name in SPELT_OTHERWISE:
             raise FormulaError(f"In {self.text}: {SPELT_OTHERWISE[name]}")
         raise FormulaError(
@@ -105,24 +110,32 @@ class _Translator:
             if known in ("T", "F") and not argument_of:  # more likely a column that is missing
                 raise self.table.not_found(name)
             return self.hold(self.constants, CONSTANTS[known])
-        own = self.scope.find(name)
-        if argument_of == "C" and f"contr.{name}" in STATELESS and (own is ABSENT or callable(own)):
+        in_scope = self.scope.find(name)
+        if (
+            argument_of == "C"
+            and f"contr.{name}" in STATELESS
+            and (in_scope is ABSENT or callable(in_scope))
+        ):
             known = f"contr.{name}"
         if known in STATELESS and (known[0].isupper() or "." in known):
             return self.hold(self.builtins, known)
-        if own is ABSENT:
+        if in_scope is ABSENT:
             raise self.table.not_found(name)
-        is_long = hasattr(own, "__len__") and np.ndim(own) > 0 and len(own) == len(self.table)
-        if is_long or isinstance(own, pd.Series | pd.DataFrame):
+        is_long = (
+            hasattr(in_scope, "__len__")
+            and np.ndim(in_scope) > 0
+            and len(in_scope) == len(self.table)
+        )
+        if is_long or isinstance(in_scope, pd.Series | pd.DataFrame):
             raise self.table.not_found(
                 name, f" Your variable {name!r} is not used in its place: add it to the data."
             )
-        own = snapshot(own)
-        if not isinstance(own, PLAIN_DATA):
-            return self.hold(self.functions, UserFunction(name, own))
-        is_short = not isinstance(own, Mapping) and len(shown := repr(own)) < 80
+        in_scope = snapshot(in_scope)
+        if not isinstance(in_scope, PLAIN_DATA):
+            return self.hold(self.functions, UserFunction(name, in_scope))
+        is_short = not isinstance(in_scope, Mapping) and len(shown := repr(in_scope)) < 80
         self.borrowed.append(f"{name} = {shown}" if is_short else name)
-        return self.hold(self.constants, own)
+        return self.hold(self.constants, in_scope)
 
 
 def translate(text: str, table: Table, scope: Scope) -> Translation:

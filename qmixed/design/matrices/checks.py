@@ -38,8 +38,8 @@ def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
 def independent_columns(columns: Array) -> list[int]:
     """Return the columns that earlier ones do not determine."""
     kept = list(range(len(columns)))
-    while found := first_dependent(columns[kept]):
-        del kept[found[0]]
+    while dependent := first_dependent(columns[kept]):
+        del kept[dependent[0]]
     return kept
 
 
@@ -75,8 +75,8 @@ def _collinear(role: str, names: list[str], k: int, others: list[int]) -> DataEr
 
 def require_full_rank(role: str, names: list[str], columns: Array) -> None:
     _require_rows(role, columns)
-    if found := first_dependent(columns):
-        raise _collinear(role, names, *found)
+    if dependent := first_dependent(columns):
+        raise _collinear(role, names, *dependent)
 
 
 def without_aliases(
@@ -86,22 +86,20 @@ def without_aliases(
 
     A smooth term also yields the columns that earlier terms hold, such as its straight line.
     """
-    every, kept, aliased, cells = (
-        encoder.names,
-        list(range(len(matrix))),
-        list[int](),
-        dict[str, None](),
-    )
+    every = encoder.names
+    kept = list(range(len(matrix)))
+    aliased: list[int] = []
+    cells: dict[str, None] = {}
     in_smooths = {k for smooth in encoder.smooths for k in smooth.columns}
     kept.sort(key=in_smooths.__contains__)
     if len(matrix) > 2 * matrix.shape[1]:
         _require_rows(role, matrix)
-    while found := first_dependent(matrix[kept] if in_smooths or aliased else matrix):
-        k = kept[found[0]]
+    while dependent := first_dependent(matrix[kept] if in_smooths or aliased else matrix):
+        k = kept[dependent[0]]
         if k not in in_smooths:
             if not (empty := _empty_cells(encoder, every[k], values)):
                 _require_rows(role, matrix[kept])
-                raise _collinear(role, [every[j] for j in kept], *found)
+                raise _collinear(role, [every[j] for j in kept], *dependent)
             aliased.append(k)
             cells |= dict.fromkeys(empty)
         kept.remove(k)
@@ -138,11 +136,14 @@ def check_random_slope(
     variable: Variable, value: Column, grouping: Grouping, general: bool
 ) -> None:
     """Refuse a many-level factor as a slope, where a second grouping factor was surely meant."""
-    count, slope, group = len(variable.levels or ()), variable.label, grouping.name
+    count = len(variable.levels or ())
+    slope = variable.label
+    group = grouping.name
     if count < 7:
         return
     codes = as_labels(value).codes
-    inside, outside = is_nested(codes, grouping.codes), is_nested(grouping.codes, codes)
+    inside = is_nested(codes, grouping.codes)
+    outside = is_nested(grouping.codes, codes)
     if inside or outside or count > (9 if general else 20):
         nesting = f"{slope}/{group}" if outside else f"{group}/{slope}"
         raise DataError(
@@ -167,13 +168,14 @@ def _warn_of_lone_slopes(design: Design, part: RandomPart) -> None:
     ]
     if not lone:
         return
-    Z, X = part.Z[lone], design.X / np.linalg.norm(design.X, axis=1, keepdims=True)
+    Z = part.Z[lone]
+    X = design.X / np.linalg.norm(design.X, axis=1, keepdims=True)
     rest = Z - np.linalg.lstsq(X.T, Z.T)[0].T @ X
-    if not (
-        outside := np.mean(rest**2, axis=1) > 0.01 * Z.var(axis=1) + 1e-16 * Z.mean(axis=1) ** 2
-    ).any():
+    left_over = np.mean(rest**2, axis=1)
+    outside = left_over > 0.01 * Z.var(axis=1) + 1e-16 * Z.mean(axis=1) ** 2
+    if not outside.any():
         return
-    overlaps = first_dependent(np.vstack([X, Z[np.mean(rest**2, axis=1) > 1e-12 * Z.var(axis=1)]]))
+    overlaps = first_dependent(np.vstack([X, Z[left_over > 1e-12 * Z.var(axis=1)]]))
     remedy = (
         "Put it in the fixed formula in place of the simpler term"
         if overlaps
@@ -232,7 +234,8 @@ def check_design(design: Design) -> None:
         _refuse_clash(design, part)
         _warn_of_lone_slopes(design, part)
     for first, second in product(design.random, repeat=2):
-        a, b = first.grouping, second.grouping
+        a = first.grouping
+        b = second.grouping
         alike = a.name < b.name and a.n_levels == b.n_levels and is_nested(a.codes, b.codes)
         if alike and set(first.names) & set(second.names):
             raise DataError(

@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.covariance import Pattern
-from qmixed.design.data.columns import (
-    Column,
-    Labels,
-    as_series,
-    has_blank,
-    is_missing,
-    select,
-    without_blanks,
-)
-from qmixed.design.data.frames import Table
-from qmixed.design.data.text_checks import as_numbers, require_finite
+from qmixed.design.data.columns import Column, as_series
 from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.encoder import Encoder
 from qmixed.design.matrices.grouping import Grouping
-from qmixed.exceptions import DataError, listed
+from qmixed.exceptions import DataError
+from qmixed.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,43 +32,21 @@ class RandomPart:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """The matrices of some rows, fitted or new. Parts that were not asked for are left empty."""
-
-    index: pd.Index  # of all the rows given
-    complete: Array  # which of them the matrices hold
-    X: Array
-    offset: Array
-    Z: list[Array] = field(default_factory=list)
-    W: Array | None = None
-    codes: list[Array] = field(default_factory=list)
-    unseen: list[list[object]] = field(default_factory=list)
-    by: Array | None = None
-    y: Array | None = None
-
-    def spread(self, values: Array) -> Array:
-        """Return one value for each row given, NaN where a row was incomplete."""
-        out = np.full(len(self.index), np.nan)
-        out[self.complete] = values
-        return out
-
-
-@dataclass(frozen=True, eq=False)
 class Design:
+    """A model's terms and its rows.
+
+    ``rows`` holds every value by row. A grouping's codes and a random part's Z are those same
+    arrays, kept beside their labels; `with_rows` keeps them so.
+    """
+
     formula: str
+    rows: Rows
     response: Expression
-    y: Array
     fixed: Encoder
-    X: Array  # (p, n)
     offsets: list[Expression]
-    offset: Array  # (n,)
     random: list[RandomPart]  # from the fewest levels to the most
     scale: Encoder | None
-    W: Array | None
     by: Grouping | None
-    weights: Array | None  # (n,)
-    known_variance: Array | None
-    time: Array | None
     index: pd.Index
     data: dict[str, Column]  # the columns that the formulas read
     dropped: dict[str, int]  # rows left out, by reason
@@ -87,6 +54,22 @@ class Design:
     clusters: Grouping | None = None  # for rows fitted as independent: what their errors share
     weights_kind: str = "auto"
     rows_withheld: int = 0  # how many there were, if it was stored without them
+
+    @property
+    def y(self) -> Array:
+        return self.rows.y
+
+    @property
+    def X(self) -> Array:
+        return self.rows.X
+
+    @property
+    def weights(self) -> Array | None:
+        return self.rows.weights
+
+    @property
+    def has_known_variance(self) -> bool:
+        return self.rows.known_variance is not None
 
     @property
     def weights_are_copies(self) -> bool:
@@ -100,7 +83,11 @@ class Design:
 
     @property
     def n_rows(self) -> int:
-        return self.rows_withheld or len(self.y)
+        return self.rows_withheld if self.rows_withheld else len(self.rows)
+
+    @property
+    def n_dropped(self) -> int:
+        return sum(self.dropped.values())
 
     def require_rows(self) -> None:
         if self.rows_withheld:
@@ -116,100 +103,27 @@ class Design:
         columns = {name: as_series(column).array for name, column in self.data.items()}
         return pd.DataFrame(columns, index=self.index.copy(), copy=True)
 
-    @property
-    def n_dropped(self) -> int:
-        return sum(self.dropped.values())
-
-    def rows(
-        self,
-        newdata: Any = None,
-        groups: Iterable[int] = (),
-        laws: bool = False,
-        response: bool = False,
-        argument: str = "newdata",
-    ) -> Rows:
-        """Encode new rows, or return the fitted ones.
-
-        ``groups`` are the factors whose levels and effects are needed. ``laws`` asks for all that
-        the spread of a row depends on: the random and scale designs and ``covariance_by``.
-        """
-        if newdata is None:
-            self.require_rows()
-            return self._own_rows()
-        table, groups = Table(newdata, argument, self.data), set(groups)
-        sloped = [laws or k in groups for k in range(len(self.random))]
-        names = [*self.fixed.columns, *(c for term in self.offsets for c in term.columns.values())]
-        for k, part in enumerate(self.random):
-            names += [c for encoder in part.encoders for c in encoder.columns if sloped[k]]
-            names += part.grouping.columns if k in groups else []
-        scale, by = (self.scale, self.by) if laws else (None, None)
-        names += [*(scale.columns if scale else ()), *(by.columns if by else ())]
-        names += self.response.columns.values() if response else []
-        columns = {name: self._as_fitted(name, table[name]) for name in names}
-        gaps = [is_missing(column) for column in columns.values()]
-        complete = np.flatnonzero(~np.any([np.zeros(len(table), bool), *gaps], axis=0))
-        if len(complete) == 0:
-            fitted = self._own_rows()
-            return Rows(
-                table.index, complete, fitted.X[:, :0], fitted.offset[:0],
-                [Z[:, :0] for Z in fitted.Z], None if self.W is None else self.W[:, :0],
-                [codes[:0] for codes in fitted.codes], fitted.unseen, complete if by else None,
-                self.y[:0],
-            )  # fmt: skip
-        data, n = (
-            {name: select(column, complete) for name, column in columns.items()},
-            len(complete),
-        )
-        located = [
-            part.grouping.locate(data) if k in groups else (np.zeros(n, int), [])
-            for k, part in enumerate(self.random)
+    def with_rows(self, rows: Rows) -> Design:
+        """Return the design with other rows, whose levels are numbered as its own are."""
+        random = [
+            replace(part, grouping=replace(part.grouping, codes=codes), Z=Z)
+            for part, codes, Z in zip(self.random, rows.codes, rows.Z, strict=True)
         ]
-        Z = [
-            np.vstack([np.empty((0, n)), *(e.encode(data, n) for e in part.encoders)])
-            if wanted
-            else np.zeros((len(part.Z), n))
-            for part, wanted in zip(self.random, sloped, strict=True)
-        ]
-        return Rows(
-            table.index, complete, self.fixed.encode(data, n), self.encode_offset(data, n), Z,
-            scale.encode(data, n) if scale else None, [codes for codes, _ in located],
-            [unseen for _, unseen in located], _matrix_of_rows(by, data) if by else None,
-            self._encode_response(data) if response else None,
-        )  # fmt: skip
-
-    def _own_rows(self) -> Rows:
-        return Rows(
-            self.index, np.arange(len(self.y)), self.X, self.offset,
-            [part.Z for part in self.random], self.W,
-            [part.grouping.codes for part in self.random], [[] for _ in self.random],
-            self.by.codes if self.by else None, self.y,
-        )  # fmt: skip
-
-    def _as_fitted(self, name: str, column: Column) -> Column:
-        """Take blank text as missing, unless the fit knew it as a value."""
-        known = self.data.get(name)
-        return (
-            column
-            if isinstance(known, Labels) and has_blank(known.levels).any()
-            else without_blanks(column)
+        return replace(
+            self,
+            rows=rows,
+            random=random,
+            by=_with_codes(self.by, rows.by),
+            clusters=_with_codes(self.clusters, rows.clusters),
         )
 
-    def _encode_response(self, data: Mapping[str, Column]) -> Array:
-        y = as_numbers(self.response.label, self.response.evaluate(data))
-        require_finite([self.response.label], y[None], None)
-        return y
-
-    def encode_offset(self, data: Mapping[str, Column], n: int) -> Array:
-        values = [as_numbers(term.label, term.evaluate(data)) for term in self.offsets]
-        require_finite([term.label for term in self.offsets], np.reshape(values, (-1, n)), None)
-        return sum(values, np.zeros(n))
+    def take(self, chosen: Array) -> Design:
+        """Return the design of some rows, with the same columns and the same levels."""
+        data = {name: column[chosen] for name, column in self.data.items()}
+        return replace(self.with_rows(self.rows.take(chosen)), index=self.index[chosen], data=data)
 
 
-def _matrix_of_rows(by: Grouping, data: Mapping[str, Column]) -> Array:
-    codes, unseen = by.locate(data)
-    if unseen:
-        raise DataError(
-            f"The fit has no covariance matrix for {by.name} = {listed(unseen)}. Use one of "
-            f"{listed(by.labels())}."
-        )
-    return codes
+def _with_codes(grouping: Grouping | None, codes: Array | None) -> Grouping | None:
+    if grouping is None or codes is None:
+        return None
+    return replace(grouping, codes=codes)

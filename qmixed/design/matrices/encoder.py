@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -47,10 +47,10 @@ class Variable:
 
     def codes(self, value: Column) -> Array:
         assert self.levels is not None
-        found = as_labels(value)
-        codes = found.positions_in(self.levels)
+        labels = as_labels(value)
+        codes = labels.positions_in(self.levels)
         if (codes < 0).any():
-            unseen = found[codes < 0].in_use().levels
+            unseen = labels[codes < 0].in_use().levels
             numbers = isinstance(self.levels[0], str) and not isinstance(unseen[0], str)
             raise DataError(
                 f"{self.label!r} is categorical, with levels {listed(self.levels)}, and the fit "
@@ -101,7 +101,7 @@ class Smooth(NamedTuple):
 
     label: str
     variable: Variable
-    level: Any  # of ``by``, or None
+    level: Hashable  # of ``by``, or None
     columns: list[int]
     penalised: list[int]
 
@@ -144,27 +144,32 @@ class Encoder:
 
     @cached_property
     def smooths(self) -> list[Smooth]:
-        found, place = [], {name: k for k, name in enumerate(self.names)}
+        smooths = []
+        place = {name: k for k, name in enumerate(self.names)}
         for variable in self.variables:
-            if state := variable.expression.smooth:
-                levels = state["curves"] or [None]
-                names = np.reshape(variable.names(False), (len(levels), -1))
-                for level, own in zip(levels, names, strict=True):
-                    label = variable.label + f"[{level}]" * (level is not None)
-                    columns, penalised = ([place[n] for n in own[k:] if n in place] for k in (0, 1))
-                    found += [Smooth(label, variable, level, columns, penalised)] * bool(penalised)
-        return found
+            if not (state := variable.expression.smooth):
+                continue
+            levels = state["curves"] or [None]
+            by_level = np.reshape(variable.names(False), (len(levels), -1))
+            for level, names in zip(levels, by_level, strict=True):
+                label = variable.label if level is None else f"{variable.label}[{level}]"
+                columns = [place[name] for name in names if name in place]
+                # The first column is the straight line.
+                if penalised := [place[name] for name in names[1:] if name in place]:
+                    smooths.append(Smooth(label, variable, level, columns, penalised))
+        return smooths
 
     def only(self, names: Sequence[str]) -> Encoder:
         """Return the encoder of some of the columns."""
-        every = [name for own in self.all_columns().values() for name in own]
+        every = [name for of_term in self.all_columns().values() for name in of_term]
         kept = [every.index(name) for name in names]
         return replace(self, names=list(names), kept=None if len(kept) == len(every) else kept)
 
     def assemble(self, values: Sequence[Column], rows: int) -> Array:
         """Return the matrix, shape (columns, rows); the first variable of a term varies fastest."""
         width = len(self.names) if self.kept is None else sum(map(len, self.all_columns().values()))
-        out, first = np.empty((width, rows)), 0
+        out = np.empty((width, rows))
+        first = 0
         for factors in (factors for products in self.terms.values() for factors in products):
             blocks = [self.variables[k].block(values[k], reduced) for k, reduced in factors]
             with np.errstate(invalid="ignore", over="ignore"):
@@ -177,11 +182,14 @@ class Encoder:
 
     def encode(self, data: Mapping[str, Column], rows: int) -> Array:
         """Return the matrix of new rows, with NaN for those that fall in an empty cell."""
-        matrix = self.assemble([own.expression.evaluate(data) for own in self.variables], rows)
+        matrix = self.assemble(
+            [variable.expression.evaluate(data) for variable in self.variables], rows
+        )
         kept = matrix if self.kept is None else matrix[self.kept]
         require_finite(self.names, kept, None)
         if self.estimable is not None:
-            gaps, sizes = self.estimable @ matrix, np.abs(self.estimable) @ np.abs(matrix)
+            gaps = self.estimable @ matrix
+            sizes = np.abs(self.estimable) @ np.abs(matrix)
             kept[:, (np.abs(gaps) > 1e-7 * sizes).any(axis=0)] = np.nan
         return kept
 
@@ -221,7 +229,9 @@ def make_encoder(
     labels = (":".join(variables[k].label for k in term) or "Intercept" for term in terms)
     encoder = Encoder(variables, dict(zip(labels, products, strict=True)))
     encoder.names.extend(name for names in encoder.all_columns().values() for name in names)
-    given = Counter(["Intercept"] * (() in terms) + [variable.label for variable in variables])
+    given = Counter(variable.label for variable in variables)
+    if () in terms:
+        given["Intercept"] += 1
     if repeated := [name for name, count in (given | Counter(encoder.names)).items() if count > 1]:
         raise DataError(
             f"Two columns of the design would both be called {listed(repeated)}. Rename the "

@@ -48,7 +48,8 @@ def _atoms(factors: Product, categorical: tuple[bool, ...]) -> list[Atom]:
 
 def _as_r_codes(terms: tuple[Term, ...], categorical: tuple[bool, ...]) -> list[Product]:
     """A factor drops a level if some earlier term contains the rest of its own."""
-    found, needs_constant = [], () not in terms
+    products = []
+    needs_constant = () not in terms
     for place, term in enumerate(terms):
         factors = []
         for k in sorted(term):
@@ -57,14 +58,16 @@ def _as_r_codes(terms: tuple[Term, ...], categorical: tuple[bool, ...]) -> list[
             if categorical[k] and needs_constant:
                 reduced = needs_constant = False
             factors.append((k, reduced))
-        found.append(sorted(factors, key=lambda factor: term.index(factor[0])))
-    return found
+        products.append(sorted(factors, key=lambda factor: term.index(factor[0])))
+    return products
 
 
 @lru_cache(maxsize=256)
 def code_terms(terms: tuple[Term, ...], categorical: tuple[bool, ...]) -> list[list[Product]]:
     """Return each term as products of variables whose columns are independent."""
-    by_r, seen, products = _as_r_codes(terms, categorical), set[Atom](), []
+    by_r = _as_r_codes(terms, categorical)
+    seen = set[Atom]()
+    products = []
     for factors in by_r:
         atoms = _atoms(factors, categorical)
         new = [atom for atom in atoms if atom not in seen]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ class Grouping:
     """One variable, or the combinations of several that occur, as in ``school:pupil``."""
 
     parts: list[Expression]
-    levels: list[list[object]]  # of each part
+    levels: list[list[Hashable]]  # of each part
     combinations: Array  # (parts, levels of the factor)
     codes: Array  # (n,) of the fitted rows
 
@@ -44,24 +44,30 @@ class Grouping:
         ]
         return pd.Index([":".join(parts) for parts in zip(*texts, strict=True)], name=self.name)
 
-    def locate(self, data: Mapping[str, Column]) -> tuple[Array, list[object]]:
+    def in_use(self) -> Grouping:
+        """Drop the levels that no row has."""
+        present, codes = np.unique(self.codes, return_inverse=True)
+        return replace(self, combinations=self.combinations[:, present], codes=codes)
+
+    def locate(self, data: Mapping[str, Column]) -> tuple[Array, list[Hashable]]:
         """Return the level of each new row, numbering unseen ones after the fitted, and those."""
-        found = [as_labels(part.evaluate(data)) for part in self.parts]
+        values = [as_labels(part.evaluate(data)) for part in self.parts]
         positions = [
-            own.positions_in(levels) for own, levels in zip(found, self.levels, strict=True)
+            labels.positions_in(levels) for labels, levels in zip(values, self.levels, strict=True)
         ]
         known = pd.MultiIndex.from_arrays(list(self.combinations))
         codes = known.get_indexer(pd.MultiIndex.from_arrays(positions))
         if (codes >= 0).all():
             return codes, []
-        unseen = combine(self.parts, [own[codes < 0] for own in found])
+        unseen = combine(self.parts, [labels[codes < 0] for labels in values])
         codes[codes < 0] = self.n_levels + unseen.codes
         return codes, list(unseen.labels())
 
 
 def combine(parts: list[Expression], values: list[Labels]) -> Grouping:
     values = [value.in_use() for value in values]
-    codes, combinations = values[0].codes, np.arange(len(values[0].levels))[None]
+    codes = values[0].codes
+    combinations = np.arange(len(values[0].levels))[None]
     for value in values[1:]:
         width = len(value.levels)
         codes, keys = pd.factorize(codes * width + value.codes, sort=True)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qmixed.arrays import Array
 from qmixed.design.expressions.expression import Expression, position, syntax_tree
 from qmixed.exceptions import ArgumentError
 
@@ -23,21 +24,21 @@ class Step(NamedTuple):
     kind: str
     value: float
 
-    def apply(self, x: Any) -> Any:
+    def apply(self, x: Array) -> Array:
         if self.kind == "power":  # A root is never negative.
             return np.maximum(x, 0) ** self.value
         if self.kind == "exp":
             return self.value**x
         return x + self.value if self.kind == "shift" else x * self.value
 
-    def slope(self, x: Any) -> Any:
+    def slope(self, x: Array) -> Array | float:
         if self.kind == "power":
             return self.value * np.maximum(x, 1e-300) ** (self.value - 1)
         if self.kind == "exp":
             return np.log(self.value) * self.value**x
         return 1.0 if self.kind == "shift" else self.value
 
-    def bend(self, x: Any) -> Any:
+    def bend(self, x: Array) -> Array | float:
         """Return the second derivative."""
         if self.kind == "power":
             return np.where(x > 0, self.slope(x) * (self.value - 1) / np.maximum(x, 1e-150), 0)
@@ -49,21 +50,20 @@ class WayBack:
     steps: tuple[Step, ...]
     label: str  # of what it gives
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         return reduce(lambda value, step: step.apply(value), self.steps, x)
 
-    def derivatives(self, x: Any) -> tuple[Any, Any]:
-        first, second = 1.0, 0.0
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        first = np.ones(np.shape(x))
+        second = np.zeros(np.shape(x))
         for step in self.steps:
             slope = step.slope(x)
-            first, second, x = (
-                first * slope,
-                second * slope + first**2 * step.bend(x),
-                step.apply(x),
-            )
+            second = second * slope + first**2 * step.bend(x)
+            first = first * slope
+            x = step.apply(x)
         return first, second
 
-    def slope(self, x: Any) -> Any:
+    def slope(self, x: Array) -> Array:
         return self.derivatives(x)[0]
 
     @property
@@ -100,7 +100,8 @@ def _constant(expression: Expression, node: ast.expr) -> float | None:
 
 def _undo_operator(expression: Expression, node: ast.BinOp) -> tuple[list[Step], ast.expr] | None:
     left, right = (_constant(expression, side) for side in (node.left, node.right))
-    number, kind = right if left is None else left, type(node.op)
+    number = right if left is None else left
+    kind = type(node.op)
     if number is None:
         return None
     inner = node.left if left is None else node.right
@@ -118,9 +119,10 @@ def _undo_operator(expression: Expression, node: ast.BinOp) -> tuple[list[Step],
 def _undo_call(expression: Expression, node: ast.Call) -> tuple[list[Step], ast.expr]:
     name = expression.builtins.get(getattr(node.func, "id", ""), "").removeprefix("np.")
     others = [
-        _constant(expression, own) for own in [*node.args[1:], *(k.value for k in node.keywords)]
+        _constant(expression, argument)
+        for argument in [*node.args[1:], *(k.value for k in node.keywords)]
     ]
-    if name in _LOGS and (base := next(iter(others), _LOGS[name]) or 0) > 1:
+    if name in _LOGS and (base := next(iter(others), _LOGS[name])) is not None and base > 1:
         return [Step("exp", base)], node.args[0]
     if name in ("scale", "center", "standardize"):
         state = expression.state[position(node)]["state"]
@@ -135,19 +137,21 @@ def way_back(expression: Expression, wanted: bool = True) -> WayBack:
     """Peel the response down to a column, or to a combination of columns such as ``y/area``."""
     if not wanted:
         return UNCHANGED
-    node, steps = syntax_tree(expression.source), list[Step]()
+    node = syntax_tree(expression.source)
+    steps = list[Step]()
     try:
         while not isinstance(node, ast.Name):
             if not isinstance(node, ast.Call | ast.BinOp):
                 raise ValueError("is not known")
-            found = (
+            undone = (
                 _undo_call(expression, node)
                 if isinstance(node, ast.Call)
                 else _undo_operator(expression, node)
             )
-            if found is None:
+            if undone is None:
                 break
-            steps, node = steps + found[0], found[1]
+            steps = steps + undone[0]
+            node = undone[1]
     except ValueError as error:
         raise ArgumentError(
             f"`back_transform` cannot undo {expression.label}: a part of it {error}. It undoes "
@@ -156,5 +160,6 @@ def way_back(expression: Expression, wanted: bool = True) -> WayBack:
         ) from None
     names = expression.columns | expression.builtins
     return WayBack(
-        tuple(steps), re.sub(r"\b_\d+\b", lambda found: names.get(found[0], "…"), ast.unparse(node))
+        tuple(steps),
+        re.sub(r"\b_\d+\b", lambda undone: names.get(undone[0], "…"), ast.unparse(node)),
     )

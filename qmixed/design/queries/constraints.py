@@ -35,13 +35,17 @@ def _from_text(text: str, names: list[str]) -> tuple[Array, Array]:
         sides = constraint.split("=") if "=" in constraint else [constraint, "0"]
         rows += [f"{left} = {right}" for left, right in pairwise(sides)]
     try:
-        found = LinearConstraints.from_spec(", ".join(rows), [f"_{k}" for k in range(len(names))])
+        constraints = LinearConstraints.from_spec(
+            ", ".join(rows), [f"_{k}" for k in range(len(names))]
+        )
     except Exception as error:  # formulaic raises several kinds
         raise ArgumentError(
             f"The hypothesis {text!r} cannot be read. Write linear constraints, such as "
             f"'{names[-1]} = 0', separated by commas."
         ) from error
-    return np.array(found.constraint_matrix, float), np.array(found.constraint_values, float)
+    return np.array(constraints.constraint_matrix, float), np.array(
+        constraints.constraint_values, float
+    )
 
 
 def read_constraints(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:

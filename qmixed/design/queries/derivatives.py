@@ -33,7 +33,8 @@ def _check_is_numeric(design: Design, name: str) -> None:
 
 def _shifted(design: Design, data: Mapping[str, Column], name: str, x: Array) -> Array:
     """Return the design over the offset at ``x``, with every factor where it was."""
-    moved, fixed = {**data, name: x}, design.fixed
+    moved = {**data, name: x}
+    fixed = design.fixed
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A step may pass the end of a spline.
         values = [v.expression.evaluate(data if v.levels else moved) for v in fixed.variables]
@@ -49,18 +50,21 @@ def derivative(design: Design, data: Mapping[str, Column], name: str) -> Array:
     At a kink it is the mean of the two sides, and at a jump the side that does not jump.
     """
     _check_is_numeric(design, name)
-    x, unit = as_numbers(name, data[name]), np.std(as_numbers(name, design.data[name]))
-    typical = np.r_[design.X.std(axis=1), design.offset.std()][:, None] / unit
-    found, rows = np.full((len(typical), len(x)), np.nan), np.arange(len(x))
+    x = as_numbers(name, data[name])
+    unit = np.std(as_numbers(name, design.data[name]))
+    typical = np.r_[design.X.std(axis=1), design.rows.offset.std()][:, None] / unit
+    slopes = np.full((len(typical), len(x)), np.nan)
+    rows = np.arange(len(x))
     for step in STEPS:
-        own, some = x[rows], {key: column[rows] for key, column in data.items()}
-        size = np.maximum(step * unit, 64 * np.spacing(np.abs(own)))
-        centre = _shifted(design, some, name, own)
+        at = x[rows]
+        some = {key: column[rows] for key, column in data.items()}
+        size = np.maximum(step * unit, 64 * np.spacing(np.abs(at)))
+        centre = _shifted(design, some, name, at)
         with np.errstate(invalid="ignore"):
             sides = np.array(
                 [
-                    (_shifted(design, some, name, to) - centre) / (to - own)
-                    for to in (own - size, own + size)
+                    (_shifted(design, some, name, to) - centre) / (to - at)
+                    for to in (at - size, at + size)
                 ]
             )
         # A side that leaves the domain, or jumps, is far larger than the other.
@@ -70,11 +74,11 @@ def derivative(design: Design, data: Mapping[str, Column], name: str) -> Array:
         slope = np.where(one_sided, gentle, sides.mean(axis=0))
         margin = 1e-3 * (np.abs(slope) + typical)
         settled = (np.abs(sides[0] - sides[1]) <= margin) | (
-            np.abs(slope - found[:, rows]) <= margin
+            np.abs(slope - slopes[:, rows]) <= margin
         )
-        found[:, rows] = slope
+        slopes[:, rows] = slope
         if not len(rows := rows[~settled.all(axis=0)]):
-            return found
+            return slopes
     raise DataError(
         f"The fixed effects have no finite slope at {name} = {listed(np.unique(x[rows]))}. Choose "
         f"other values with at={{{name!r}: [...]}}."

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, as_column, as_labels
+from qmixed.design.data.kinds import Cell, Names
 from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.new_data import encode_offset
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, DataError, listed, suggest
 
 MOST_LEVELS = 50
@@ -37,11 +39,13 @@ def is_categorical(design: Design, name: str) -> bool:
     users = [v for v in design.fixed.variables if name in v.expression.columns.values()]
     if isinstance(column, Labels) or column.dtype == bool:
         return True
-    distinct = len(np.unique(column)) or -1
+    distinct = len(np.unique(column))
+    if distinct == 0:  # It was stored without its rows.
+        return False
     return distinct == 2 or (bool(users) and all(len(v.levels or ()) == distinct for v in users))
 
 
-def levels_of(design: Design, name: str) -> list[Any]:
+def levels_of(design: Design, name: str) -> list[Hashable]:
     levels = as_labels(design.data[name]).in_use().levels
     if len(levels) > (MOST_LEVELS if is_categorical(design, name) else 12):
         raise ArgumentError(
@@ -50,7 +54,7 @@ def levels_of(design: Design, name: str) -> list[Any]:
     return levels
 
 
-def typical_value(design: Design, name: str) -> Any:
+def typical_value(design: Design, name: str) -> Hashable:
     """Return the commonest level, or the middle value."""
     if is_categorical(design, name):
         labels = as_labels(design.data[name])
@@ -58,7 +62,7 @@ def typical_value(design: Design, name: str) -> Any:
     return np.sort(np.asarray(design.data[name]))[design.n_rows // 2]
 
 
-def with_values(data: Mapping[str, Column], values: Mapping[str, Any], n: int) -> dict[str, Column]:
+def with_values(data: Mapping[str, Column], values: Cell, n: int) -> dict[str, Column]:
     """Return the columns with some set to one value in all rows."""
     return {
         **data,
@@ -66,7 +70,7 @@ def with_values(data: Mapping[str, Column], values: Mapping[str, Any], n: int) -
     }
 
 
-def read_at(design: Design, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+def read_at(design: Design, at: Mapping[str, ArrayLike] | None) -> dict[str, list[Hashable]]:
     """Return the values that ``at`` gives each column."""
     if at is not None and not isinstance(at, Mapping):
         raise ArgumentTypeError("`at` must be a dict by variable, such as {'age': [8, 14]}.")
@@ -82,20 +86,22 @@ def read_at(design: Design, at: Mapping[str, Any] | None) -> dict[str, list[Any]
     return settings
 
 
-def columns_named(design: Design, argument: str, names: Any) -> list[str]:
+def columns_named(design: Design, argument: str, names: Names | None) -> list[str]:
     """Read None, one name or several."""
-    many = [] if names is None else names if isinstance(names, list | tuple) else [names]
+    if names is None:
+        return []
+    many = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
     return list(dict.fromkeys(column_named(design, argument, name) for name in many))
 
 
-def cells_of(settings: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+def cells_of(settings: Mapping[str, list[Hashable]]) -> list[Cell]:
     """Return every combination of values; the last variable changes fastest."""
     return [dict(zip(settings, values, strict=True)) for values in product(*settings.values())]
 
 
 def encode_cell(design: Design, data: Mapping[str, Column], n: int) -> tuple[Array, Array]:
     """Return the design and the offset, with NaN for a combination that the fit has not seen."""
-    offset = design.encode_offset(data, n)
+    offset = encode_offset(design, data, n)
     try:
         return design.fixed.encode(data, n), offset
     except DataError:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
@@ -27,13 +26,15 @@ def term_positions(fixed: Encoder) -> dict[str, list[int]]:
 def plain_constraints(fixed: Encoder) -> dict[str, Array]:
     """Each term's own coefficients are zero."""
     identity = np.eye(len(fixed.names))
-    return {term: identity[own] for term, own in term_positions(fixed).items()}
+    return {term: identity[positions] for term, positions in term_positions(fixed).items()}
 
 
 def _by_level(variable: Variable, reduced: bool) -> Array:
     """Return a factor's columns at each of its levels."""
     full = np.eye(len(variable.levels or ()))
-    return full if not reduced else full[:, 1:] if variable.coding is None else variable.coding
+    if not reduced:
+        return full
+    return full[:, 1:] if variable.coding is None else variable.coding
 
 
 def _part(
@@ -56,13 +57,14 @@ def _part(
 
 
 def _averaged(design: Design, term: Product, means: dict[int, Array]) -> Array:
-    tested, blocks = {k: reduced or len(term) == 1 for k, reduced in term}, []
-    for factors in (own for products in design.fixed.terms.values() for own in products):
+    tested = {k: reduced or len(term) == 1 for k, reduced in term}
+    blocks = []
+    for factors in (product for products in design.fixed.terms.values() for product in products):
         coded = dict(factors)
         order = [*coded, *(k for k in tested if k not in coded)]
         parts = [_part(design, k, tested.get(k), coded.get(k), means) for k in order]
         # The first variable varies fastest in the columns; the rows need one order for all blocks.
-        block: Any = reduce(np.kron, [*reversed(parts), np.ones((1, 1))])
+        block: Array = reduce(np.kron, [*reversed(parts), np.ones((1, 1))])
         block = block.reshape([*(len(part) for part in reversed(parts)), -1])
         block = block.transpose([*np.argsort(order[::-1]), len(order)])
         blocks.append(block.reshape(-1, block.shape[-1]))
@@ -75,13 +77,16 @@ def averaged_constraints(design: Design) -> dict[str, Array]:
     With empty cells, only the part of that which the data can tell is kept.
     """
     design.require_rows()
-    fixed, found = design.fixed, {}
+    fixed = design.fixed
+    constraints = {}
     means = {
         k: np.average(
-            own.block(own.expression.evaluate(design.data), True), axis=1, weights=design.weights
+            variable.block(variable.expression.evaluate(design.data), True),
+            axis=1,
+            weights=design.weights,
         )
-        for k, own in enumerate(fixed.variables)
-        if own.levels is None
+        for k, variable in enumerate(fixed.variables)
+        if variable.levels is None
     }
     for label in term_positions(fixed):
         rows = np.vstack([_averaged(design, term, means) for term in fixed.terms[label]])
@@ -89,8 +94,8 @@ def averaged_constraints(design: Design) -> dict[str, Array]:
             gaps = fixed.estimable @ rows.T
             gaps[np.abs(gaps) <= 1e-7 * np.abs(fixed.estimable) @ np.abs(rows.T)] = 0
             rows = null_space(gaps, 1e-7).T @ rows
-        found[label] = rows if fixed.kept is None else rows[:, fixed.kept]
-    return found
+        constraints[label] = rows if fixed.kept is None else rows[:, fixed.kept]
+    return constraints
 
 
 def term_constraints(design: Design, average: bool) -> dict[str, Array]:

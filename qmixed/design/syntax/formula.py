@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 from qmixed.design.data.frames import normal_form
 from qmixed.design.limits import MAX_FORMULA_LENGTH, MAX_NESTING
@@ -38,7 +37,7 @@ class Parts:
     bars: tuple[Bar, ...]
 
 
-def check_text(argument: str, text: Any, columns: Sequence[str]) -> str:
+def check_text(argument: str, text: str, columns: Sequence[str]) -> str:
     """Return a formula in normal form, with backticks around columns whose names have spaces."""
     if not isinstance(text, str):
         raise ArgumentTypeError(
@@ -55,17 +54,18 @@ def check_text(argument: str, text: Any, columns: Sequence[str]) -> str:
     if spaced:
         names = "|".join(map(re.escape, sorted(spaced, key=len, reverse=True)))
         pattern = rf"{_QUOTED.pattern}|(?<![\w.])({names})(?![\w.])"
-        text = re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
+        text = re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], text)
     return text
 
 
 @lru_cache(maxsize=1024)
 def _outline(text: str) -> str:
     """Return the text with all that stands in quotes or brackets blanked to underscores."""
-    masked = _QUOTED.sub(lambda found: found[0][0] + "_" * (len(found[0]) - 2) + found[0][-1], text)
+    masked = _QUOTED.sub(lambda match: match[0][0] + "_" * (len(match[0]) - 2) + match[0][-1], text)
     if re.search("[`'\"]", _QUOTED.sub("", text)):
         raise FormulaError(f"{text!r} has a quote or backtick that is not closed.")
-    out, expected = [], list[str]()
+    out = []
+    expected = list[str]()
     for letter in masked:
         if letter in ")]}" and (not expected or expected.pop() != letter):
             raise FormulaError(f"{text!r} has a {letter!r} that closes nothing.")
@@ -81,10 +81,11 @@ def _outline(text: str) -> str:
 
 def split_outside(text: str, pattern: str) -> list[str]:
     """Split outside brackets and quotes; separators stand at the odd places."""
-    pieces, last = [], 0
-    for found in re.finditer(pattern, _outline(text)):
-        pieces += [text[last : found.start()].strip(), found[0]]
-        last = found.end()
+    pieces = []
+    last = 0
+    for match in re.finditer(pattern, _outline(text)):
+        pieces += [text[last : match.start()].strip(), match[0]]
+        last = match.end()
     return [*pieces, text[last:].strip()]
 
 
@@ -101,11 +102,11 @@ def read_bar(text: str) -> Bar | None:
 def argument_of(call: str, name: str) -> str | None:
     """Return the text of a named argument."""
     inside = call[call.index("(") + 1 : call.rindex(")")]
-    found = (
+    matches = (
         re.match(rf"{name}\s*=(?!=)\s*(.*)", piece, re.DOTALL)
         for piece in split_outside(inside, ",")
     )
-    return next((match[1] for match in found if match), None)
+    return next((match[1] for match in matches if match), None)
 
 
 def right_side(argument: str, text: str) -> str:
@@ -118,7 +119,9 @@ def right_side(argument: str, text: str) -> str:
 
 def split_terms(right: str) -> tuple[str, tuple[str, ...], tuple[Bar, ...]]:
     """Take the offsets and the bracketed random terms out of a right-hand side."""
-    kept, offsets, bars = ["1"], [], []
+    kept = ["1"]
+    offsets = []
+    bars = []
     pieces = ["+", *split_outside(right, "[-+]")]
     for sign, term in zip(pieces[::2], pieces[1::2], strict=True):
         outline = _outline(term)
@@ -153,32 +156,33 @@ def split_formula(argument: str, text: str) -> Parts:
 
 def _tokens(text: str, others: Sequence[str]) -> Iterator[tuple[str, str]]:
     """Yield ("variable", text), ("number", text) or ("operator", text)."""
-    outline, position = _outline(text), 0
-    while found := _START.search(outline, position):
-        start, position = found.span()
-        if found["variable"]:
+    outline = _outline(text)
+    position = 0
+    while match := _START.search(outline, position):
+        start, position = match.span()
+        if match["variable"]:
             while trailer := _TRAILER.match(outline, position):
                 position = trailer.end()
             variable = text[start:position]
             yield "variable", f"I({variable[1:-1]})" if variable[0] == "{" else variable
-        elif found[0] == "(":
+        elif match[0] == "(":
             position = outline.index(")", start) + 1
             yield "operator", "("
             yield from _tokens(text[start + 1 : position - 1], others)
             yield "operator", ")"
-        elif found[0] == "." and others:
+        elif match[0] == "." and others:
             yield from _tokens("(" + " + ".join(f"`{name}`" for name in others) + ")", ())
-        elif found["number"] or found[0] in ("+", "-", "*", "/", ":", "^", "**", "%in%"):
-            yield "number" if found["number"] else "operator", found[0].replace("**", "^")
-        elif found[0] == "|":
+        elif match["number"] or match[0] in ("+", "-", "*", "/", ":", "^", "**", "%in%"):
+            yield "number" if match["number"] else "operator", match[0].replace("**", "^")
+        elif match[0] == "|":
             raise FormulaError("A random term needs brackets of its own, as in 'y ~ x + (1 | g)'.")
-        elif found[0] == ".":
+        elif match[0] == ".":
             raise FormulaError(
                 "'.' stands for the other columns of the fixed formula; here are none."
             )
         else:
             raise FormulaError(
-                f"{found[0]!r} has no meaning between terms, in {text!r}. Put arithmetic and "
+                f"{match[0]!r} has no meaning between terms, in {text!r}. Put arithmetic and "
                 "comparisons in I(...), and odd names in `backticks`."
             )
 
@@ -208,10 +212,11 @@ def _plain_terms(text: str) -> Terms:
 
 def _expand_terms(text: str, others: Sequence[str]) -> Terms:
     variables: dict[str, int] = {}
-    texts, tokens = list[str](), list[Token](["+"])
+    texts = list[str]()
+    tokens = list[Token](["+"])
     for kind, token in _tokens(text, others):
         if kind == "variable":
-            key = re.sub(rf"({_QUOTED.pattern})|\s", lambda found: found[1] or "", token)
+            key = re.sub(rf"({_QUOTED.pattern})|\s", lambda match: match[1] or "", token)
             key = key[1:-1] if re.fullmatch("`[^`]*`", key) else key
             if key not in variables:
                 variables[key] = len(texts)

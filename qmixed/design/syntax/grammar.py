@@ -28,9 +28,13 @@ _BINARY = {
     **{sign: (COMPARISON, sign) for sign in ("<", "<=", ">", ">=", "==", "!=", "in", "not in")},
     **{sign: (SUM, sign) for sign in "+-"},
     **{sign: (PRODUCT, sign) for sign in ("*", "/", "%", "//")},
-    "%%": (SPECIAL, "%"), "%/%": (SPECIAL, "//"), "%in%": (SPECIAL, "in"), ":": (RANGE, ":"),
-    "^": (POWER, "**"), "**": (POWER, "**"),
-}  # fmt: skip
+    "%%": (SPECIAL, "%"),
+    "%/%": (SPECIAL, "//"),
+    "%in%": (SPECIAL, "in"),
+    ":": (RANGE, ":"),
+    "^": (POWER, "**"),
+    "**": (POWER, "**"),
+}
 _PREFIX = {
     "!": (NOT, "not "),
     "not": (NOT, "not "),
@@ -40,7 +44,7 @@ _PREFIX = {
 }
 
 
-class Names(Protocol):
+class Namer(Protocol):
     """Gives the Python source that stands for a name."""
 
     def column(self, name: str) -> str: ...
@@ -49,23 +53,26 @@ class Names(Protocol):
 
 
 class Reader:
-    def __init__(self, text: str, names: Names) -> None:
+    def __init__(self, text: str, names: Namer) -> None:
         self.tokens = [
-            (found.lastgroup, found[found.lastgroup])
-            if found.lastgroup not in (None, "operator")
-            else (None, " ".join(found[0].split()))
-            for found in _TOKEN.finditer(text)
+            (match.lastgroup, match[match.lastgroup])
+            if match.lastgroup not in (None, "operator")
+            else (None, " ".join(match[0].split()))
+            for match in _TOKEN.finditer(text)
         ]
         self.tokens += [(None, "end")] * 2
-        self.names, self.place = names, 0
+        self.names = names
+        self.place = 0
 
     def sign(self, ahead: int = 0) -> str:
         kind, text = self.tokens[self.place + ahead]
         return "" if kind else text
 
     def accept(self, sign: str) -> bool:
-        self.place += (found := self.sign() == sign)
-        return found
+        if self.sign() != sign:
+            return False
+        self.place += 1
+        return True
 
     def expect(self, sign: str) -> None:
         if not self.accept(sign):
@@ -84,8 +91,8 @@ class Reader:
         else:
             left = self.trailers(self.atom(argument_of))
         chained = False
-        while (found := _BINARY.get(self.sign())) and found[0] > tightness:
-            binding, sign = found
+        while (binary := _BINARY.get(self.sign())) and binary[0] > tightness:
+            binding, sign = binary
             if binding == RANGE and not ranges:
                 break
             self.place += 1
@@ -100,20 +107,22 @@ class Reader:
         return left
 
     def items(self, closer: str, item: Callable[[], str]) -> str:
-        found = ""
+        source = ""
         while not self.accept(closer):
-            found += item()
+            source += item()
             if self.sign() != closer:
                 self.expect(",")
-                found += ", "
-        return found + closer
+                source += ", "
+        return source + closer
 
     def argument(self, function: str) -> str:
-        (kind, text), name = self.tokens[self.place], ""
+        (kind, text) = self.tokens[self.place]
+        name = ""
         if kind == "name" and self.sign(1) == "=":
-            name, self.place = text.replace(".", "_").replace("from", "first") + "=", self.place + 2
+            name = text.replace(".", "_").replace("from", "first") + "="
+            self.place = self.place + 2
         is_whole = self.sign(1) in (",", ")")
-        return name + self.expression(argument_of=function * is_whole)
+        return name + self.expression(argument_of=function if is_whole else "")
 
     def pair(self) -> str:
         key = self.expression(ranges=False)
@@ -121,10 +130,10 @@ class Reader:
         return f"{key}: {self.expression()}"
 
     def index(self) -> str:
-        found = ""
+        source = ""
         while self.sign() not in (",", "]"):
-            found += ":" if self.accept(":") else self.expression(ranges=False)
-        return found
+            source += ":" if self.accept(":") else self.expression(ranges=False)
+        return source
 
     def atom(self, argument_of: str) -> str:
         kind, text = self.tokens[self.place]
@@ -149,7 +158,8 @@ class Reader:
         while True:
             kind, text = self.tokens[self.place]
             if kind == "attribute":
-                source, self.place = source + text, self.place + 1
+                source = source + text
+                self.place = self.place + 1
             elif self.accept("("):
                 source += "(" + self.items(")", partial(self.argument, "method"))
             elif self.accept("["):

@@ -38,11 +38,10 @@ def revise(
     before = split_formula("formula", old)
     response = re.sub(_DOT, lambda _: before.response, sides[0] or ".")
     dotted = _with_dots(sides[2], "") != sides[2]
-    offsets, random = (
-        [f"offset({text})" for text in before.offsets] * dotted,
-        list(map(_written, bars)),
-    )
-    fixed, added = "1", list[str]()
+    offsets = [f"offset({text})" for text in before.offsets] if dotted else []
+    random = list(map(_written, bars))
+    fixed = "1"
+    added = list[str]()
     pieces = ["+", *split_outside(sides[2], "[-+]")]
     for sign, term in zip(pieces[::2], pieces[1::2], strict=True):
         is_bar = (
@@ -51,10 +50,13 @@ def revise(
             and read_bar(term[1:-1])
         )
         if not is_bar and not term.startswith("offset("):
-            fixed += f" {sign} {term}" * bool(term)
+            if term:
+                fixed += f" {sign} {term}"
         elif sign == "+":
             (added if is_bar else offsets).append(term)
-        elif _squeezed(term) in (known := {_squeezed(own): own for own in (*random, *offsets)}):
+        elif _squeezed(term) in (
+            known := {_squeezed(written): written for written in (*random, *offsets)}
+        ):
             (random if is_bar else offsets).remove(known[_squeezed(term)])
         else:
             raise FormulaError(

@@ -21,15 +21,15 @@ _SIGN = 5
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
-    found: dict[frozenset[int], Term] = {}
+    by_variables: dict[frozenset[int], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-        if len(found) > MAX_TERMS:
+        by_variables.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(by_variables) > MAX_TERMS:
             raise FormulaError(
                 f"The formula expands to more than {MAX_TERMS:,} terms. Use fewer variables, or "
                 "leave out the high-order interactions, as in (a + b + c)^2."
             )
-    return list(found.values())
+    return list(by_variables.values())
 
 
 def _products(left: list[Term], right: list[Term]) -> list[Term]:
@@ -42,7 +42,9 @@ def _within(outer: list[Term], inner: list[Term]) -> list[Term]:
 
 class _Expander:
     def __init__(self, tokens: Sequence[Token]) -> None:
-        self.tokens, self.place, self.intercept = [*tokens, "end"], 0, True
+        self.tokens = [*tokens, "end"]
+        self.place = 0
+        self.intercept = True
 
     def take(self) -> Token:
         self.place += 1
@@ -72,10 +74,10 @@ class _Expander:
             raise ValueError(token)
         if any(self.take() != ")" for _ in range(brackets)):
             raise ValueError(token)
-        found = terms
+        crossed = terms
         for _ in range(min(int(token), len(terms)) - 1):
-            found = _products(found, terms)
-        return found
+            crossed = _products(crossed, terms)
+        return crossed
 
     def expression(self, tightness: int, adds: bool) -> list[Term]:
         left = self.operand(adds)
@@ -111,4 +113,5 @@ def expand(tokens: tuple[Token, ...]) -> tuple[Term, ...]:
     terms = expander.expression(0, True)
     if expander.take() != "end":
         raise ValueError("a term follows another")
-    return (*[()] * expander.intercept, *sorted(terms, key=len))
+    ordered = tuple(sorted(terms, key=len))
+    return ((), *ordered) if expander.intercept else ordered

@@ -12,11 +12,12 @@ class Autoregressive:
     """Errors ``k`` steps apart have correlation ρᵏ."""
 
     def __init__(self, problem: Problem) -> None:
-        assert problem.time is not None
+        time = problem.rows.time
+        assert time is not None
         self.problem = problem
         self.follows = np.ones(problem.n_rows, dtype=bool)
         self.follows[problem.starts[:-1]] = False
-        self.gaps = np.where(self.follows, np.diff(problem.time, prepend=0), 1)
+        self.gaps = np.where(self.follows, np.diff(time, prepend=0), 1)
         # A negative correlation has no fractional power.
         self.lowest = -1.0 if np.all(self.gaps == np.round(self.gaps)) else 0.0
         self.start = 0.2 ** (1 / np.median(self.gaps))
@@ -54,7 +55,8 @@ class Exchangeable:
 
     def apply(self, rho: float, values: Array, power: float = -0.5) -> Array:
         sizes = self.problem.sizes
-        within, between = (1 - rho) ** power, (1 + (sizes - 1) * rho) ** power
+        within = (1 - rho) ** power
+        between = (1 + (sizes - 1) * rho) ** power
         means = self.problem.cluster_sums(values) / sizes
         return within * values + np.repeat((between - within) * means, sizes, axis=-1)
 

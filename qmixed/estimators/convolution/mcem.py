@@ -39,10 +39,12 @@ def draw_mixing(random: np.random.Generator, squares: Array, dimension: Array | 
 
     # The log-density of t = log(W/mode) is concave: flat between two points, chords beyond them.
     reach = np.minimum(np.sqrt(2 / root), 3.0)
-    left, right = height(-reach, slice(None)), height(reach, slice(None))
+    left = height(-reach, slice(None))
+    right = height(reach, slice(None))
     masses = np.array([np.exp(left) / -left, np.full_like(left, 2), np.exp(right) / -right])
     edges = np.cumsum(masses, axis=0) / masses.sum(axis=0)
-    out, pending = np.empty(half.shape), np.ones(half.shape, dtype=bool)
+    out = np.empty(half.shape)
+    pending = np.ones(half.shape, dtype=bool)
     while pending.any():
         pick, place, accept = random.random((3, pending.sum()))
         side = (pick > edges[0][pending]).astype(int) + (pick > edges[1][pending]) - 1
@@ -59,19 +61,23 @@ class _Imputed:
     """The normal likelihood averaged over chains of mixing variables, which it also draws."""
 
     def __init__(self, problem: Problem, settings: Settings, random: np.random.Generator) -> None:
-        self.problem, self.settings, self.random = problem, settings, random
+        self.problem = problem
+        self.settings = settings
+        self.random = random
         self.effect_w = np.ones((1, problem.n_clusters))
         self.error_w = np.ones((1, problem.n_rows))
         self.resize(1)
 
     def resize(self, draws: int) -> None:
         chains = np.arange(draws) % len(self.effect_w)
-        self.effect_w, self.error_w = self.effect_w[chains], self.error_w[chains]
+        self.effect_w = self.effect_w[chains]
+        self.error_w = self.error_w[chains]
         self.sizes = np.tile(self.problem.sizes, draws)
         self.normal = NormalMixture(np.r_[0, np.cumsum(self.sizes)], False, False)
 
     def integrate(self, r: Array, A: Array, tolerance: float = 0.0) -> Integral:
-        self.r, self.A = r, A
+        self.r = r
+        self.A = A
         r_factor = self.error_w**-0.5
         A_factor = r_factor * np.repeat(np.sqrt(self.effect_w), self.problem.sizes, axis=1)
         loglike, d_r, d_A = self.normal.integrate(
@@ -111,7 +117,8 @@ def fit_convolution_mcem(problem: Problem, settings: Settings) -> Estimate:
     """Iterate from the normal–normal fit, as the paper does."""
     normal = replace(settings, effects="normal", errors="normal")
     start = settings.start.over(smooth_maximum(problem, normal).parameters)
-    random, chains = stream(settings.seed, "mcem"), []
+    random = stream(settings.seed, "mcem")
+    chains = []
 
     def make(part: Problem, settings: Settings) -> _Imputed:
         chains.append(_Imputed(part, settings, random))
@@ -120,8 +127,8 @@ def fit_convolution_mcem(problem: Problem, settings: Settings) -> Estimate:
     complete = Objective(problem, replace(settings, n_jobs=1), make)
     theta = complete.theta(start)
     # EM cannot leave a zero variance, where the normal fit may have ended.
-    own = theta[complete.units.random]
-    own[np.abs(own) < 0.01] = 0.05
+    effects = theta[complete.units.random]
+    effects[np.abs(effects) < 0.01] = 0.05
     complete(theta)
     inverse = np.linalg.inv(difference_information(complete, theta, score_information(complete)))
     climber = Climber(complete, problem.n_rows, lambda theta: False)

@@ -36,7 +36,8 @@ class LaplaceEffects:
 
     def __init__(self, make: Callable[[], Integrator], sizes: Array, reach: float) -> None:
         nodes, self.log_weights = mixing_rule(reach=reach)
-        self.roots, self.sizes = np.sqrt(nodes), sizes
+        self.roots = np.sqrt(nodes)
+        self.sizes = sizes
         self.inner = [make() for _ in nodes]
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:

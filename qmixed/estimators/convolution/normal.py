@@ -18,11 +18,13 @@ class NormalMixture:
     def __init__(
         self, starts: Array, laplace_effects: bool, laplace_errors: bool, reach: float = 12.0
     ) -> None:
-        self.firsts, self.sizes = starts[:-1], starts[1:] - starts[:-1]
+        self.firsts = starts[:-1]
+        self.sizes = starts[1:] - starts[:-1]
         fixed = np.ones(1), np.zeros(1)
         w1, log1 = mixing_rule(reach=reach) if laplace_effects else fixed
         w2, log2 = mixing_rule(int(self.sizes.max()), reach) if laplace_errors else fixed
-        self.w1, self.w2 = np.repeat(w1, len(w2))[:, None], np.tile(w2, len(w1))[:, None]
+        self.w1 = np.repeat(w1, len(w2))[:, None]
+        self.w2 = np.tile(w2, len(w1))[:, None]
         self.log_weights = np.add.outer(log1, log2).reshape(-1, 1)
 
     def _mix(self, values: Array, b: Array, rss: Array, sizes: Array) -> list[Array]:

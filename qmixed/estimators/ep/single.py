@@ -26,7 +26,9 @@ def _lane_layout(starts: Array) -> tuple[Array, Array, list[Array]]:
     """Return clusters in lane order, the row in each slot, and each block's first slots."""
     lack = starts[:-1] - starts[1:]
     clusters = lack.argsort(kind="stable")
-    rows, steps, first = [], [], 0
+    rows = []
+    steps = []
+    first = 0
     for lo in range(0, len(lack), LANES):
         block = clusters[lo : lo + LANES]
         lanes = lack[block].searchsorted(np.arange(0, lack[block[0]], -1))
@@ -45,8 +47,12 @@ class SingleFactorEP:
     def __init__(self, starts: Array, q: int, tau: float, robust: bool) -> None:
         from qmixed.estimators.ep import single_kernel
 
-        self.kernel, self.tau, self.noise = single_kernel, tau, 0.0
-        self.sizes, self.constant, self.keeps_moments = starts[1:] - starts[:-1], 0.0, False
+        self.kernel = single_kernel
+        self.tau = tau
+        self.noise = 0.0
+        self.sizes = starts[1:] - starts[:-1]
+        self.constant = 0.0
+        self.keeps_moments = False
         self.prior = PriorRows(starts, q, tau) if robust else None
         clusters, self.rows, self.steps = _lane_layout(self.prior.starts if self.prior else starts)
         self.lane = clusters.argsort()
@@ -68,16 +74,33 @@ class SingleFactorEP:
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
         if self.prior:
             r, A = self.prior.insert(r, A)
-        r, A = r.take(self.rows), A.take(self.rows, axis=1)
+        r = r.take(self.rows)
+        A = A.take(self.rows, axis=1)
         prior_rows, precision = (len(A), NEARLY_FLAT) if self.prior else (0, 1.0)
         loglike = np.empty((len(self.steps), self.mu.shape[2]))
-        d_r, d_A = np.empty(r.shape), np.empty(A.shape)
-        self.moments = np.empty((3 * self.keeps_moments, len(r)))
+        d_r = np.empty(r.shape)
+        d_A = np.empty(A.shape)
+        self.moments = np.empty((3 if self.keeps_moments else 0, len(r)))
         for b, steps in enumerate(self.steps):
             self.kernel.propagate(
-                r, A, self.T, self.eta, steps, self.tau, self.noise, prior_rows, precision,
-                tolerance, self.mu[b], self.S[b], self.work, loglike[b], d_r, d_A, self.moments,
-            )  # fmt: skip
+                r,
+                A,
+                self.T,
+                self.eta,
+                steps,
+                self.tau,
+                self.noise,
+                prior_rows,
+                precision,
+                tolerance,
+                self.mu[b],
+                self.S[b],
+                self.work,
+                loglike[b],
+                d_r,
+                d_A,
+                self.moments,
+            )
         loglike = loglike.take(self.lane)
         loglike += self.sizes * math.log(self.tau * (1 - self.tau))
         if self.prior:

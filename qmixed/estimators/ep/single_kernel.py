@@ -15,11 +15,14 @@ from qmixed.estimators.kernels.jit import helper, kernel, onward, stay_out_of_li
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)
-UNDAMPED_SWEEPS, MAX_SWEEPS, UNSETTLED = 12, 300, 1e-4
+UNDAMPED_SWEEPS = 12
+MAX_SWEEPS = 300
+UNSETTLED = 1e-4
 
 
 @helper
 def _add_product(out: Array, sign: float, x: Array, y: Array, lanes: int) -> None:
+    """Add sign·x·y to each lane of ``out``."""
     stay_out_of_line()
     for i in range(lanes):
         out[i] += sign * x[i] * y[i]
@@ -27,6 +30,7 @@ def _add_product(out: Array, sign: float, x: Array, y: Array, lanes: int) -> Non
 
 @helper
 def _add_triple(out: Array, sign: float, x: Array, y: Array, z: Array, lanes: int) -> None:
+    """Add sign·x·y·z to each lane of ``out``."""
     stay_out_of_line()
     for i in range(lanes):
         out[i] += sign * x[i] * y[i] * z[i]
@@ -34,26 +38,60 @@ def _add_triple(out: Array, sign: float, x: Array, y: Array, z: Array, lanes: in
 
 @helper
 def _fill(out: Array, value: float, lanes: int) -> None:
+    """Set each lane of ``out`` to one value."""
     stay_out_of_line()
     for i in range(lanes):
         out[i] = value
 
 
 @helper
+def _invert(S: Array, i: int) -> float:
+    """Turn lane i's precision, given below its diagonal, into S; return |S⁻¹| (Gauss–Jordan)."""
+    q = len(S)
+    determinant = 1.0
+    for k in range(q):
+        for m in range(k):
+            S[m, k, i] = S[k, m, i]
+    for k in range(q):
+        determinant *= S[k, k, i]
+        pivot = 1 / S[k, k, i]
+        S[k, k, i] = 1.0
+        for m in range(q):
+            S[k, m, i] *= pivot
+        for row in range(q):
+            if row != k:
+                factor = S[row, k, i]
+                S[row, k, i] = 0.0
+                for m in range(q):
+                    S[row, m, i] -= factor * S[k, m, i]
+    return determinant
+
+
+@helper
 def _posterior(
-    r: Array, A: Array, T: Array, eta: Array, steps: Array, prior: float,
-    mu: Array, S: Array, loglike: Array, work: Array,
-) -> None:  # fmt: skip
-    """Compute μ, S and ½ log|S| afresh from the sites, inverting by Gauss–Jordan sweeps."""
+    r: Array,
+    A: Array,
+    T: Array,
+    eta: Array,
+    steps: Array,
+    prior: float,
+    mu: Array,
+    S: Array,
+    loglike: Array,
+    work: Array,
+) -> None:
+    """Compute S = (prior·I + Σ T aa')⁻¹, μ = S Σ (Tr + η)a and ½ log|S| afresh from the sites."""
     stay_out_of_line()
-    q, width = len(A), steps[1] - steps[0]
+    q = len(A)
+    width = steps[1] - steps[0]
     for k in range(q):
         _fill(work[SA + k], 0.0, width)
         _fill(mu[k], 0.0, width)
         for m in range(q):
             _fill(S[k, m], prior if k == m else 0.0, width)
     for j in range(len(steps) - 1):
-        lo, lanes = steps[j], steps[j + 1] - steps[j]
+        lo = steps[j]
+        lanes = steps[j + 1] - steps[j]
         for k in range(q):
             a = onward(A[k], lo)
             _add_triple(work[SA + k], 1.0, a, onward(T, lo), onward(r, lo), lanes)
@@ -61,23 +99,7 @@ def _posterior(
             for m in range(k + 1):
                 _add_triple(S[k, m], 1.0, a, onward(A[m], lo), onward(T, lo), lanes)
     for i in range(width):
-        determinant = 1.0
-        for k in range(q):
-            for m in range(k):
-                S[m, k, i] = S[k, m, i]
-        for k in range(q):
-            determinant *= S[k, k, i]
-            pivot = 1 / S[k, k, i]
-            S[k, k, i] = 1.0
-            for m in range(q):
-                S[k, m, i] *= pivot
-            for row in range(q):
-                if row != k:
-                    factor = S[row, k, i]
-                    S[row, k, i] = 0.0
-                    for m in range(q):
-                        S[row, m, i] -= factor * S[k, m, i]
-        loglike[i] = -0.5 * math.log(determinant)
+        loglike[i] = -0.5 * math.log(_invert(S, i))
         for k in range(q):
             for m in range(q):
                 mu[k, i] += S[k, m, i] * work[SA + m, i]
@@ -87,7 +109,9 @@ def _posterior(
 def _project(r: Array, A: Array, lo: int, lanes: int, mu: Array, S: Array, work: Array) -> None:
     """Put the errors' posterior means and variances, and S·a, of one step in the workspace."""
     stay_out_of_line()
-    error, variance, residual = work[ERROR], work[VARIANCE], onward(r, lo)
+    error = work[ERROR]
+    variance = work[VARIANCE]
+    residual = onward(r, lo)
     for i in range(lanes):
         error[i] = residual[i]
         variance[i] = 0.0
@@ -106,8 +130,13 @@ def _absorb(
 ) -> None:
     """Move one step's sites to their new values, and update μ and S by rank one."""
     stay_out_of_line()
-    error, variance, gain, pull = work[ERROR], work[VARIANCE], work[GAIN], work[PULL]
-    new_T, new_eta, change = work[NEW_T], work[NEW_ETA], work[CHANGE]
+    error = work[ERROR]
+    variance = work[VARIANCE]
+    gain = work[GAIN]
+    pull = work[PULL]
+    new_T = work[NEW_T]
+    new_eta = work[NEW_ETA]
+    change = work[CHANGE]
     for i in range(lanes):
         new_T[i] = damping * (new_T[i] - T[i])
         T[i] += new_T[i]
@@ -128,20 +157,40 @@ def _absorb(
 
 @kernel
 def propagate(
-    r: Array, A: Array, T: Array, eta: Array, steps: Array, tau: float, noise: float,
-    prior_rows: int, prior: float, tolerance: float, mu: Array, S: Array, work: Array,
-    loglike: Array, d_r: Array, d_A: Array, moments: Array,
-) -> None:  # fmt: skip
-    """Run one block to its fixed point.
+    r: Array,
+    A: Array,
+    T: Array,
+    eta: Array,
+    steps: Array,
+    tau: float,
+    noise: float,
+    prior_rows: int,
+    prior: float,
+    tolerance: float,
+    mu: Array,
+    S: Array,
+    work: Array,
+    loglike: Array,
+    d_r: Array,
+    d_A: Array,
+    moments: Array,
+) -> None:
+    """Find EP's fixed point for one block, and log ∫ Π exp{−ρ(r − a'v)} φ(v) dv with its gradient.
 
     ``steps`` holds the first slot of each step. ``prior`` is the precision of the effects' normal
     prior. A sweep's change is the posterior's squared movement, in its own standard deviations.
     Unless it is empty, ``moments`` takes each error's mean and variance, and its site's T.
     """
     # Each slice that is written out adds to the time of compiling, so they are named once.
-    q, width, settled = len(A), steps[1] - steps[0], tolerance * tolerance
-    error, variance, evidence, change = work[ERROR], work[VARIANCE], work[GAIN], work[CHANGE]
-    sweeps, moved = 0, math.inf
+    q = len(A)
+    width = steps[1] - steps[0]
+    settled = tolerance * tolerance
+    error = work[ERROR]
+    variance = work[VARIANCE]
+    evidence = work[GAIN]
+    change = work[CHANGE]
+    sweeps = 0
+    moved = math.inf
     while True:
         if sweeps == 0 or prior_rows > 0 or moved > 1 or moved <= settled:
             _posterior(r, A, T, eta, steps, prior, mu, S, loglike, work)
@@ -150,14 +199,22 @@ def propagate(
         _fill(change, 0.0, width)
         damping = 1.0 if sweeps < UNDAMPED_SWEEPS else 0.5
         for j in range(len(steps) - 1):
-            lo, lanes = steps[j], steps[j + 1] - steps[j]
-            own_T, own_eta = onward(T, lo), onward(eta, lo)
+            lo = steps[j]
+            lanes = steps[j + 1] - steps[j]
+            step_T = onward(T, lo)
+            step_eta = onward(eta, lo)
             _project(r, A, lo, lanes, mu, S, work)
             match_moments(
-                error[:lanes], variance, own_T, own_eta, 0.5 if j < prior_rows else tau,
-                0.0 if j < prior_rows else noise, work[NEW_T], work[NEW_ETA],
-            )  # fmt: skip
-            _absorb(own_T, own_eta, lanes, damping, mu, S, work)
+                error[:lanes],
+                variance,
+                step_T,
+                step_eta,
+                0.5 if j < prior_rows else tau,
+                0.0 if j < prior_rows else noise,
+                work[NEW_T],
+                work[NEW_ETA],
+            )
+            _absorb(step_T, step_eta, lanes, damping, mu, S, work)
         sweeps += 1
         moved = 0.0
         for i in range(width):
@@ -167,21 +224,30 @@ def propagate(
     for k in range(q):
         _add_product(loglike, -0.5 * prior, mu[k], mu[k], width)
     for j in range(len(steps) - 1):
-        lo, lanes = steps[j], steps[j + 1] - steps[j]
-        own_T, own_eta, score = onward(T, lo), onward(eta, lo), onward(d_r, lo)
+        lo = steps[j]
+        lanes = steps[j + 1] - steps[j]
+        step_T = onward(T, lo)
+        step_eta = onward(eta, lo)
+        score = onward(d_r, lo)
         _project(r, A, lo, lanes, mu, S, work)
         for i in range(lanes if len(moments) else 0):
-            moments[0, lo + i], moments[1, lo + i] = error[i], variance[i]
-            moments[2, lo + i] = own_T[i]
+            moments[0, lo + i] = error[i]
+            moments[1, lo + i] = variance[i]
+            moments[2, lo + i] = step_T[i]
         site_evidence(
-            error[:lanes], variance, own_T, own_eta, 0.5 if j < prior_rows else tau,
-            0.0 if j < prior_rows else noise, evidence,
-        )  # fmt: skip
+            error[:lanes],
+            variance,
+            step_T,
+            step_eta,
+            0.5 if j < prior_rows else tau,
+            0.0 if j < prior_rows else noise,
+            evidence,
+        )
         for i in range(lanes):
             loglike[i] += evidence[i]
-            score[i] = -(own_T[i] * error[i] + own_eta[i])
+            score[i] = -(step_T[i] * error[i] + step_eta[i])
         for k in range(q):
             out = onward(d_A[k], lo)
             _fill(out, 0.0, lanes)
             _add_product(out, -1.0, score, mu[k], lanes)
-            _add_product(out, -1.0, own_T, work[SA + k], lanes)
+            _add_product(out, -1.0, step_T, work[SA + k], lanes)

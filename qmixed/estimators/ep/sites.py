@@ -31,7 +31,8 @@ def _sides(z: float, s: float, tau: float) -> tuple[bool, float, float, float, f
     the near side is the positive one, its point, its tail area, and for the sides in turn the
     mean excess h and the variance k.
     """
-    positive, negative = tau * s - z, (1 - tau) * s + z
+    positive = tau * s - z
+    negative = (1 - tau) * s + z
     is_positive = positive <= negative
     near = positive if is_positive else negative
     far = negative if is_positive else positive
@@ -56,10 +57,12 @@ def match_moments(
         s = math.sqrt(variance + noise)
         inverse_s = 1 / s
         is_positive, near, _, h_near, k_near, h_far, k_far = _sides(mean * inverse_s, s, tau)
-        hazard_near, hazard_far = near + h_near, s - near + h_far
+        hazard_near = near + h_near
+        hazard_far = s - near + h_far
         p_far = hazard_near / (hazard_near + hazard_far)
         p_near = 1 - p_far
-        between, gap = p_near * p_far, h_near + h_far
+        between = p_near * p_far
+        gap = h_near + h_far
         shrink = p_near * k_near + p_far * k_far + between * gap * gap
         excess = s * (p_near * h_near - p_far * h_far)
         tilted = excess if is_positive else -excess
@@ -94,9 +97,11 @@ def site_evidence(
         rate = (tau if is_positive else 1 - tau) * s
         odds = 1 + (near + h_near) / (s - near + h_far)
         if near >= 0:
-            exponent, factor = -0.5 * z * z - LOG_ROOT_2PI, odds / (near + h_near)
+            exponent = -0.5 * z * z - LOG_ROOT_2PI
+            factor = odds / (near + h_near)
         else:
-            exponent, factor = rate * (near - 0.5 * rate), odds * area
+            exponent = rate * (near - 0.5 * rate)
+            factor = odds * area
         score = T[j] * d[j] + eta[j]
         out[j] = exponent + 0.5 * variance * score * score
         w[j] = factor * math.sqrt(growth)

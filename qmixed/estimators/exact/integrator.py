@@ -40,11 +40,13 @@ class ExactIntegrator:
                 self.order[lo:hi] = lo + np.argsort(knots[lo:hi])
         n = len(r)
         self.moments = np.empty((3, len(self.constant)))
-        d_r, d_A = np.empty(n), np.empty((1, n))
+        d_r = np.empty(n)
+        d_A = np.empty((1, n))
         work = np.empty((8, n))
         self.kernel(r, A[0], self.tau, self.starts, self.order, work, self.moments, d_r, d_A[0])
         if self.prior:
-            d_r, d_A = d_r[self.prior.data], d_A[:, self.prior.data]
+            d_r = d_r[self.prior.data]
+            d_A = d_A[:, self.prior.data]
         return Integral(self.moments[0] + self.constant, d_r, d_A)
 
     def posterior(self) -> list[tuple[Array, Array]]:

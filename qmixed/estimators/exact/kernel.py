@@ -24,7 +24,7 @@ KNOT, LEFT, RIGHT, HEIGHT, LEFT_END, RIGHT_END, MASS, FIRST = range(8)
 
 @helper
 def _sort_knots(r: Array, a: Array, order: Array, knot: Array, lo: int, hi: int) -> None:
-    """Sort by insertion, which is linear when the last call's order nearly holds."""
+    """Sort the knots r/a by insertion, which is linear when the last call's order nearly holds."""
     for k in range(lo, hi):
         row = order[k]
         if abs(r[row]) < FAR * abs(a[row]):
@@ -65,21 +65,26 @@ def _trace_outline(
     for j in range(lo, hi):
         error = r[j] - a[j] * mode
         top -= error * (tau[j] - (error < 0))
-    height, last = 0.0, mode
+    height = 0.0
+    last = mode
     for k in range(peak, hi):
         x = work[KNOT, k]
         height += (x - last) * (work[LEFT, k] - 0.5 * curve * (x + last))
-        work[HEIGHT, k], last = height, x
-    height, last = 0.0, mode
+        work[HEIGHT, k] = height
+        last = x
+    height = 0.0
+    last = mode
     for k in range(peak - 1, lo - 1, -1):
         x = work[KNOT, k]
         height += (x - last) * (work[RIGHT, k] - 0.5 * curve * (x + last))
-        work[HEIGHT, k], last = height, x
+        work[HEIGHT, k] = height
+        last = x
     return peak, mode, top
 
 
 @helper
 def _end_terms(knot: Array, slope: Array, height: Array, out: Array) -> None:
+    """Write ±exp(g)·R(|knot − slope|) at each knot: a piece's mass beyond that end."""
     for k in range(len(knot)):
         t = knot[k] - slope[k]
         ratio = mills(abs(t)) * height[k]
@@ -88,31 +93,49 @@ def _end_terms(knot: Array, slope: Array, height: Array, out: Array) -> None:
 
 @helper
 def _exponentiate(values: Array) -> None:
+    """Turn each g − max g into its exponential."""
     for k in range(len(values)):
         values[k] = decay(values[k])
 
 
 @helper
 def _row_derivatives(
-    a: Array, tau: Array, order: Array, work: Array, lo: int, hi: int,
-    total: float, mean: float, d_r: Array, d_a: Array,
-) -> None:  # fmt: skip
+    a: Array,
+    tau: Array,
+    order: Array,
+    work: Array,
+    lo: int,
+    hi: int,
+    total: float,
+    mean: float,
+    d_r: Array,
+    d_a: Array,
+) -> None:
     """Turn the mass and first moment left of each knot into P(e < 0) and E[v·1(e < 0)]."""
     inverse = 1 / total
     for k in range(lo, hi):
         row = order[k]
-        below, moment = work[MASS, k] * inverse, work[FIRST, k] * inverse
+        below = work[MASS, k] * inverse
+        moment = work[FIRST, k] * inverse
         if a[row] >= 0:
-            below, moment = 1 - below, mean - moment
+            below = 1 - below
+            moment = mean - moment
         d_r[row] = below - tau[row]
         d_a[row] = tau[row] * mean - moment
 
 
 @kernel
 def integrate_normal(
-    r: Array, a: Array, tau: Array, starts: Array, order: Array, work: Array,
-    out: Array, d_r: Array, d_a: Array,
-) -> None:  # fmt: skip
+    r: Array,
+    a: Array,
+    tau: Array,
+    starts: Array,
+    order: Array,
+    work: Array,
+    out: Array,
+    d_r: Array,
+    d_a: Array,
+) -> None:
     """Write log ∫ exp(−Σρ) φ(v) dv, E v and E v² to the rows of ``out``, and the derivatives."""
     for i in range(len(starts) - 1):
         lo, hi = starts[i], starts[i + 1]
@@ -124,21 +147,31 @@ def integrate_normal(
     for i in range(len(starts) - 1):
         lo, hi = starts[i], starts[i + 1]
         total = first = second = 0.0
-        end, height, x = 0.0, 0.0, -FAR * 2
+        end = 0.0
+        height = 0.0
+        x = -FAR * 2
         for k in range(lo, hi + 1):
             if k < hi:
-                slope, next_x = work[LEFT, k], work[KNOT, k]
-                next_end, next_height = work[LEFT_END, k], work[HEIGHT, k]
+                slope = work[LEFT, k]
+                next_x = work[KNOT, k]
+                next_end = work[LEFT_END, k]
+                next_height = work[HEIGHT, k]
             else:
-                slope, next_x, next_end, next_height = work[RIGHT, k - 1], FAR * 2, 0.0, 0.0
+                slope = work[RIGHT, k - 1]
+                next_x = FAR * 2
+                next_end = 0.0
+                next_height = 0.0
             mass = end - next_end + (ROOT_2PI if x < slope <= next_x else 0.0)
             moment = slope * mass + height - next_height
             total += mass
             first += moment
             second += slope * moment
             if k < hi:
-                work[MASS, k], work[FIRST, k] = total, first
-                end, height, x = work[RIGHT_END, k], next_height, next_x
+                work[MASS, k] = total
+                work[FIRST, k] = first
+                end = work[RIGHT_END, k]
+                height = next_height
+                x = next_x
         out[0, i] += math.log(total / ROOT_2PI)
         out[1, i] = first / total
         out[2, i] = 1 + second / total
@@ -168,9 +201,16 @@ def _linear_piece(x: float, height: float, rate: float, width: float) -> tuple[f
 
 @kernel
 def integrate_flat(
-    r: Array, a: Array, tau: Array, starts: Array, order: Array, work: Array,
-    out: Array, d_r: Array, d_a: Array,
-) -> None:  # fmt: skip
+    r: Array,
+    a: Array,
+    tau: Array,
+    starts: Array,
+    order: Array,
+    work: Array,
+    out: Array,
+    d_r: Array,
+    d_a: Array,
+) -> None:
     """Do as ``integrate_normal`` without φ: a Laplace prior enters as one more row."""
     for i in range(len(starts) - 1):
         lo, hi = starts[i], starts[i + 1]
@@ -179,10 +219,12 @@ def integrate_flat(
         total = first = second = 0.0
         for k in range(lo, hi + 1):
             if k < peak:
-                near, rate = k, work[LEFT, k]
+                near = k
+                rate = work[LEFT, k]
                 far = work[KNOT, k - 1] if k > lo else -2 * FAR
             else:
-                near, rate = k - 1, -work[RIGHT, k - 1]
+                near = k - 1
+                rate = -work[RIGHT, k - 1]
                 far = work[KNOT, k] if k < hi else 2 * FAR
             x = work[KNOT, near]
             mass, moment, square = _linear_piece(x, np.exp(work[HEIGHT, near]), rate, far - x)
@@ -190,7 +232,8 @@ def integrate_flat(
             first += moment
             second += square
             if k < hi:
-                work[MASS, k], work[FIRST, k] = total, first
+                work[MASS, k] = total
+                work[FIRST, k] = first
         out[0, i] = top + math.log(total)
         out[1, i] = first / total
         out[2, i] = second / total

@@ -49,4 +49,4 @@ def make_solver(codes: Sequence[Array], sizes: Sequence[int]) -> Solver:
 def row_means(solver: Solver, codes: Sequence[Array]) -> Array:
     """Return the posterior means of each row's own effects, shape (q, n)."""
     pairs = zip(solver.posterior(), codes, strict=True)
-    return np.concatenate([mean.T.take(own, axis=1) for (mean, _), own in pairs])
+    return np.concatenate([mean.T.take(levels, axis=1) for (mean, _), levels in pairs])

@@ -15,13 +15,16 @@ from qmixed.estimators.gaussian.ordering import plan_for
 class CrossedSolver:
     def __init__(self, codes: Sequence[Array], sizes: Sequence[int]) -> None:
         self.plan = plan = plan_for(codes, sizes)
-        self.head, self.entries = len(plan.pointers) - 1, len(plan.below)
+        self.head = len(plan.pointers) - 1
+        self.entries = len(plan.below)
         # The precision is built here, and overwritten by its inverse.
         self.S = np.empty(self.entries + plan.tail**2)
         self.tail = self.S[self.entries :].reshape(plan.tail, plan.tail)
 
     def solve(self, A: Array, T: Array, b: Array) -> tuple[Array, Array]:
-        plan, S, tail = self.plan, self.S, self.tail
+        plan = self.plan
+        S = self.S
+        tail = self.tail
         S.fill(0)
         S[plan.pointers[:-1]] = S[self.entries :: plan.tail + 1] = 1
         linear = np.zeros(self.head + plan.tail)
@@ -40,11 +43,13 @@ class CrossedSolver:
         return self._project(A, linear, 0)[0]
 
     def _project(self, A: Array, mu: Array, variances: int) -> tuple[Array, Array]:
-        plan, self.mu = self.plan, mu
+        plan = self.plan
+        self.mu = mu
         elimination.forward(plan.pointers, plan.below, self.factors, mu)
         mu[self.head :] = blas.dsymv(1.0, self.tail.T, mu[self.head :], lower=True)
         elimination.backward(plan.pointers, plan.below, self.factors, mu)
-        mean, variance = np.zeros(A.shape[1]), np.zeros(variances)
+        mean = np.zeros(A.shape[1])
+        variance = np.zeros(variances)
         elimination.project(A, plan.runs, plan.columns, plan.slots, mu, self.S, mean, variance)
         return mean, variance
 

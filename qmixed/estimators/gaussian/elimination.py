@@ -12,7 +12,9 @@ from qmixed.estimators.kernels.jit import kernel, summing_kernel
 
 @kernel
 def find_targets(pointers: Array, below: Array, targets: Array) -> None:
-    head, done = len(pointers) - 1, 0
+    """Write where eliminating each column changes the head: one entry for each pair of its rows."""
+    head = len(pointers) - 1
+    done = 0
     for column in range(head):
         for a in range(pointers[column] + 1, pointers[column + 1]):
             if below[a] < head:
@@ -35,7 +37,7 @@ def accumulate(
     values: Array,
     linear: Array,
 ) -> None:
-    """Add A'TA and A'b."""
+    """Add A'TA to the precision's ``values``, and A'b to ``linear``."""
     pair = 0
     for k in range(len(A)):
         for run in range(len(runs) - 1):
@@ -55,27 +57,32 @@ def accumulate(
 @kernel
 def factorise(pointers: Array, below: Array, targets: Array, values: Array, tail: Array) -> float:
     """Turn the head into D and L, update the tail, and return the head's log-determinant."""
-    head, done, log_det = len(pointers) - 1, 0, 0.0
+    head = len(pointers) - 1
+    done = 0
+    log_det = 0.0
     for column in range(head):
         lo, hi = pointers[column], pointers[column + 1]
         log_det += math.log(values[lo])
         for a in range(lo + 1, hi):
-            factor, own, rows = values[a] / values[lo], values[a:hi], below[a:hi]
+            factor = values[a] / values[lo]
+            entries = values[a:hi]
+            rows = below[a:hi]
             if below[a] < head:
                 places = targets[done:]
-                for b in range(len(own)):
-                    values[places[b]] -= factor * own[b]
-                done += len(own)
+                for b in range(len(entries)):
+                    values[places[b]] -= factor * entries[b]
+                done += len(entries)
             else:
                 line = tail[below[a] - head]
-                for b in range(len(own)):
-                    line[np.uint32(rows[b] - head)] -= factor * own[b]
+                for b in range(len(entries)):
+                    line[np.uint32(rows[b] - head)] -= factor * entries[b]
             values[a] = factor
     return log_det
 
 
 @kernel
 def forward(pointers: Array, below: Array, values: Array, x: Array) -> None:
+    """Solve Lz = x in place, over the head's columns."""
     for column in range(len(pointers) - 1):
         for a in range(pointers[column] + 1, pointers[column + 1]):
             x[below[a]] -= values[a] * x[column]
@@ -83,6 +90,7 @@ def forward(pointers: Array, below: Array, values: Array, x: Array) -> None:
 
 @kernel
 def backward(pointers: Array, below: Array, values: Array, x: Array) -> None:
+    """Solve DL'x = z in place over the head's columns; the tail's part is known."""
     for column in range(len(pointers) - 2, -1, -1):
         total = x[column] / values[pointers[column]]
         for a in range(pointers[column] + 1, pointers[column + 1]):
@@ -95,27 +103,31 @@ def invert(
     pointers: Array, below: Array, targets: Array, factors: Array, S: Array, tail: Array
 ) -> None:
     """Fill in the head of the inverse S, whose tail is known, from the last column back."""
-    head, done = len(pointers) - 1, len(targets)
+    head = len(pointers) - 1
+    done = len(targets)
     for column in range(head - 1, -1, -1):
         lo, hi = pointers[column], pointers[column + 1]
         for a in range(hi - 1, lo, -1):
-            own, out, rows, total = factors[a:hi], S[a:hi], below[a:hi], 0.0
+            entries = factors[a:hi]
+            out = S[a:hi]
+            rows = below[a:hi]
+            total = 0.0
             if below[a] < head:
-                done -= len(own)
+                done -= len(entries)
                 places = targets[done:]
                 diagonal = S[places[0]]
-                for b in range(1, len(own)):
+                for b in range(1, len(entries)):
                     known = S[places[b]]
-                    out[b] -= own[0] * known
-                    total += own[b] * known
+                    out[b] -= entries[0] * known
+                    total += entries[b] * known
             else:
                 line = tail[below[a] - head]
                 diagonal = line[below[a] - head]
-                for b in range(1, len(own)):
+                for b in range(1, len(entries)):
                     known = line[np.uint32(rows[b] - head)]
-                    out[b] -= own[0] * known
-                    total += own[b] * known
-            out[0] = -total - own[0] * diagonal
+                    out[b] -= entries[0] * known
+                    total += entries[b] * known
+            out[0] = -total - entries[0] * diagonal
         total = 1 / factors[lo]
         for a in range(lo + 1, hi):
             total -= factors[a] * S[a]
@@ -158,6 +170,6 @@ def spread(A: Array, runs: Array, slots: Array, S: Array, out: Array) -> None:
                 known = S[slots[pair, run]]
                 for j in range(runs[run], runs[run + 1]):
                     out[k, j] += known * A[m, j]
-                for j in range(runs[run], runs[run + 1] * (m < k)):
+                for j in range(runs[run], runs[run + 1] if m < k else 0):
                     out[m, j] += known * A[k, j]
             pair += 1

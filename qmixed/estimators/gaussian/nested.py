@@ -18,10 +18,12 @@ from qmixed.estimators.kernels.jit import helper, kernel
 
 @kernel
 def _accumulate(A: Array, T: Array, b: Array, leaf: Array, nodes: Array) -> None:
+    """Add each row's T aa' and b·a to the node of its leaf."""
     q = len(A)
     for k in range(q):
         for j in range(len(T)):
-            node, weighted = np.uint64(leaf[j]), T[j] * A[k, j]
+            node = np.uint64(leaf[j])
+            weighted = T[j] * A[k, j]
             nodes[node, k, q] += b[j] * A[k, j]
             for m in range(k + 1):
                 nodes[node, k, m] += weighted * A[m, j]
@@ -54,7 +56,9 @@ def sweep_out(node: Array, first: int) -> float:
 
 @kernel
 def _ascend(nodes: Array, parent: Array, above: Array, log_det: Array) -> None:
-    shared, q = above.shape[1], nodes.shape[1]
+    """Sweep each node's effects out, and pass what is left about its ancestors to its parent."""
+    shared = above.shape[1]
+    q = nodes.shape[1]
     for i in range(len(nodes)):
         log_det[i] = sweep_out(nodes[i], shared)
         for k in range(shared):
@@ -65,30 +69,33 @@ def _ascend(nodes: Array, parent: Array, above: Array, log_det: Array) -> None:
 
 @kernel
 def _descend(nodes: Array, parent: Array, above: Array) -> None:
-    shared, q = above.shape[1], nodes.shape[1]
+    """Turn each swept node into [S | μ], given that of its parent."""
+    shared = above.shape[1]
+    q = nodes.shape[1]
     for i in range(len(nodes)):
         up = parent[i]
-        for own in range(shared, q):
+        for effect in range(shared, q):
             for k in range(shared):
-                nodes[i, own, q] -= nodes[i, own, k] * above[up, k, shared]
+                nodes[i, effect, q] -= nodes[i, effect, k] * above[up, k, shared]
                 cross = 0.0
                 for m in range(shared):
-                    cross -= nodes[i, own, m] * above[up, k, m]
-                nodes[i, k, own] = cross
-        for own in range(shared, q):
+                    cross -= nodes[i, effect, m] * above[up, k, m]
+                nodes[i, k, effect] = cross
+        for effect in range(shared, q):
             for other in range(shared, q):
                 for k in range(shared):
-                    nodes[i, own, other] -= nodes[i, k, own] * nodes[i, other, k]
+                    nodes[i, effect, other] -= nodes[i, k, effect] * nodes[i, other, k]
         for k in range(shared):
             nodes[i, k, q] = above[up, k, shared]
             for m in range(shared):
                 nodes[i, k, m] = above[up, k, m]
-            for own in range(shared, q):
-                nodes[i, own, k] = nodes[i, k, own]
+            for effect in range(shared, q):
+                nodes[i, effect, k] = nodes[i, k, effect]
 
 
 @kernel
 def _project(A: Array, leaf: Array, nodes: Array, mean: Array, variance: Array) -> None:
+    """Add each row's a'μ and a'Sa."""
     q = len(A)
     for k in range(q):
         for j in range(len(leaf)):
@@ -137,10 +144,10 @@ class NestedSolver:
         ]
 
     def log_normaliser(self) -> Array:
-        own = [
+        by_depth = [
             -0.5 * (log_det + np.sum(mean * mean, axis=1))
             for log_det, (mean, _) in zip(self.log_dets, self.posterior(), strict=True)
         ]
-        for d in range(len(own) - 1, 0, -1):
-            own[d - 1] += np.bincount(self.parents[d], own[d], len(own[d - 1]))
-        return own[0]
+        for d in range(len(by_depth) - 1, 0, -1):
+            by_depth[d - 1] += np.bincount(self.parents[d], by_depth[d], len(by_depth[d - 1]))
+        return by_depth[0]

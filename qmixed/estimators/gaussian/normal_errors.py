@@ -12,7 +12,8 @@ from qmixed.estimators.problem import Problem
 
 class NormalLevels:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.codes = problem, [factor.codes for factor in problem.factors]
+        self.problem = problem
+        self.codes = [factor.codes for factor in problem.factors]
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:

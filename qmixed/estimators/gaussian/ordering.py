@@ -8,7 +8,7 @@ is left when that stops paying is the dense *tail*; the columns before it are th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import finalize
 
 import numpy as np
@@ -20,7 +20,8 @@ from qmixed.exceptions import DataError
 # LAPACK does a multiplication some twenty times as fast as a sparse loop, and the work of a column
 # goes with the square of its length.
 DENSE_SHARE = 0.22
-MOST_DENSE, MOST_PAIRS = 12_000, 100_000_000  # 1.2 GB and 0.4 GB
+MOST_DENSE = 12_000  # 1.2 GB
+MOST_PAIRS = 100_000_000  # 0.4 GB
 
 
 class Plan(NamedTuple):
@@ -47,11 +48,14 @@ def _members(bits: int, size: int) -> Array:
     return np.flatnonzero(np.unpackbits(packed, bitorder="little"))
 
 
-def _minimum_degree(graph: Any) -> tuple[list[int], list[Array]]:
+def _minimum_degree(graph: sparse.csr_array) -> tuple[list[int], list[Array]]:
     """Return the nodes that are worth a sparse column, each with itself and its neighbours then."""
-    size, degrees = graph.shape[0], np.diff(graph.indptr)
-    linked = [_bits(own, size) for own in np.split(graph.indices, graph.indptr[1:-1])]
-    order, cliques, pairs = list[int](), list[Array](), 0
+    size = graph.shape[0]
+    degrees = np.diff(graph.indptr)
+    linked = [_bits(neighbours, size) for neighbours in np.split(graph.indices, graph.indptr[1:-1])]
+    order = list[int]()
+    cliques = list[Array]()
+    pairs = 0
     while len(order) < size and pairs < MOST_PAIRS:
         node = int(np.argmin(degrees))
         if degrees[node] > DENSE_SHARE * (size - len(order)):
@@ -59,7 +63,8 @@ def _minimum_degree(graph: Any) -> tuple[list[int], list[Array]]:
         order.append(node)
         cliques.append(_members(linked[node], size))
         pairs += len(cliques[-1]) ** 2 // 2
-        clique, others = linked[node], ~(1 << node)
+        clique = linked[node]
+        others = ~(1 << node)
         for other in cliques[-1].tolist():
             linked[other] = (linked[other] | clique) & others
             degrees[other] = linked[other].bit_count()
@@ -75,8 +80,10 @@ def _minimum_degree(graph: Any) -> tuple[list[int], list[Array]]:
 
 def _pattern(effects: Array, largest: Array, q: int) -> tuple[Array, Array, int]:
     """Return each effect's place, the head's entries as column·total + row, and the head's size."""
-    others, levels = effects[:-q], int(largest.max()) + 1
-    width, total = int(effects[-q:].min()), int(effects[-q:].min()) + levels * q
+    others = effects[:-q]
+    levels = int(largest.max()) + 1
+    width = int(effects[-q:].min())
+    total = int(effects[-q:].min()) + levels * q
     meets = sparse.csr_array(
         (np.ones(others.size, bool), (np.tile(largest, len(others)), others.ravel())),
         (levels, width),
@@ -89,7 +96,9 @@ def _pattern(effects: Array, largest: Array, q: int) -> tuple[Array, Array, int]
     first = np.arange(levels) * q
     keys = [(level.astype(np.int64) * q + k) * total + place[met] for k in range(q)]
     keys += [(first + k) * total + first + m for m in range(q) for k in range(m + 1)]
-    keys += [place[node] * total + place[own] for node, own in zip(order, cliques, strict=True)]
+    keys += [
+        place[node] * total + place[clique] for node, clique in zip(order, cliques, strict=True)
+    ]
     return place, np.sort(np.concatenate(keys)), levels * q + len(order)
 
 
@@ -97,12 +106,12 @@ def _make_plan(codes: Sequence[Array], sizes: Sequence[int]) -> Plan:
     from qmixed.estimators.gaussian.elimination import find_targets
 
     runs = np.flatnonzero(np.r_[True, np.diff(codes).any(axis=0), True])
-    codes = [own[runs[:-1]] for own in codes]
-    ends = np.cumsum([0, *((own.max() + 1) * q for own, q in zip(codes, sizes, strict=True))])
+    codes = [levels[runs[:-1]] for levels in codes]
+    ends = np.cumsum([0, *((levels.max() + 1) * q for levels, q in zip(codes, sizes, strict=True))])
     numbers = [
         np.arange(lo, hi).reshape(-1, q) for lo, hi, q in zip(ends, ends[1:], sizes, strict=False)
     ]
-    effects = np.vstack([block[own].T for block, own in zip(numbers, codes, strict=True)])
+    effects = np.vstack([block[levels].T for block, levels in zip(numbers, codes, strict=True)])
     place, keys, head = _pattern(effects, codes[-1].astype(np.int64), sizes[-1])
     total = len(place)
 
@@ -111,7 +120,8 @@ def _make_plan(codes: Sequence[Array], sizes: Sequence[int]) -> Plan:
         in_tail = len(keys) + (low - head) * (total - head) + high - head
         return np.where(low < head, np.searchsorted(keys, low * total + high), in_tail)
 
-    columns, pointers = place[effects], np.searchsorted(keys, np.arange(head + 1) * total)
+    columns = place[effects]
+    pointers = np.searchsorted(keys, np.arange(head + 1) * total)
     slots = [entry(columns[k], columns[m]) for k in range(len(columns)) for m in range(k + 1)]
     # Unsigned indices spare the kernels a test for negative ones in their inner loops.
     below = (keys % total).astype(np.uint32)
@@ -119,7 +129,8 @@ def _make_plan(codes: Sequence[Array], sizes: Sequence[int]) -> Plan:
     targets = np.empty(left[(below < head) & (below != keys // total)].sum(), np.uint32)
     find_targets(pointers, below, targets)
     blocks = [
-        (own, entry(own[:, :, None], own[:, None])) for own in (place[block] for block in numbers)
+        (places, entry(places[:, :, None], places[:, None]))
+        for places in (place[block] for block in numbers)
     ]
     return Plan(
         runs.astype(np.uint32),
@@ -141,6 +152,6 @@ def plan_for(codes: Sequence[Array], sizes: Sequence[int]) -> Plan:
     key = (*map(id, codes), *sizes)
     if key not in _PLANS:
         _PLANS[key] = _make_plan(codes, sizes)
-        for own in codes:
-            finalize(own, _PLANS.pop, key, None)
+        for levels in codes:
+            finalize(levels, _PLANS.pop, key, None)
     return _PLANS[key]

@@ -23,19 +23,22 @@ LEAST_IN_MIXED = 0.01
 
 def floor_of(problem: Problem, settings: Settings) -> float:
     """Return what stands in for a jittered count less τ, where that is not positive."""
-    return max(settings.control.zeta, LEAST_IN_MIXED * bool(problem.factors))
+    if problem.factors:
+        return max(settings.control.zeta, LEAST_IN_MIXED)
+    return settings.control.zeta
 
 
 def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array]]:
     """Yield each jittered count z, and its transform, whose quantile is linear in X."""
-    assert problem.offset is not None
+    offset = problem.rows.offset
     # Noise is dealt in an order that depends on the rows' values, so shuffling changes nothing.
-    order = np.lexsort(np.vstack([problem.X, problem.offset, problem.row_weights, problem.y]))
-    random, z = stream(settings.seed, "jitter"), np.empty(problem.n_rows)
+    order = np.lexsort(np.vstack([problem.X, offset, problem.row_weights, problem.y]))
+    random = stream(settings.seed, "jitter")
+    z = np.empty(problem.n_rows)
     least = floor_of(problem, settings)
     for _ in range(settings.control.M):
         z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
-        yield z, np.log(np.maximum(z - settings.tau, least)) - problem.offset
+        yield z, np.log(np.maximum(z - settings.tau, least)) - offset
 
 
 def fit_counts(problem: Problem, settings: Settings) -> Estimate:
@@ -44,30 +47,33 @@ def fit_counts(problem: Problem, settings: Settings) -> Estimate:
         solve_quantile(problem.X, transformed, settings.tau, problem.row_weights)
         for _, transformed in jitters(problem, settings)
     ]
-    betas, solved = np.array([beta for beta, _ in fits]), all(ok for _, ok in fits)
+    betas = np.array([beta for beta, _ in fits])
+    solved = all(ok for _, ok in fits)
     record = {"optimizer": "linear program", "jittered_params": betas}
     point = Parameters(betas.mean(axis=0), (), np.full(1, np.nan))
     return Estimate(point, solved, record, np.nan, trouble="" if solved else UNSOLVED)
 
 
 def jittered_problems(problem: Problem, settings: Settings) -> Iterator[Problem]:
-    return (replace(problem, y=y, offset=None) for _, y in jitters(problem, settings))
+    return (problem.with_response(y) for _, y in jitters(problem, settings))
 
 
 def fit_mixed_counts(problem: Problem, settings: Settings) -> Estimate:
     """Average mixed models of jittered counts. Variances and scale are on the log scale."""
-    fits, plain = [], replace(settings, control=LikelihoodControl(tol=1e-6), progress=False)
+    fits = []
+    plain = replace(settings, control=LikelihoodControl(tol=1e-6), progress=False)
     with progress_bar("Jitters", settings.control.M, settings.progress) as step:
-        for own in jittered_problems(problem, settings):
-            fits.append(maximise(own, plain))
+        for jittered in jittered_problems(problem, settings):
+            fits.append(maximise(jittered, plain))
             step()
     flats = np.array([fit.parameters.flat() for fit in fits])
-    point, failed = (
-        fits[0].parameters.like(flats.mean(axis=0)),
-        [fit for fit in fits if not fit.converged],
-    )
+    point = fits[0].parameters.like(flats.mean(axis=0))
+    failed = [fit for fit in fits if not fit.converged]
     # A few stragglers end near their peaks, and move the average little.
-    trouble = f"{len(failed)} of the jittered fits did not converge. Simplify the random effects."
-    trouble *= len(failed) > len(fits) / 10
+    trouble = ""
+    if len(failed) > len(fits) / 10:
+        trouble = (
+            f"{len(failed)} of the jittered fits did not converge. Simplify the random effects."
+        )
     record = {"optimizer": "BFGS", "jittered_params": flats}
     return Estimate(point, not trouble, record, np.nan, all(fit.singular for fit in fits), trouble)

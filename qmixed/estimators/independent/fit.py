@@ -17,7 +17,8 @@ EXACT = "The fit passes through every row, so its scale, likelihood and errors m
 
 
 def independent_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
-    tau, sigma = settings.tau, float(np.exp(parameters.gamma[0]))
+    tau = settings.tau
+    sigma = float(np.exp(parameters.gamma[0]))
     loss = mean_loss(problem, parameters.beta, tau)
     return float(problem.row_weights.sum() * (np.log(tau * (1 - tau) / sigma) - loss / sigma))
 
@@ -37,16 +38,20 @@ def fit_linear_program(problem: Problem, settings: Settings) -> Estimate:
     if problem.smooths and not smoothing:
         unit = 0.3 / standard_units(problem).spread
         (beta, solved), chosen = choose_smoothing(
-            problem, unit, solve, lambda found, _: plain_quadratic(problem, found[0], settings.tau)
+            problem,
+            unit,
+            solve,
+            lambda solution, _: plain_quadratic(problem, solution[0], settings.tau),
         )
         smoothing = (chosen,)
     else:
         beta, solved = solve(*smoothing)
-    point, trouble = _point(problem, beta, settings.tau), "" if solved else UNSOLVED
+    point = _point(problem, beta, settings.tau)
+    trouble = "" if solved else UNSOLVED
     exact = np.exp(point.gamma[0]) <= 1e-14 * np.abs(problem.y).mean()
     record = {"optimizer": "linear program"}
     return Estimate(
-        point, solved, record, trouble=trouble, caution=EXACT * bool(exact), smoothing=smoothing
+        point, solved, record, trouble=trouble, caution=EXACT if exact else "", smoothing=smoothing
     )
 
 
@@ -58,17 +63,26 @@ def _rounded_loss(r: Array, tau: float, width: float) -> tuple[Array, Array]:
 
 def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:
     """Search from least squares, in orthonormal columns, where the valleys are least narrow."""
-    tau, control, weights = settings.tau, settings.control, problem.row_weights
+    tau = settings.tau
+    control = settings.control
+    weights = problem.row_weights
     to_user = np.linalg.inv(upper_factor((problem.X * np.sqrt(weights / weights.sum())).T))
-    X, y, shares = to_user.T @ problem.X, problem.y, weights / weights.sum()
+    X = to_user.T @ problem.X
+    y = problem.y
+    shares = weights / weights.sum()
     given = settings.start.beta
     spread = float(np.std(y, ddof=1))
     steps = Steps(
-        control.loop_step or spread, control.beta, control.gamma,
-        control.reset_step, control.loop_max_iter, control.loop_tol_ll * spread,
-        control.loop_tol_theta if control.check_theta else None, control.verbose,
-    )  # fmt: skip
-    width = control.omicron * control.smooth
+        spread if control.loop_step is None else control.loop_step,
+        control.beta,
+        control.gamma,
+        control.reset_step,
+        control.loop_max_iter,
+        control.loop_tol_ll * spread,
+        control.loop_tol_theta if control.check_theta else None,
+        control.verbose,
+    )
+    width = control.omicron if control.smooth else 0.0
     theta, _, loops = gradient_search(
         lambda theta: float(shares @ _rounded_loss(y - theta @ X, tau, width)[0]),
         lambda theta: -X @ (shares * _rounded_loss(y - theta @ X, tau, width)[1]),
@@ -85,5 +99,6 @@ def fit_gradient_search(problem: Problem, settings: Settings) -> Estimate:
     elif shortfall > 0.5:
         trouble = f"The search stalled {shortfall:.3g} below the maximum log-likelihood."
     record = {"optimizer": "gradient search", "iterations": loops, "shortfall": shortfall}
-    trouble += ' The default, method="lp", is exact.' if trouble else ""
+    if trouble:
+        trouble += ' The default, method="lp", is exact.'
     return Estimate(_point(problem, to_user @ theta, tau), not trouble, record, trouble=trouble)

@@ -31,7 +31,9 @@ def gradient_search(
     As in the published program, the point returned is the one before the last step; only its
     search for independent rows keeps that step.
     """
-    step, current, slope = steps.first, value(theta), gradient(theta)
+    step = steps.first
+    current = value(theta)
+    slope = gradient(theta)
     for iteration in range(1, steps.max_iter + 1):
         trial = theta - step * slope
         reached = value(trial)
@@ -43,6 +45,8 @@ def gradient_search(
         settled = steps.tol_theta is None or np.abs(step * slope).max() < steps.tol_theta
         if settled and current - reached < steps.tol_value:
             return (trial, reached, iteration) if steps.keep_last else (theta, current, iteration)
-        theta, current, slope = trial, reached, gradient(trial)
+        theta = trial
+        current = reached
+        slope = gradient(trial)
         step = steps.first if steps.reset else step * steps.widen
     return theta, current, -1

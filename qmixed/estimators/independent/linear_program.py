@@ -37,29 +37,35 @@ def _interior_point(
 
     A penalty ½β'Pβ adds Pβ to the right side, and makes the program quadratic.
     """
-    n, P = len(y), np.zeros((len(X), len(X))) if penalty is None else penalty
+    n = len(y)
+    P = np.zeros((len(X), len(X))) if penalty is None else penalty
     beta = _inverse(X @ X.T + P * np.abs(y).mean()) @ (X @ y)
     r = y - beta @ X
     size = np.abs(r).sum()
     if size <= 1e-14 * np.abs(y).sum():
         return beta, True
-    a, s = np.full(n, 1 - tau), np.full(n, tau)
-    above, below = np.maximum(r, 0) + 0.1 * size / n, np.maximum(-r, 0) + 0.1 * size / n
+    a = np.full(n, 1 - tau)
+    s = np.full(n, tau)
+    above = np.maximum(r, 0) + 0.1 * size / n
+    below = np.maximum(-r, 0) + 0.1 * size / n
     for _ in range(200):
         gap = a @ below + s @ above
         if gap < 1e-13 * size * min(tau, 1 - tau):
             break
-        below_ratio, above_ratio = below / a, above / s
+        below_ratio = below / a
+        above_ratio = above / s
         weight = 1 / (below_ratio + above_ratio)
         weighted = X * weight
         inverse = _inverse(weighted @ X.T + P)
         drift = X @ (a - (1 - tau)) - P @ beta
-        aim_below, aim_above = -below, -above
+        aim_below = -below
+        aim_above = -above
         for corrected in (False, True):
             pull = aim_below - aim_above
             d_beta = inverse @ (weighted @ pull + drift)
             d_a = weight * (pull - d_beta @ X)
-            d_below, d_above = aim_below - below_ratio * d_a, aim_above + above_ratio * d_a
+            d_below = aim_below - below_ratio * d_a
+            d_above = aim_above + above_ratio * d_a
             primal = _step_length(d_a / a, -d_a / s)
             dual = _step_length(d_below / below, d_above / above)
             if penalty is not None:
@@ -70,8 +76,11 @@ def _interior_point(
                 barrier = (reached / gap) ** 3 * gap / (2 * n)
                 aim_below = (barrier - d_a * d_below) / a - below
                 aim_above = (barrier + d_a * d_above) / s - above
-        a, s = a + primal * d_a, s - primal * d_a
-        beta, below, above = beta + dual * d_beta, below + dual * d_below, above + dual * d_above
+        a = a + primal * d_a
+        s = s - primal * d_a
+        beta = beta + dual * d_beta
+        below = below + dual * d_below
+        above = above + dual * d_above
     return beta, bool(gap < 1e-8 * size)
 
 
@@ -96,7 +105,8 @@ def _solve(X: Array, y: Array, tau: float, guess: Array | None) -> tuple[Array, 
         side = np.sign(distance)
         side[np.argpartition(np.abs(distance), band)[:band]] = 0
         for _ in range(4):
-            kept, pools = side == 0, np.array([side > 0, side < 0], dtype=float)
+            kept = side == 0
+            pools = np.array([side > 0, side < 0], dtype=float)
             X_small = np.hstack([X[:, kept], X @ pools.T])
             y_small = np.concatenate([y[kept], pools @ y])
             shift, solved = _interior_point(X_small, y_small - guess @ X_small, tau)
@@ -123,7 +133,8 @@ def solve_quantile(
     if len(X) == 0:
         return np.zeros(0), True
     if weights is not None:
-        X, y = X * (weights / weights.mean()), y * (weights / weights.mean())
+        X = X * (weights / weights.mean())
+        y = y * (weights / weights.mean())
     values, vectors = np.linalg.eigh(X @ X.T / len(y))
     if values[0] < 1e-6 * values[-1]:
         to_user = np.linalg.pinv(upper_factor(X.T), rcond=1e-15) * np.sqrt(len(y))

@@ -35,9 +35,11 @@ class FirstStep:
     """What step 1 says of each row, in standard units."""
 
     def __init__(self, objective: JointObjective, theta: Array) -> None:
-        problem, units = objective.problem, objective.units
+        problem = objective.problem
+        units = objective.units
         objective(theta, 1e-5)
-        self.objective, self.theta = objective, theta
+        self.objective = objective
+        self.theta = theta
         self.mean, self.variance = objective.effects()
         self.mean_of_others = objective.effects(leave_out=True)[0]
         self.d_scale = np.concatenate([chunk.d_scale for chunk in objective.chunks])
@@ -67,12 +69,13 @@ class FirstStep:
     def own_quantile(self, tau: float) -> Array:
         """Return the fixed effects nearest to the quantile of step 1's own law."""
         units = self.objective.units
-        shift = ErrorLaw.of(self.theta[-2:]).quantile(ndtri(tau))
+        shift = ErrorLaw.of(self.theta[self.objective.shape]).quantile(ndtri(tau))
         return self.theta[units.fixed] + shift * self.projection @ self.scale
 
     def quantile(self, tau: float, smoothing: Smoothing | None = None) -> tuple[Array, bool]:
         """Solve step 2. A smooth term's penalty falls on its departure from step 1's curve."""
-        units, guess = self.objective.units, self.own_quantile(tau)
+        units = self.objective.units
+        guess = self.own_quantile(tau)
         if smoothing:
             penalty = units.standard_matrix(smoothing.ridge), self.theta[units.fixed]
             return self.regression.solve(tau, guess, penalty)
@@ -90,9 +93,11 @@ class FirstStep:
         return pull, normal_density(gap / h) / h, -gap / h**2
 
     def quadratic(self, tau: float, beta: Array) -> Quadratic:
-        problem, units = self.objective.problem, self.objective.units
+        problem = self.objective.problem
+        units = self.objective.units
         pull, density, _ = self.local(tau, beta)
-        scale, departure = self.scale * units.spread, beta - self.theta[units.fixed]
+        scale = self.scale * units.spread
+        departure = beta - self.theta[units.fixed]
         density = np.mean(density * self.scale) / scale**2
         return row_quadratic(problem, units.spread * units.X_map @ departure, density, pull / scale)
 
@@ -102,39 +107,50 @@ def fit_first_step(objective: JointObjective) -> Estimate:
         np.errstate(all="ignore"),
         progress_bar("Fitting", None, objective.settings.progress) as step,
     ):
-        first = np.r_[starting_point(objective)[: objective.size - 2], 0, 0]
+        first = np.zeros(objective.size)  # The law's three parts start alike.
+        common = objective.units.common
+        first[common] = starting_point(objective)[common]
         peak = climb(objective, first, step)
-        trouble = collapse(objective, peak.theta) * has_collapsed(objective, peak.theta)
-    y, inside = objective.units.y, objective.y
+        trouble = collapse(objective, peak.theta) if has_collapsed(objective, peak.theta) else ""
+    y = objective.units.y
+    inside = objective.y
     # A long tail reaches that far now and then; it is worth a word if it held most of the variance.
-    caution = PULLED_IN.format(np.sum(y != inside), REACH) * bool(y @ y > 2 * inside @ inside)
+    caution = PULLED_IN.format(np.sum(y != inside), REACH) if y @ y > 2 * inside @ inside else ""
     return conclusion(objective, peak, trouble, caution)
 
 
 def second_step(
-    first: FirstStep, found: Estimate, tau: float, smoothing: tuple[Smoothing, ...] = ()
+    first: FirstStep, step_one: Estimate, tau: float, smoothing: tuple[Smoothing, ...] = ()
 ) -> Estimate:
-    problem, units = first.objective.problem, first.objective.units
+    problem = first.objective.problem
+    units = first.objective.units
     if problem.smooths and not smoothing:
         (beta, solved), chosen = choose_smoothing(
-            problem, 0.3 / units.spread**2, partial(first.quantile, tau),
+            problem,
+            0.3 / units.spread**2,
+            partial(first.quantile, tau),
             lambda fit, _: first.quadratic(tau, fit[0]),
-        )  # fmt: skip
+        )
         smoothing = (chosen,)
     else:
         beta, solved = first.quantile(tau, *smoothing)
-    point = replace(found.parameters, beta=units.user_beta(beta))
-    trouble = found.trouble or UNSOLVED * (not solved)
+    point = replace(step_one.parameters, beta=units.user_beta(beta))
+    trouble = step_one.trouble
+    if not trouble and not solved:
+        trouble = UNSOLVED
     return replace(
-        found, parameters=point, converged=not trouble, trouble=trouble,
-        record={**found.record, "mean_params": point.location},
-        smoothing=found.smoothing + smoothing,
-    )  # fmt: skip
+        step_one,
+        parameters=point,
+        converged=not trouble,
+        trouble=trouble,
+        record={**step_one.record, "mean_params": point.location},
+        smoothing=step_one.smoothing + smoothing,
+    )
 
 
 def fit_joint(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
     """Run step 1 once, and step 2 for each quantile."""
     objective = JointObjective(problem, each[0])
-    found = fit_first_step(objective)
-    first = FirstStep(objective, objective.theta(found.parameters))
-    return [second_step(first, found, settings.tau, settings.smoothing[1:]) for settings in each]
+    step_one = fit_first_step(objective)
+    first = FirstStep(objective, objective.theta(step_one.parameters))
+    return [second_step(first, step_one, settings.tau, settings.smoothing[1:]) for settings in each]

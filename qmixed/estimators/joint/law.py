@@ -6,7 +6,7 @@ the (asymmetric) Laplace and the exponential. aE₁ − bE₂ is AL(0, σ, κ).
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -16,14 +16,15 @@ from qmixed.distributions.tails import log_smoothed_exponential
 
 # Orthonormal contrasts of log(ω, a, b), whose two coordinates are the law's *shape*.
 CONTRASTS = np.array([[2, -1, -1], [0, 1, -1]]) / np.sqrt([[6], [2]])
+N_SHAPE = len(CONTRASTS)
 # On a floor of tied responses ω would run to zero, and give the likelihood kinks.
 LEAST_NORMAL = 0.05
 
 
 class ErrorLaw(NamedTuple):
-    normal: Any  # ω
-    upper: Any  # a
-    lower: Any  # b
+    normal: float  # ω
+    upper: float  # a
+    lower: float  # b
 
     @classmethod
     def of(cls, shape: Array) -> ErrorLaw:
@@ -37,11 +38,11 @@ class ErrorLaw(NamedTuple):
         return CONTRASTS @ np.log(np.maximum(squares, 1e-30)) / 2
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> float:
         return self.upper * self.lower / (self.upper + self.lower)
 
     @property
-    def kappa(self) -> Any:
+    def kappa(self) -> float:
         return self.lower / (self.upper + self.lower)
 
     @property
@@ -57,7 +58,8 @@ class ErrorLaw(NamedTuple):
 
     def below(self, x: Array, variance: Array | float = 0.0) -> tuple[Array, Array]:
         """Return the CDF and density at x, of ε plus a normal variable of the given variance."""
-        x, sd = x + self.upper - self.lower, np.sqrt(self.normal**2 + variance)
+        x = x + self.upper - self.lower
+        sd = np.sqrt(self.normal**2 + variance)
         above = np.exp(log_smoothed_exponential(x, sd, 1 / self.upper))
         under = np.exp(log_smoothed_exponential(-x, sd, 1 / self.lower))
         cdf = ndtr(x / sd) - (1 - self.kappa) * above + self.kappa * under
@@ -70,7 +72,8 @@ class ErrorLaw(NamedTuple):
 
     def lower_quantile(self, score: Array, variance: Array) -> Array:
         """Solve below the median; Newton's steps on a concave log CDF cannot fail."""
-        x, target = np.zeros(len(score)), log_ndtr(score)
+        x = np.zeros(len(score))
+        target = log_ndtr(score)
         reach = 4 * np.sqrt(
             self.normal**2 + self.lower**2 + variance
         )  # a longer step can underflow
@@ -85,7 +88,8 @@ class ErrorLaw(NamedTuple):
     def quantile(self, score: Array | float, variance: Array | float = 0.0) -> Array:
         """Return the quantile at Φ(score), from the nearer tail."""
         score, variance = np.broadcast_arrays(score, variance)
-        x, low = np.empty(score.shape), score <= 0
+        x = np.empty(score.shape)
+        low = score <= 0
         x[low] = self.lower_quantile(score[low], variance[low])
         x[~low] = -self.mirrored().lower_quantile(-score[~low], variance[~low])
         return x

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.single import SingleFactorEP
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.joint.law import N_SHAPE, ErrorLaw
 from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.likelihood.objective import Chunk, Objective
-from qmixed.estimators.likelihood.units import middle, robust_spread, standard_units
+from qmixed.estimators.likelihood.units import Units, middle, robust_spread, standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings
+
+if TYPE_CHECKING:
+    from qmixed.estimators.ep.multilevel import MultilevelEP
 
 # Near the normal law a and b are barely identified; this pulls the three parts together.
 SHAPE_PENALTY = 0.15
@@ -32,12 +36,17 @@ REACH = 15.0
 WILDEST_SHAPE = 20.0
 
 
+def shape_place(units: Units) -> slice:
+    """Return where the law's shape stands in θ: after all that `Units` names."""
+    return slice(units.size, units.size + N_SHAPE)
+
+
 class ShiftedEP:
     """EP for errors that are AL(0, 1, κ) plus normal noise, less their mean."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.shift = 0.0
-        self.ep: Any
+        self.ep: SingleFactorEP | MultilevelEP
         if len(problem.factors) > 1:
             from qmixed.estimators.ep.multilevel import MultilevelEP
 
@@ -77,24 +86,28 @@ class JointChunk(Chunk):
 
     def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
         ep = self.integrator.ep
-        (log_sigma, self.integrator.shift, ep.noise, ep.tau), self.slopes = _in_site_terms(
-            *theta[-2:].tolist()
-        )
+        shape = shape_place(self.units)
+        site_terms, self.slopes = _in_site_terms(*theta[shape].tolist())
+        log_sigma, self.integrator.shift, ep.noise, ep.tau = site_terms
         self.unit = math.exp(log_sigma)
         super().evaluate(theta, tolerance, response)
         self.moments = ep.row_moments()
-        self.totals[-2:] = self.slopes @ [own @ self.row_weights for own in self._by_site_term()]
+        self.gradient[shape] = self.slopes @ [
+            term @ self.row_weights for term in self._by_site_term()
+        ]
         if self.prior_rows is not None and self.W is not None:
             common = np.exp(theta[self.units.scale] @ self.mean_W) / self.units.spread
             ratio = self.inverse * (self.unit * common)
-            narrow, wide = self.prior_rows * ratio, self.prior_rows / ratio
+            narrow = self.prior_rows * ratio
+            wide = self.prior_rows / ratio
             self.totals[0] -= (narrow + wide).sum() / 2 - self.prior_total
             pull = wide - narrow
-            self.totals[1:][self.units.scale] -= (self.W @ pull - self.mean_W * pull.sum()) / 2
+            self.gradient[self.units.scale] -= (self.W @ pull - self.mean_W * pull.sum()) / 2
 
     def _by_site_term(self) -> list[Array]:
         """Return each row's derivative by log σ, the shift, the noise and κ."""
-        ep, (d, w, T) = self.integrator.ep, self.moments
+        ep = self.integrator.ep
+        (d, w, T) = self.moments
         d_noise = (self.d_r * self.d_r - T * (1 - T * w)) / 2
         d_kappa = (1 - 2 * ep.tau) / (ep.tau * (1 - ep.tau)) - d - ep.noise * self.d_r
         return [self.d_scale, self.d_r, d_noise, d_kappa]
@@ -120,7 +133,8 @@ class JointChunk(Chunk):
 def _level_medians(codes: Array, values: Array) -> Array:
     """Return the median of each row's level; of an even count, the mean of the middle two."""
     counts = np.bincount(codes)
-    ordered, first = values[np.lexsort([values, codes])], np.cumsum(counts) - counts
+    ordered = values[np.lexsort([values, codes])]
+    first = np.cumsum(counts) - counts
     return ((ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2)[codes]
 
 
@@ -135,8 +149,8 @@ def pulled_in(problem: Problem) -> Array:
     # A whole cluster may lie far out, or be wide; it takes three rows to tell that from an outlier.
     enough = np.bincount(codes)[codes] >= 3
     centres = np.where(enough, _level_medians(codes, y), centre)
-    own = 1.4826 * _level_medians(codes, np.abs(y - centres)) * enough
-    limit = REACH * np.maximum(spread, own)
+    level_spread = 1.4826 * _level_medians(codes, np.abs(y - centres)) * enough
+    limit = REACH * np.maximum(spread, level_spread)
     return np.clip(y, centres - limit, centres + limit)
 
 
@@ -144,6 +158,7 @@ class JointObjective(Objective):
     """Without ``guarded`` it is the plain likelihood: no penalties, and no response pulled in."""
 
     chunk_kind = JointChunk
+    chunks: Sequence[JointChunk]
 
     def __init__(
         self,
@@ -153,22 +168,25 @@ class JointObjective(Objective):
         make: type[ShiftedEP] = ShiftedEP,
     ) -> None:
         super().__init__(problem, settings, make)
-        self.size, self.guarded, W = self.size + 2, guarded, self.units.W
+        self.shape = shape_place(self.units)
+        self.size = self.shape.stop
+        self.guarded = guarded
+        W = self.units.W
         self.y = pulled_in(problem) if guarded else self.units.y
-        chunks: list[Any] = self.chunks
-        for chunk in chunks:
+        for chunk in self.chunks:
             chunk.y = self.y[chunk.rows]
         if guarded and W is not None:
             weighted = W * problem.row_weights
             leverage = np.einsum("kj,kj->j", weighted, np.linalg.inv(weighted @ W.T) @ W)
             mean = weighted.sum(axis=1) / problem.row_weights.sum()
             count = PRIOR_ROWS * (1 + CROWDED * max(len(W) - 2, 0) / problem.effective_rows)
-            for chunk in chunks:
-                chunk.prior_rows, chunk.mean_W = count * leverage[chunk.rows], mean
+            for chunk in self.chunks:
+                chunk.prior_rows = count * leverage[chunk.rows]
+                chunk.mean_W = mean
                 chunk.prior_total = chunk.prior_rows.sum()
 
     def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> Array:
-        if self.guarded and not np.abs(theta[-2:]).max() < WILDEST_SHAPE:
+        if self.guarded and not np.abs(theta[self.shape]).max() < WILDEST_SHAPE:
             return np.full(1 + len(theta), np.nan)
         return super().evaluate(theta, tolerance, response)
 
@@ -177,12 +195,12 @@ class JointObjective(Objective):
             return 0.0, 0.0
         value, gradient = super().penalty(theta)
         pull = np.zeros(len(theta))
-        pull[-2:] = SHAPE_PENALTY * theta[-2:]
+        pull[self.shape] = SHAPE_PENALTY * theta[self.shape]
         return value + float(pull @ theta), gradient + 2 * pull
 
     def with_penalty(self, information: Array) -> Array:
         # Near the normal law this is all the curvature that the shape has.
-        information[-2:, -2:] += 2 * SHAPE_PENALTY * np.eye(2)
+        information[self.shape, self.shape] += 2 * SHAPE_PENALTY * np.eye(N_SHAPE)
         return super().with_penalty(information)
 
     def effects(self, leave_out: bool = False) -> Array:
@@ -195,5 +213,5 @@ class JointObjective(Objective):
         ]
 
     def parameters(self, theta: Array) -> Parameters:
-        point = self.units.parameters(theta[:-2])
-        return replace(point, location=point.beta, shape=theta[-2:].copy())
+        point = self.units.parameters(theta)
+        return replace(point, location=point.beta, shape=theta[self.shape].copy())

@@ -20,7 +20,11 @@ class SmoothedRegression:
     """Minimises Σ w E ρ_τ(y − hZ − X'β), for X (p, n) in standard units."""
 
     def __init__(self, X: Array, y: Array, h: Array, weights: Array, spread: Array) -> None:
-        self.X, self.y, self.h, self.weights, self.spread = X, y, h, weights, spread
+        self.X = X
+        self.y = y
+        self.h = h
+        self.weights = weights
+        self.spread = spread
         self.weighted = X * weights
         # Keeps Newton's matrix invertible where no row lies near the fit.
         self.damping = 1e-4 * (self.weighted / spread) @ X.T
@@ -29,7 +33,8 @@ class SmoothedRegression:
         self, tau: float, beta: Array, h: Array, penalty: Penalty, tolerance: float
     ) -> tuple[Array, bool]:
         z = (beta @ self.X - self.y) / h
-        pull, (ridge, centre) = ndtr(z) - tau, penalty
+        pull = ndtr(z) - tau
+        (ridge, centre) = penalty
         for _ in range(200):
             held = ridge @ (beta - centre)
             gradient = self.weighted @ pull + held
@@ -39,8 +44,11 @@ class SmoothedRegression:
             if -slope < tolerance:
                 return beta + direction, True
             moved = direction @ self.X
-            along, move, step = self.weights * moved, moved / h, 1.0
-            rise, bend = held @ direction, direction @ ridge @ direction
+            along = self.weights * moved
+            move = moved / h
+            step = 1.0
+            rise = held @ direction
+            bend = direction @ ridge @ direction
             low, high = (0.0, slope), (np.inf, 0.0)
             for _ in range(60):  # The slope rises along the line, so its root can be bracketed.
                 pull = ndtr(z + step * move) - tau
@@ -49,7 +57,8 @@ class SmoothedRegression:
                 low, high = ((step, now), high) if now < 0 else (low, (step, now))
                 share = np.clip(low[1] / (low[1] - high[1]), 0.1, 0.5)
                 step = 3 * step if high[0] == np.inf else low[0] + share * (high[0] - low[0])
-            beta, z = beta + step * direction, z + step * move
+            beta = beta + step * direction
+            z = z + step * move
         return beta, False
 
     def solve(self, tau: float, beta: Array, penalty: Penalty | None = None) -> tuple[Array, bool]:

@@ -42,12 +42,16 @@ class _Refined(ShiftedEP):
         return out.reshape(errors.shape) + np.log(self.ep.tau * (1 - self.ep.tau))
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
-        rough, problem = super().integrate(r, A, tolerance), self.problem
-        ((mean, cov),), codes = self.posterior(), problem.factors[0].codes
-        root, (points, log_weights) = np.linalg.cholesky(cov), _rule(len(A))
+        rough = super().integrate(r, A, tolerance)
+        problem = self.problem
+        ((mean, cov),) = self.posterior()
+        codes = problem.factors[0].codes
+        root = np.linalg.cholesky(cov)
+        (points, log_weights) = _rule(len(A))
         centre = self.r - np.einsum("kj,jk->j", A, mean[codes])
         loadings = np.einsum("kj,jkm->mj", A, root[codes])
-        total, size = np.full(len(mean), -np.inf), max(BATCH // len(r), 1)
+        total = np.full(len(mean), -np.inf)
+        size = max(BATCH // len(r), 1)
         for first in range(0, len(points), size):
             some = points[first : first + size]
             terms = problem.cluster_sums(self._log_density(centre - some @ loadings))

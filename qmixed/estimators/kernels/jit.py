@@ -5,13 +5,18 @@ from __future__ import annotations
 import gc
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numba
+from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, event
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No reassociation by default: it would undo the forms that avoid cancellation. Without reference
 # counting (_nrt) code cannot allocate, but compiles sooner and takes slices for free. Numba's
@@ -26,6 +31,10 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+# What an intrinsic returns: its signature, and the function that writes its instructions.
+Lowering: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
+
+
 def _fingerprint() -> str:
     """Hash the source of every compiled function, and so of all that a kernel can call."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
@@ -36,33 +45,34 @@ def _fingerprint() -> str:
 _FINGERPRINT = _fingerprint()
 
 
-def kernel(function: Callable[..., Any], **changes: Any) -> Any:
+def kernel(function: Function, **changes: bool | set[str]) -> Function:
     """Compile a function that Python calls, cached on disk where a folder is writable."""
     # Numba watches only the kernel's own file, but it names the cache after the function.
     function.__qualname__ += f"_{_FINGERPRINT}"
+    options: dict[str, Any] = {**_OPTIONS, **changes}
     try:
-        return numba.njit(cache=True, **_OPTIONS | changes)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS | changes)(function)
+        return numba.njit(**options)(function)
 
 
-def allocating_kernel(function: Callable[..., Any]) -> Any:
+def allocating_kernel(function: Function) -> Function:
     """Compile a kernel that makes arrays of its own."""
     return kernel(function, _nrt=True)
 
 
-def summing_kernel(function: Callable[..., Any]) -> Any:
+def summing_kernel(function: Function) -> Function:
     """Compile an allocating kernel whose sums may be reordered, so that they vectorise."""
     return kernel(function, _nrt=True, fastmath={"contract", "reassoc", "nsz"})
 
 
-def helper(function: Callable[..., Any], **changes: Any) -> Any:
+def helper(function: Function, **changes: bool | set[str]) -> Function:
     """Compile a function that only kernels call; leaving out its wrapper shortens compiling."""
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, **changes}
     return numba.njit(**options)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Function) -> Function:
     """Compile a helper that must be inlined for its caller's loop to use vector instructions."""
     return helper(function, forceinline=True)
 
@@ -77,10 +87,15 @@ def intrinsic(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
 
 
 @intrinsic(lambda: None)
-def stay_out_of_line(context: Any) -> Any:
+def stay_out_of_line(context: BaseContext) -> Lowering:
     """Keep the calling function from being inlined, and so optimised again, wherever it is used."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         builder.function.attributes.add("noinline")
         return context.get_dummy_value()
 
@@ -88,11 +103,17 @@ def stay_out_of_line(context: Any) -> Any:
 
 
 @intrinsic(lambda values, start: values[start:])
-def onward(context: Any, values: Any, start: Any) -> Any:
+def onward(context: BaseContext, values: numba.types.Type, start: numba.types.Type) -> Lowering:
     """Return ``values[start:]`` for a start inside a vector, without a slice's costly checks."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (view, skipped), model = arguments, context.data_model_manager[values]
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
+        (view, skipped) = arguments
+        model = context.data_model_manager[values]
         old = {name: model.get(builder, view, name) for name in ("data", "shape", "strides")}
         offset = builder.mul(skipped, builder.extract_value(old["strides"], 0))
         length = builder.sub(builder.extract_value(old["shape"], 0), skipped)
@@ -106,14 +127,14 @@ def onward(context: Any, values: Any, start: Any) -> Any:
     return values(values, numba.types.intp), generate
 
 
-def _is_ours(compiling: Any) -> bool:
+def _is_ours(compiling: event.Event) -> bool:
     return str(getattr(compiling.data["dispatcher"], "__module__", "")).startswith("qmixed.")
 
 
 class _Announcer(event.Listener):
     said = False
 
-    def on_start(self, compiling: Any) -> None:
+    def on_start(self, compiling: event.Event) -> None:
         if not self.said and _is_ours(compiling):
             self.said = True
             print(
@@ -123,7 +144,7 @@ class _Announcer(event.Listener):
                 flush=True,
             )
 
-    def on_end(self, compiling: Any) -> None:
+    def on_end(self, compiling: event.Event) -> None:
         pass
 
 
@@ -132,12 +153,12 @@ class _CollectorPause(event.Listener):
 
     paused_by: Any = None  # Compilations nest, but Numba's lock keeps them to one thread.
 
-    def on_start(self, compiling: Any) -> None:
+    def on_start(self, compiling: event.Event) -> None:
         if gc.isenabled() and _is_ours(compiling):
             self.paused_by = compiling.data
             gc.disable()
 
-    def on_end(self, compiling: Any) -> None:
+    def on_end(self, compiling: event.Event) -> None:
         if compiling.data is self.paused_by:
             self.paused_by = None
             gc.enable()

@@ -3,36 +3,58 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-from qmixed.estimators.kernels.jit import inlined, intrinsic
+from qmixed.estimators.kernels.jit import Lowering, inlined, intrinsic
 
 ROOT_2PI = math.sqrt(2 * math.pi)
 LOG_ROOT_2PI = math.log(ROOT_2PI)
 
 # A rational fit to 2/(t + 3/(t + 4/...)) on t >= 0, with relative error below 3e-15.
 _NUMERATOR = (
-    2.0, 56.57874121390186, 812.5052804653795, 7598.513478426953, 50488.29063951868,
-    246229.5662168676, 882180.6738623783, 2251776.5463511357, 3761786.502411508,
+    2.0,
+    56.57874121390186,
+    812.5052804653795,
+    7598.513478426953,
+    50488.29063951868,
+    246229.5662168676,
+    882180.6738623783,
+    2251776.5463511357,
+    3761786.502411508,
     3217473.172818663,
-)  # fmt: skip
+)
 _DENOMINATOR = (
-    1.0, 28.2893706069463, 409.2526402353679, 3884.1248505005187, 26450.903293795054,
-    134173.07770915056, 512055.8650578466, 1452693.394439013, 2943846.3969822563,
-    3880612.2762486944, 2567172.169389425,
-)  # fmt: skip
+    1.0,
+    28.2893706069463,
+    409.2526402353679,
+    3884.1248505005187,
+    26450.903293795054,
+    134173.07770915056,
+    512055.8650578466,
+    1452693.394439013,
+    2943846.3969822563,
+    3880612.2762486944,
+    2567172.169389425,
+)
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
 @intrinsic(np.polyval)
-def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
+def _polynomial(context: BaseContext, coefficients: types.UniTuple, x: types.Type) -> Lowering:
     """Evaluate by Horner's rule, unrolled: a loop here would stop the caller from vectorising."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         total = builder.extract_value(arguments[0], 0)
         for k in range(1, coefficients.count):
             product = builder.fmul(total, arguments[1], flags=("contract",))
@@ -44,10 +66,15 @@ def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
 
 
 @intrinsic(np.exp2)
-def _power_of_two(context: Any, exponent: Any) -> Any:
+def _power_of_two(context: BaseContext, exponent: types.Type) -> Lowering:
     """Build 2**exponent from its bits, for a whole number held in a float."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         whole = ir.IntType(64)
         biased = builder.fadd(arguments[0], ir.Constant(ir.DoubleType(), 2.0**52 + 1023))
         bits = builder.shl(builder.bitcast(biased, whole), ir.Constant(whole, 52))

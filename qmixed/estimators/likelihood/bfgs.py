@@ -40,11 +40,15 @@ def _line_search(
     longest = LONGEST_STEP / max(
         abs(move) if abs(at) < 10 else abs(10 * move / at) for move, at in moves
     )
-    low, high, step, best = 0.0, inf, min(1.0, longest), None
+    low = 0.0
+    high = inf
+    step = min(1.0, longest)
+    best = None
     for _ in range(30):
         theta = state.theta + step * direction
         value, gradient = function(theta, accuracy)
-        new_slope, gain = float(gradient.dot(direction)), value - state.value
+        new_slope = float(gradient.dot(direction))
+        gain = value - state.value
         # Within the noise of the values, the slopes alone tell whether the step climbed.
         climbed = gain >= 1e-4 * step * slope or (gain >= -noise and new_slope >= -0.8 * slope)
         if not (climbed and isfinite(value + new_slope)):
@@ -52,7 +56,8 @@ def _line_search(
         elif new_slope <= 0.9 * slope or step >= longest:
             return theta, value, gradient
         else:
-            low, best = step, (theta, value, gradient)
+            low = step
+            best = (theta, value, gradient)
         if high == inf:
             step = min(4 * step, longest)
         elif low == 0 and isfinite(gain) and gain < step * slope:
@@ -77,7 +82,9 @@ class Climber:
     """Runs BFGS, and remembers enough of its path to test a point that lies on a kink."""
 
     def __init__(self, function: Function, rows: float, stop: Callable[[Array], bool]) -> None:
-        self.function, self.rows, self.stop = function, rows, stop
+        self.function = function
+        self.rows = rows
+        self.stop = stop
         self.path: deque[tuple[Array, Array]] = deque(maxlen=60)
         self.last: tuple[Array | None, float] = None, inf  # the point and accuracy of the last call
 
@@ -103,11 +110,15 @@ class Climber:
                 return
             accuracy = min(max(0.1 * sqrt(state.decrement / self.rows), 1e-8), 0.03)
             noise = 1e-14 * (abs(state.value) + self.rows) + accuracy**2 * self.rows
-            found = _line_search(self.evaluate, state, direction, accuracy, noise)
-            if found is None:
+            reached = _line_search(self.evaluate, state, direction, accuracy, noise)
+            if reached is None:
                 return
-            step, change = found[0] - state.theta, state.gradient - found[2]
-            state.theta, state.value, state.gradient = found
+            theta, value, gradient = reached
+            step = theta - state.theta
+            change = state.gradient - gradient
+            state.theta = theta
+            state.value = value
+            state.gradient = gradient
             state.iterations += 1
             self.path.append((state.theta, state.gradient))
             update_inverse(state.inverse, step, change, state.inverse.dot(change))

@@ -26,12 +26,15 @@ def _least_losses(X: Array, r: Array, weights: Array, tau: float) -> Iterator[fl
 
     Those are any ψ in [τ − 1, τ] with Xwψ = 0. A Newton step on a smoothed loss gives one.
     """
-    weighted, place = X * weights, int(tau * len(r))
+    weighted = X * weights
+    place = int(tau * len(r))
     centred = r - np.partition(r, place)[place]
-    h, odds = 0.5 * np.abs(centred).sum() / len(r), math.log((1 - tau) / tau)
+    h = 0.5 * np.abs(centred).sum() / len(r)
+    odds = math.log((1 - tau) / tau)
     for _ in range(STAGES):
         above = 1 / (1 + np.exp(-odds - centred / h))  # NumPy's exp is vectorised; expit is not
-        slope, psi = above * (1 - above) + 1e-9, above - (1 - tau)
+        slope = above * (1 - above) + 1e-9
+        psi = above - (1 - tau)
         curvature = (weighted * slope) @ X.T
         curvature.flat[:: len(X) + 1] += 1e-12 * curvature.trace()  # A chunk may lack a level.
         move = lapack.dposv(curvature, weighted @ psi)[1] @ X
@@ -47,14 +50,19 @@ def boundary_may_win(objective: Objective, theta: Array, value: float) -> bool:
 
     With a scale formula the bound holds for the point's relative scales only, so it has a margin.
     """
-    units, tau = objective.units, objective.settings.tau
-    n, extra, bounds = 0.0, 0.0, {}
+    units = objective.units
+    tau = objective.settings.tau
+    n = 0.0
+    extra = 0.0
+    bounds = {}
     for chunk in objective.chunks:
-        weights, r = chunk.row_weights, chunk.y - theta[units.fixed] @ chunk.X
+        weights = chunk.row_weights
+        r = chunk.y - theta[units.fixed] @ chunk.X
         n += chunk.total_weight
         if units.W is not None:
             inverse = units.inverse_scale(theta, chunk.rows)
-            extra, weights = extra + float(weights @ (np.log(inverse) + 0.05)), weights * inverse
+            extra = extra + float(weights @ (np.log(inverse) + 0.05))
+            weights = weights * inverse
         bounds[chunk] = _least_losses(chunk.X, r, weights, tau)
     for _ in range(STAGES):
         # The chunks' least losses sum to no more than the whole's.
@@ -80,25 +88,32 @@ def _fit_scale(W: Array, loss: Array, weights: Array, gamma: Array) -> Array:
 
 def fit_boundary(objective: Objective, size: int) -> tuple[Array, float, bool]:
     """Return θ, the log-likelihood and whether the fit converged."""
-    units, tau = objective.units, objective.settings.tau
-    weights, unit = objective.problem.row_weights, loss_units(objective.settings)
-    theta, value, inverse = np.zeros(size), -np.inf, np.ones(len(weights))
+    units = objective.units
+    tau = objective.settings.tau
+    weights = objective.problem.row_weights
+    unit = loss_units(objective.settings)
+    theta = np.zeros(size)
+    value = -np.inf
+    inverse = np.ones(len(weights))
     for _ in range(50):
         if objective.ridge is None:
             beta, solved = solve_quantile(units.X, units.y, tau, weights * inverse)
         else:  # The penalty is measured from the user's zero.
             zero = -units.centre / units.spread
-            y, penalty = units.y - zero @ units.X, objective.ridge
+            y = units.y - zero @ units.X
+            penalty = objective.ridge
             beta, solved = solve_quantile(units.X, y, tau, weights * inverse, penalty=penalty)
             beta += zero
         loss = np.maximum(unit * check_loss(units.y - beta @ units.X, tau), 1e-30)
         gamma = units.scale_coefficients(weights @ loss / weights.sum())
         if units.W is not None:
             gamma = _fit_scale(units.W, loss * units.spread, weights, gamma)
-        theta[units.fixed], theta[units.scale] = beta, gamma
+        theta[units.fixed] = beta
+        theta[units.scale] = gamma
         inverse = units.inverse_scale(theta) * np.ones(len(weights))
         density = np.log(unit * tau * (1 - tau) * inverse / units.spread) - loss * inverse
-        before, value = value, float(weights @ density) - objective.penalty(theta)[0]
+        before = value
+        value = float(weights @ density) - objective.penalty(theta)[0]
         if (units.W is None and objective.ridge is None) or value - before < 1e-9:
             return theta, value, solved
     return theta, value, False

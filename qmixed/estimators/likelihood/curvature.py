@@ -11,7 +11,8 @@ from qmixed.estimators.likelihood.objective import Objective
 
 def score_information(objective: Objective) -> Array:
     """Return the outer product of the scores at the last point, made safely invertible."""
-    problem, units = objective.problem, objective.units
+    problem = objective.problem
+    units = objective.units
     if problem.crossed:
         # One cluster has no spread of scores. Rows overstate the information, which is safe.
         (chunk,) = objective.chunks
@@ -47,15 +48,18 @@ def difference_information(
 
 def crossed_information(objective: Objective, theta: Array, guess: Array) -> Array:
     """Improve a guess from the sites of the last point, without evaluating another."""
-    (chunk,), units, information = objective.chunks, objective.units, guess.copy()
-    ep, X = chunk.propagator, chunk.X * chunk.inverse
+    (chunk,) = objective.chunks
+    units = objective.units
+    information = guess.copy()
+    ep = chunk.propagator
+    X = chunk.X * chunk.inverse
     diagonal = []
-    for (_, cov), (_, _, basis, _, _), (root,) in zip(
+    for (_, cov), block, (root,) in zip(
         ep.posterior(), units.blocks, units.factor_roots(theta), strict=True
     ):
         # A level tells of L as much as a normal draw would, times its reliability squared.
         reliability = 1 - np.trace(cov, axis1=1, axis2=2) / len(root)
-        moves = np.sum((np.linalg.pinv(root) @ basis) ** 2, axis=(1, 2))
+        moves = np.sum((np.linalg.pinv(root) @ block.basis) ** 2, axis=(1, 2))
         diagonal.append(2 * (reliability @ reliability) * moves + 1)
     information[units.random, units.random] = np.diag(np.concatenate(diagonal))
     left = np.array([x - ep.solver.again(chunk.A, ep.T, ep.T * x) for x in X])

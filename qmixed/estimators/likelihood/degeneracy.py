@@ -12,7 +12,8 @@ from qmixed.estimators.likelihood.units import middle, robust_spread, standard_u
 from qmixed.estimators.problem import Parameters, Problem
 
 # Below these fractions of the residual spread, σ has collapsed and the effects have vanished.
-COLLAPSED, VANISHED = 1e-7, 1e-4
+COLLAPSED = 1e-7
+VANISHED = 1e-4
 # Below this fraction of the error of a level's mean, a direction of the effects counts as zero.
 NEGLIGIBLE = 0.02
 
@@ -34,7 +35,9 @@ def has_pinned_rows(objective: Objective, theta: Array) -> bool:
 
 def scale_is_lost(objective: Objective, theta: Array) -> bool:
     """Detect σ at zero, or on its way there along a plateau, where the gradient is small too."""
-    problem, units, tau = objective.problem, objective.units, objective.settings.tau
+    problem = objective.problem
+    units = objective.units
+    tau = objective.settings.tau
     leaves = problem.factors[-1]
     if units.known_sd is not None or problem.n_rows > leaves.n_levels * len(leaves.Z):
         return has_collapsed(objective, theta)
@@ -51,10 +54,14 @@ def snap_singular(problem: Problem, theta: Array) -> tuple[Array, bool]:
     units = standard_units(problem)
     # Outliers inflate σ, so it counts only up to the robust spread.
     noise = min(1 / float(np.asarray(units.inverse_scale(theta)).mean()), 1.0)
-    covs, singular = [], False
+    covs = []
+    singular = False
     for factor, roots in zip(problem.factors, units.factor_roots(theta), strict=True):
-        cov, least = roots @ roots.mT, (NEGLIGIBLE * noise) ** 2 * factor.n_levels / problem.n_rows
-        if cov.size and not any(lapack.dpotrf(own - least * np.eye(len(own)))[1] for own in cov):
+        cov = roots @ roots.mT
+        least = (NEGLIGIBLE * noise) ** 2 * factor.n_levels / problem.n_rows
+        if cov.size and not any(
+            lapack.dpotrf(matrix - least * np.eye(len(matrix)))[1] for matrix in cov
+        ):
             covs.append(cov)
             continue
         values, vectors = np.linalg.eigh(cov)

@@ -19,7 +19,8 @@ class PriorRows:
     def __init__(self, starts: Array, q: int, tau: float) -> None:
         self.starts = starts + q * np.arange(len(starts))
         n = self.starts[-1]
-        self.r, self.A = np.zeros(n), np.zeros((q, n))
+        self.r = np.zeros(n)
+        self.A = np.zeros((q, n))
         for k in range(q):
             self.A[k, self.starts[:-1] + k] = ROOT_8
         is_data = ~self.A.any(axis=0)

@@ -40,7 +40,8 @@ class _LaplaceErrors:
     """Gives an integrator at τ = ½ errors of unit variance."""
 
     def __init__(self, inner: Integrator, sizes: Array) -> None:
-        self.inner, self.constant = inner, sizes * np.log(ROOT_8)
+        self.inner = inner
+        self.constant = sizes * np.log(ROOT_8)
 
     def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
         loglike, d_r, d_A = self.inner.integrate(ROOT_8 * r, ROOT_8 * A, tolerance)
@@ -67,7 +68,8 @@ def make_integrator(
         return MultilevelEP(problem, settings.tau, settings.n_jobs)
     if settings.effects == "skewed":
         return SkewedIntercept(problem.starts, settings.tau)
-    laplace_effects, laplace_errors = settings.effects == "laplace", settings.errors == "laplace"
+    laplace_effects = settings.effects == "laplace"
+    laplace_errors = settings.errors == "laplace"
     if not has_kinks(settings):
         return NormalMixture(
             problem.starts, laplace_effects, laplace_errors, _mixing_reach(problem)

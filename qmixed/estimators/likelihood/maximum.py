@@ -78,24 +78,31 @@ def _resize_effects(objective: Objective, climber: Climber, state: Ascent, max_i
     The likelihood is not concave in an L that is far too large, so BFGS would only crawl there.
     """
     climber.climb(state, 100, max_iter)
-    for _ in range(2 * bool(state.iterations)):
-        theta, own = state.theta.copy(), objective.units.random
+    if not state.iterations:
+        return
+    for _ in range(2):
+        theta = state.theta.copy()
+        effects = theta[objective.units.random]
         for (mean, cov), block in zip(objective.posterior(), objective.units.blocks, strict=True):
             informed = mean.size - np.einsum("ikk->", cov)
-            theta[own][block[3]] *= np.clip(np.sqrt(np.sum(mean**2) / informed), 0.3, 3)
+            effects[block.span] *= np.clip(np.sqrt(np.sum(mean**2) / informed), 0.3, 3)
         value, gradient = objective(theta, 1e-3)
         if not value > state.value:
             return
-        state.theta, state.value, state.gradient = theta, value, gradient
+        state.theta = theta
+        state.value = value
+        state.gradient = gradient
         guess = np.diag(1 / state.inverse.diagonal())
         state.inverse = np.linalg.inv(crossed_information(objective, theta, guess))
 
 
 def search(objective: Objective, first: Array, step: Callable[[], None], max_iter: int) -> Peak:
     """Climb, restarting with a fresh Hessian until the gradient test passes."""
-    problem, control = objective.problem, objective.settings.control
+    problem = objective.problem
+    control = objective.settings.control
     function: Function = partial(restricted, objective) if objective.settings.reml else objective
-    unit_weight, scale = problem.mean_weight, objective.units.scale
+    unit_weight = problem.mean_weight
+    scale = objective.units.scale
 
     def stop(theta: Array) -> bool:
         step()
@@ -119,11 +126,13 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     if problem.crossed and objective.settings.errors != "normal":
         _resize_effects(objective, climber, state, max_iter)
     limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
-    tolerance, finest = control.tol, LikelihoodControl.tol
+    tolerance = control.tol
+    finest = LikelihoodControl.tol
     for _ in range(4 + (tolerance > finest)):
         climber.climb(state, tolerance * unit_weight, max_iter)
         climber.settle(state, 1e-5)
-        information, ended = score_information(objective), stop(state.theta)
+        information = score_information(objective)
+        ended = stop(state.theta)
         metric = np.linalg.inv(information) / unit_weight
         norm = max(float(state.gradient @ metric @ state.gradient), state.decrement / unit_weight)
         if limit < norm < np.inf and not ended:
@@ -163,7 +172,9 @@ def _or_second_peak(objective: Objective, peak: Peak, step: Callable[[], None]) 
     gain = other.value - peak.value
     if not gain > 0.01 * objective.problem.mean_weight:
         return peak, ""
-    before, after = (np.linalg.norm(own.theta[objective.units.random]) for own in (peak, other))
+    before, after = (
+        np.linalg.norm(candidate.theta[objective.units.random]) for candidate in (peak, other)
+    )
     if after > max(2 * before, 2):
         return peak, ABSORBED.format(gain)
     return other if other.converged else peak, ""
@@ -171,8 +182,11 @@ def _or_second_peak(objective: Objective, peak: Peak, step: Callable[[], None]) 
 
 def _quadratic(objective: Objective, peak: Peak) -> Quadratic:
     """Describe the likelihood around a peak, as a function of β alone."""
-    problem, units, theta = objective.problem, objective.units, peak.theta
-    beta, fixed = units.user_beta(theta[units.fixed]), units.fixed
+    problem = objective.problem
+    units = objective.units
+    theta = peak.theta
+    beta = units.user_beta(theta[units.fixed])
+    fixed = units.fixed
     if has_vanished(objective, theta):
         scale = units.spread / units.inverse_scale(theta)
         return plain_quadratic(problem, beta, objective.settings.tau, scale)
@@ -181,7 +195,8 @@ def _quadratic(objective: Objective, peak: Peak) -> Quadratic:
     variance = row_quadratic(problem, beta, 0.0, pulls / units.spread).variance
 
     def slope(move: Array) -> Array:
-        at = theta + np.pad(move, (0, len(theta) - len(move)))
+        at = theta.copy()
+        at[fixed] += move
         return (objective(at, 1e-4)[1] + objective.penalty(at)[1])[fixed]
 
     # Steps of about a standard error pass over the kinks of single rows.
@@ -194,7 +209,8 @@ def _quadratic(objective: Objective, peak: Peak) -> Quadratic:
 
 def climb(objective: Objective, first: Array, step: Callable[[], None]) -> Peak:
     """Find a peak, choosing the smoothness of any smooth terms on the way."""
-    problem, max_iter = objective.problem, objective.settings.control.max_iter
+    problem = objective.problem
+    max_iter = objective.settings.control.max_iter
 
     def fit(smoothing: Smoothing | None = None) -> Peak:
         nonlocal first
@@ -218,7 +234,9 @@ def collapse(objective: Objective, theta: Array) -> str:
 
 def maximise(problem: Problem, settings: Settings) -> Estimate:
     """Maximise the marginal likelihood over its possible peaks."""
-    objective, caution, trouble = Objective(problem, settings), "", ""
+    objective = Objective(problem, settings)
+    caution = ""
+    trouble = ""
     with np.errstate(all="ignore"), progress_bar("Fitting", None, settings.progress) as step:
         peak = climb(objective, starting_point(objective), step)
         if has_gross_outliers(objective.units) and not settings.start:
@@ -233,13 +251,12 @@ def maximise(problem: Problem, settings: Settings) -> Estimate:
 def conclusion(objective: Objective, peak: Peak, trouble: str = "", caution: str = "") -> Estimate:
     if not trouble and not peak.converged:
         limit = objective.settings.control.max_iter
+        remedy = STALLED
+        if peak.iterations >= limit:
+            remedy = f"Raise control={{'max_iter': ...}} from {limit}."
         trouble = (
             f"The gradient test failed after {peak.iterations} iterations (gradient "
-            f"{peak.gradient_norm:.3g}, limit {peak.limit:.3g}). "
-        ) + (
-            f"Raise control={{'max_iter': ...}} from {limit}."
-            if peak.iterations >= limit
-            else STALLED
+            f"{peak.gradient_norm:.3g}, limit {peak.limit:.3g}). {remedy}"
         )
     with np.errstate(all="ignore"):
         theta, singular = snap_singular(objective.problem, peak.theta)

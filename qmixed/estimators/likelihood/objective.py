@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from qmixed.arrays import Array
 from qmixed.estimators.convolution.correlation import CORRELATIONS
@@ -22,7 +22,8 @@ from qmixed.parallel import map_threads, thread_count
 
 T = TypeVar("T")
 # A chunk fits the processor's cache, and has enough clusters to fill the vector lanes.
-CHUNK_ROWS, CHUNK_CLUSTERS = 50_000, 32
+CHUNK_ROWS = 50_000
+CHUNK_CLUSTERS = 32
 TIGHT = 1e-7
 
 
@@ -39,20 +40,31 @@ class Chunk:
     """A run of clusters, with its own integrator."""
 
     def __init__(
-        self, problem: Problem, rows: slice, units: Units, settings: Settings,
-        integrator: Integrator, lowest: float,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Problem,
+        rows: slice,
+        units: Units,
+        settings: Settings,
+        integrator: Integrator,
+        lowest: float,
+    ) -> None:
         from qmixed.estimators.likelihood import passes
 
-        self.problem, self.rows, self.units, self.lowest = problem, rows, units, lowest
+        self.problem = problem
+        self.rows = rows
+        self.units = units
+        self.lowest = lowest
         self.integrator = integrator
         self.unit = 1.0  # the integrator's σ over the model's
-        self.y, self.X, self.Z = units.y[rows], units.X[:, rows], units.Z[:, rows]
+        self.y = units.y[rows]
+        self.X = units.X[:, rows]
+        self.Z = units.Z[:, rows]
         self.W = None if units.W is None else units.W[:, rows]
         self.weighted = bool((problem.weights != 1).any())
         self.row_weights = np.ascontiguousarray(problem.row_weights, float)
         self.total_weight = float(self.row_weights.sum())
-        self.standardise, self.chain = passes.standardise, passes.chain
+        self.standardise = passes.standardise
+        self.chain = passes.chain
         kind = settings.correlation
         self.whitener = CORRELATIONS[kind](problem) if kind else None
 
@@ -64,7 +76,8 @@ class Chunk:
     def _integrate_correlated(
         self, r: Array, A: Array, position: float, tolerance: float
     ) -> tuple[Array, Array, Array, Array]:
-        whitener, step = self.whitener, 1e-5
+        whitener = self.whitener
+        step = 1e-5
         assert whitener is not None
         rho, up, down = self.lowest + (1 - self.lowest) * expit(
             position + step * np.array([0, 1, -1])
@@ -80,14 +93,17 @@ class Chunk:
 
     def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
         """Store the log-likelihood and gradient, and the rows' derivatives in units of σ."""
-        units, first, weights = self.units, self.rows.start, self.problem.weights
+        units = self.units
+        first = self.rows.start
+        weights = self.problem.weights
         inverse = units.inverse_scale(theta, self.rows) / self.unit
         if isinstance(inverse, float):
             level = math.log(inverse / units.spread) * self.total_weight if inverse else -math.inf
             self.inverse = np.empty(len(self.y))
             self.inverse.fill(inverse)
         else:
-            level, self.inverse = self.row_weights @ np.log(inverse / units.spread), inverse
+            level = self.row_weights @ np.log(inverse / units.spread)
+            self.inverse = inverse
         r = (self.y if response is None else response[self.rows]).copy()
         if response is not None:
             r += theta[units.fixed] @ self.X
@@ -95,27 +111,41 @@ class Chunk:
         self.standardise(theta, units.X, units.Z, units.basis, first, self.inverse, r, A)
         self.d_extra: Array | None = None
         if isinstance(self.integrator, SkewedIntercept):
-            loglike, self.d_r, self.d_A, self.d_extra = self.integrator.with_skew(theta[-1], r, A)
+            loglike, self.d_r, self.d_A, self.d_extra = self.integrator.with_skew(
+                theta[units.extra].item(), r, A
+            )
         elif self.whitener is None:
             loglike, self.d_r, self.d_A = self.integrator.integrate(r, A, tolerance)
         else:
             loglike, self.d_r, self.d_A, self.d_extra = self._integrate_correlated(
-                r, A, theta[-1], tolerance
+                r, A, theta[units.extra].item(), tolerance
             )
-        self.d_scale, self.totals = np.empty(len(r)), np.zeros(1 + len(theta))
+        self.d_scale = np.empty(len(r))
+        self.totals = np.zeros(1 + len(theta))  # the log-likelihood, and then its gradient
+        self.gradient = self.totals[1:]
         self.chain(
-            r, A, self.d_r, np.ascontiguousarray(self.d_A), units.X, units.Z, units.scale_columns,
-            units.basis, first, self.row_weights,
-            self.inverse * self.row_weights if self.weighted else self.inverse, self.d_scale,
-            self.totals[1:],
-        )  # fmt: skip
+            r,
+            A,
+            self.d_r,
+            np.ascontiguousarray(self.d_A),
+            units.X,
+            units.Z,
+            units.scale_columns,
+            units.basis,
+            first,
+            self.row_weights,
+            self.inverse * self.row_weights if self.weighted else self.inverse,
+            self.d_scale,
+            self.gradient,
+        )
         self.totals[0] = weights.dot(loglike) + level
         if self.d_extra is not None:
-            self.totals[1:][units.extra] = self.d_extra @ weights
+            self.gradient[units.extra] = self.d_extra @ weights
 
     def scores(self) -> Array:
         """Return each cluster's unweighted gradient, shape (parameters, M)."""
-        sums, units = self.problem.cluster_sums, self.units
+        sums = self.problem.cluster_sums
+        units = self.units
         d_A = self.d_A * self.inverse
         d_root = np.concatenate(
             [np.empty((0, self.problem.n_clusters)), *(sums(z * d_A) for z in self.Z)]
@@ -139,28 +169,31 @@ class Objective:
         settings: Settings,
         make: Callable[..., Integrator] = make_integrator,
     ) -> None:
-        self.problem, self.settings = problem, settings
+        self.problem = problem
+        self.settings = settings
         self.units = standard_units(problem)
         self.ridge: Array | None = None
         if settings.smoothing:
             self.smooth(settings.smoothing[0])
-        self.lowest, self.skewed = -1.0, settings.effects == "skewed"
+        self.lowest = -1.0
+        self.skewed = settings.effects == "skewed"
         if settings.correlation:
             self.lowest = CORRELATIONS[settings.correlation](problem).lowest
         spans = list(pairwise(_chunk_edges(problem)))
         self.threads = min(thread_count(settings.n_jobs), len(spans)) if len(spans) > 1 else 1
 
         def chunk(span: tuple[int, int]) -> Chunk:
-            part, rows = problem.part(*span), slice(*problem.starts[list(span)].tolist())
+            part = problem.part(*span)
+            rows = slice(*problem.starts[list(span)].tolist())
             return self.chunk_kind(
                 part, rows, self.units, settings, make(part, settings), self.lowest
             )
 
-        self.chunks = map_threads(chunk, spans, self.threads)
-        self.evaluations, self.size = (
-            0,
-            self.units.scale.stop + bool(settings.correlation or self.skewed),
-        )
+        self.chunks: Sequence[Chunk] = map_threads(chunk, spans, self.threads)
+        self.evaluations = 0
+        self.size = self.units.size
+        if settings.correlation or self.skewed:
+            self.size = self.units.extra.stop
 
     def each(self, function: Callable[[Any], T]) -> list[T]:
         return map_threads(function, self.chunks, self.threads)
@@ -189,7 +222,8 @@ class Objective:
         if self.ridge is None:
             return 0.0, 0.0
         # In standard units a stiff penalty is a sum of huge terms that cancel.
-        units, gradient = self.units, np.zeros(len(theta))
+        units = self.units
+        gradient = np.zeros(len(theta))
         beta = units.user_beta(theta[units.fixed])
         pull = self.smoothing.ridge * beta
         gradient[units.fixed] = units.spread * pull @ units.X_map
@@ -203,13 +237,14 @@ class Objective:
 
     def stiffness(self) -> Array:
         """Return the smooth terms' share of the curvature, which can dwarf the data's."""
-        found = np.zeros((self.size, self.size))
+        curvature = np.zeros((self.size, self.size))
         if self.ridge is not None:
-            found[self.units.fixed, self.units.fixed] = self.ridge
-        return found
+            curvature[self.units.fixed, self.units.fixed] = self.ridge
+        return curvature
 
     def smooth(self, smoothing: Smoothing) -> None:
-        self.smoothing, self.ridge = smoothing, self.units.standard_matrix(smoothing.ridge)
+        self.smoothing = smoothing
+        self.ridge = self.units.standard_matrix(smoothing.ridge)
 
     def within_penalty(self, theta: Array) -> Array:
         """Take out of a start the wiggles that the penalty forbids.
@@ -218,7 +253,8 @@ class Objective:
         """
         if self.ridge is None:
             return theta
-        fixed, theta = self.units.fixed, theta.copy()
+        fixed = self.units.fixed
+        theta = theta.copy()
         rows = np.eye(len(self.ridge)) * self.problem.row_weights.sum()
         rows *= np.mean(self.units.inverse_scale(theta)) ** 2
         theta[fixed] -= np.linalg.solve(
@@ -239,11 +275,17 @@ class Objective:
         ]
 
     def theta(self, parameters: Parameters) -> Array:
-        theta = self.units.theta(parameters, self.lowest)
-        return np.r_[theta, from_kappa(parameters.skew)] if self.skewed else theta
+        common = self.units.theta(parameters)
+        if self.skewed:
+            return np.r_[common, from_kappa(parameters.skew)]
+        share = (parameters.correlation - self.lowest) / (1 - self.lowest)
+        return np.concatenate([common, logit(share)])
 
     def parameters(self, theta: Array) -> Parameters:
+        point = self.units.parameters(theta)
+        extra = theta[self.units.extra]
         if self.skewed:  # A negative root mirrors the law.
-            skew = to_kappa(theta[-1:] * np.sign(theta[self.units.random]))
-            return replace(self.units.parameters(theta[:-1]), skew=skew)
-        return self.units.parameters(theta, self.lowest)
+            return replace(point, skew=to_kappa(extra * np.sign(theta[self.units.random])))
+        if self.settings.correlation:
+            return replace(point, correlation=self.lowest + (1 - self.lowest) * expit(extra))
+        return point

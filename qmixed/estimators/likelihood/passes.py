@@ -15,6 +15,7 @@ _SUMMING = {"contract", "reassoc", "nsz"}
 
 @helper
 def _add(out: Array, factor: float, x: Array) -> None:
+    """Add factor·x to ``out``."""
     stay_out_of_line()
     for j in range(len(out)):
         out[j] += factor * x[j]
@@ -22,6 +23,7 @@ def _add(out: Array, factor: float, x: Array) -> None:
 
 @partial(helper, fastmath=_SUMMING)
 def _dot(x: Array, y: Array, z: Array) -> float:
+    """Return Σ x·y·z."""
     stay_out_of_line()
     total = 0.0
     for j in range(len(x)):
@@ -51,9 +53,20 @@ def standardise(
 
 @kernel
 def chain(
-    r: Array, A: Array, d_r: Array, d_A: Array, X: Array, Z: Array, W: Array, basis: Array,
-    first: int, weights: Array, factor: Array, d_scale: Array, gradient: Array,
-) -> None:  # fmt: skip
+    r: Array,
+    A: Array,
+    d_r: Array,
+    d_A: Array,
+    X: Array,
+    Z: Array,
+    W: Array,
+    basis: Array,
+    first: int,
+    weights: Array,
+    factor: Array,
+    d_scale: Array,
+    gradient: Array,
+) -> None:
     """Write each row's derivative by log σ, and add up the gradient; ``factor`` is weights/σ."""
     # Scaling a row's residual, loadings and σ together changes only its normalising constant.
     for j in range(len(r)):
@@ -74,7 +87,8 @@ def chain(
 @kernel
 def update_inverse(inverse: Array, step: Array, change: Array, bent: Array) -> None:
     """Apply BFGS's update in place, if the curvature is positive; ``bent`` is inverse·change."""
-    curvature, stiffness = 0.0, 0.0
+    curvature = 0.0
+    stiffness = 0.0
     for k in range(len(step)):
         curvature += step[k] * change[k]
         stiffness += bent[k] * change[k]

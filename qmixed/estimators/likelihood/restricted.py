@@ -29,5 +29,5 @@ def restricted(objective: Objective, theta: Array, tolerance: float = 0.0) -> tu
     extra = sum(objective(theta, response=x)[1] - at_zero for x in np.linalg.solve(root, units.X))
     to_user = np.linalg.slogdet(np.sqrt(2 * np.pi) * units.spread * units.X_map)[1]
     value, gradient = objective(theta)
-    gradient[units.fixed.stop :] += np.asarray(extra)[units.fixed.stop :]
+    gradient[units.not_fixed] += np.asarray(extra)[units.not_fixed]
     return float(value + to_user - np.log(root.diagonal()).sum()), gradient

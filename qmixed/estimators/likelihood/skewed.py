@@ -6,12 +6,10 @@ upper tail. Like a Laplace prior, the law enters the closed form as one more row
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.special import expit, logit
 
-from qmixed.arrays import Array
+from qmixed.arrays import Array, Numbers
 from qmixed.check_loss import al_mean, al_variance
 from qmixed.estimators.exact.integrator import ExactIntegrator
 from qmixed.estimators.likelihood.integrator import Integral
@@ -20,11 +18,11 @@ from qmixed.estimators.likelihood.integrator import Integral
 LEAST_KAPPA = 0.02
 
 
-def to_kappa(position: Any) -> Any:
+def to_kappa(position: Numbers) -> Numbers:
     return LEAST_KAPPA + (1 - 2 * LEAST_KAPPA) * expit(position)
 
 
-def from_kappa(kappa: Any) -> Any:
+def from_kappa(kappa: Numbers) -> Numbers:
     return logit(np.clip((kappa - LEAST_KAPPA) / (1 - 2 * LEAST_KAPPA), 1e-12, 1 - 1e-12))
 
 
@@ -32,17 +30,16 @@ class SkewedIntercept(ExactIntegrator):
     def __init__(self, starts: Array, tau: float) -> None:
         super().__init__(starts, tau, robust=True)
         assert self.prior is not None
-        self.plain_constant, self.rows = self.constant - self.prior.log_constant, self.starts[:-1]
+        self.plain_constant = self.constant - self.prior.log_constant
+        self.rows = self.starts[:-1]
 
     def _at(self, position: float, r: Array, A: Array) -> Integral:
         assert self.prior is not None
         kappa = to_kappa(position)
         sd = np.sqrt(al_variance(kappa))
-        self.tau[self.rows], self.prior.r[self.rows], self.prior.A[0, self.rows] = (
-            kappa,
-            al_mean(kappa),
-            -sd,
-        )
+        self.tau[self.rows] = kappa
+        self.prior.r[self.rows] = al_mean(kappa)
+        self.prior.A[0, self.rows] = -sd
         self.constant = self.plain_constant + np.log(kappa * (1 - kappa) * sd)
         return self.integrate(r, A)
 

@@ -27,14 +27,18 @@ def _inverses(matrices: Array) -> Array:
 
 def _normal_effects(codes: Array, Z: Array, r: Array) -> tuple[Array, Array, float]:
     """Return the effects' covariance and means (levels, q), and the error variance."""
-    gram, b = level_sums(codes, Z[:, None] * Z), level_sums(codes, Z * r)[..., None]
-    total, n = float(r @ r) + 1e-12, len(r)
-    cov, noise = np.eye(len(Z)) * (total / n), 0.05 * total / n
+    gram = level_sums(codes, Z[:, None] * Z)
+    b = level_sums(codes, Z * r)[..., None]
+    total = float(r @ r) + 1e-12
+    n = len(r)
+    cov = np.eye(len(Z)) * (total / n)
+    noise = 0.05 * total / n
     for _ in range(3):
         spread = _inverses(gram + noise * _inverses(cov))
         mean = spread @ b
         cov = (mean[..., 0].T @ mean[..., 0] + noise * spread.sum(axis=0)) / len(b)
-        left, used = total - np.vdot(mean, 2 * b - gram @ mean), np.vdot(spread, gram)
+        left = total - np.vdot(mean, 2 * b - gram @ mean)
+        used = np.vdot(spread, gram)
         noise = max(left / max(n - used, 0.1 * n), 1e-8 * total / n)
     return cov, mean[..., 0], noise
 
@@ -49,25 +53,33 @@ def has_gross_outliers(units: Units) -> bool:
 
 def starting_point(objective: Objective, absorbing: bool = False) -> Array:
     """Return a start that leaves outliers to the errors or, if ``absorbing``, to the effects."""
-    problem, units, settings = objective.problem, objective.units, objective.settings
+    problem = objective.problem
+    units = objective.units
+    settings = objective.settings
     rows = problem.starts[min(MOST_LEVELS, problem.n_clusters)]
-    r, covs, noise = (units.y if absorbing else units.inliers[:rows]), [], 1.0
+    r = units.y if absorbing else units.inliers[:rows]
+    covs = []
+    noise = 1.0
     rows = len(r)
     for factor, (pattern, Z_map, _, _, copies) in zip(problem.factors, units.blocks, strict=True):
         cov = np.zeros((0, 0))
         if pattern.size:
-            codes, Z = factor.codes[:rows], Z_map.T @ factor.Z[:, :rows]
+            codes = factor.codes[:rows]
+            Z = Z_map.T @ factor.Z[:, :rows]
             cov, mean, noise = _normal_effects(codes, Z, r)
             if absorbing or factor is not problem.factors[-1]:
                 r = r - np.einsum("jk,kj->j", mean[codes], Z)
         covs.append(np.array([pattern.nearest(cov)] * copies))
-    sigma, shift = np.sqrt(noise), 0.0
+    sigma = np.sqrt(noise)
+    shift = 0.0
     if settings.errors == "asymmetric":
         z = ndtri(settings.tau)
-        sigma, shift = sigma * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), sigma * z
+        shift = sigma * z
+        sigma = sigma * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     outliers = units.y - units.inliers
     if absorbing:
-        sigma, shift = check_loss(r, settings.tau).mean() / 2, 0.0
+        sigma = check_loss(r, settings.tau).mean() / 2
+        shift = 0.0
     elif settings.errors == "normal":
         sigma = np.sqrt(sigma**2 + outliers @ outliers / len(outliers))
     elif outliers.any():
@@ -80,7 +92,9 @@ def starting_point(objective: Objective, absorbing: bool = False) -> Array:
     if settings.correlation:
         rho = CORRELATIONS[settings.correlation](problem).start
         parts.append([logit((rho - objective.lowest) / (1 - objective.lowest))])
-    theta = np.concatenate([*parts, [0.0] * objective.skewed])
+    if objective.skewed:
+        parts.append([0.0])
+    theta = np.concatenate(parts)
     if absorbing or not settings.start:
         return theta
     given = objective.theta(settings.start.over(objective.parameters(theta)))

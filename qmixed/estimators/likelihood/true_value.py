@@ -24,7 +24,10 @@ from qmixed.estimators.problem import Parameters, Problem, Settings, without_idl
 
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 # The outer rule is even in t, where the effect lies STRETCH·sinh(t) posterior deviations out.
-STRETCH, SPAN, NORMAL_NODES, LAPLACE_NODES = 2.0, 2.4, 41, 24
+STRETCH = 2.0
+SPAN = 2.4
+NORMAL_NODES = 41
+LAPLACE_NODES = 24
 PROPOSAL_DF = 6
 Nodes = Iterator[tuple[Array, Array]]
 
@@ -72,7 +75,8 @@ class _Refined(SingleFactorEP):
 
     def __init__(self, starts: Array, q: int, tau: float, robust: bool) -> None:
         super().__init__(starts, q, tau, robust)
-        self.inner, self.robust = ExactIntegrator(starts, tau, robust), robust
+        self.inner = ExactIntegrator(starts, tau, robust)
+        self.robust = robust
 
     def _turn(self, A: Array) -> Array:
         """Return a rotation that keeps the prior and puts first an effect that loads on all rows.
@@ -88,7 +92,9 @@ class _Refined(SingleFactorEP):
         rough = super().integrate(r, A, 1e-4)
         turn = self._turn(A)
         mean, cov = self.posterior()[0]
-        mean, cov, A = mean @ turn[:, 1:], turn[:, 1:].T @ cov @ turn[:, 1:], turn.T @ A
+        mean = mean @ turn[:, 1:]
+        cov = turn[:, 1:].T @ cov @ turn[:, 1:]
+        A = turn.T @ A
         if len(A) == 2:
             nodes = _line_nodes(mean[:, 0], np.sqrt(cov[:, 0, 0]), self.robust)
         else:

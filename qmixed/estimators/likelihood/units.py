@@ -2,20 +2,20 @@
 
 The fixed design and the scale design are orthonormal, the random design is scaled as far as its
 covariance structure allows, and the response is a residual over a robust spread. A point is the
-vector θ of fixed effects, coordinates of L, scale coefficients and correlation, in that order.
+vector θ of fixed effects, coordinates of L and scale coefficients, and then any that a law adds.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import expit, logit
 
 from qmixed.arrays import Array
-from qmixed.covariance import coordinates, whiten
-from qmixed.estimators.problem import Parameters, Problem
+from qmixed.covariance import Pattern, coordinates, whiten
+from qmixed.estimators.problem import Parameters, Problem, consecutive
 
 # Values beyond this many robust spreads are clipped while choosing the units.
 CLIP = 10.0
@@ -46,11 +46,22 @@ def _clipped(values: Array) -> tuple[Array, bool]:
 
 def _side_by_side(blocks: list[Array]) -> Array:
     """Join stacks of matrices into one block-diagonal stack."""
-    out, corner = np.zeros(np.sum([block.shape for block in blocks], axis=0)), np.zeros(3, int)
+    out = np.zeros(np.sum([block.shape for block in blocks], axis=0))
+    corner = np.zeros(3, int)
     for block in blocks:
         out[tuple(map(slice, corner, corner + block.shape))] = block
         corner += block.shape
     return out
+
+
+class Block(NamedTuple):
+    """One grouping factor's part of L."""
+
+    pattern: Pattern
+    Z_map: Array  # from standardised effects to the user's
+    basis: Array
+    span: slice  # of its coordinates, within those of L
+    copies: int  # how many covariance matrices it has
 
 
 class Units:
@@ -72,13 +83,16 @@ class Units:
         self.basis = np.zeros((0, 0, 0))
         if problem.factors:
             self._standardise_effects(problem)
-        p, k = len(self.X), len(self.basis)
-        self.fixed, self.random = slice(0, p), slice(p, p + k)
-        self.scale = slice(p + k, p + k + problem.n_scale)
-        self.extra = slice(self.scale.stop, None)
+        # The parts of θ. The extra one is the errors' correlation or the effects' skew, if any.
+        sizes = [len(self.X), len(self.basis), problem.n_scale, 1]
+        self.fixed, self.random, self.scale, self.extra = consecutive(sizes)
+        self.size = self.scale.stop
+        self.common = slice(0, self.size)  # all that every law has
+        self.not_fixed = slice(self.fixed.stop, None)
 
     def _standardise_response(self, y: Array) -> None:
-        self.centre, residual = np.zeros(len(self.X)), y
+        self.centre = np.zeros(len(self.X))
+        residual = y
         for _ in range(4):
             inside, clipped = _clipped(residual)
             self.centre += self.X @ inside / len(y)
@@ -86,8 +100,10 @@ class Units:
             if not clipped:
                 break
         inside = _clipped(residual)[0]
-        self.spread = float(np.sqrt(inside @ inside / len(y))) or 1.0
-        self.y, self.inliers = residual / self.spread, inside / self.spread
+        spread = float(np.sqrt(inside @ inside / len(y)))
+        self.spread = spread if spread > 0 else 1.0
+        self.y = residual / self.spread
+        self.inliers = inside / self.spread
 
     def _standardise_effects(self, problem: Problem) -> None:
         """Stack the factors so that all loadings are L'Z, with L linear in θ.
@@ -95,13 +111,17 @@ class Units:
         A factor with several covariance matrices has a copy of its columns for each, zero on the
         rows of the others, and its roots stand one above another.
         """
-        self.blocks, columns, bases = [], [], []
+        self.blocks: list[Block] = []
+        columns = []
+        bases = []
         first = 0
         for factor in problem.factors:
-            Z_map, basis = factor.pattern.standardiser(factor.Z), factor.pattern.basis()
-            Z, copies = Z_map.T @ factor.Z, factor.n_matrices
+            Z_map = factor.pattern.standardiser(factor.Z)
+            basis = factor.pattern.basis()
+            Z = Z_map.T @ factor.Z
+            copies = factor.n_matrices
             span = slice(first, first + copies * len(basis))
-            self.blocks.append((factor.pattern, Z_map, basis, span, copies))
+            self.blocks.append(Block(factor.pattern, Z_map, basis, span, copies))
             first = span.stop
             if factor.by is not None:
                 Z = np.concatenate([Z * (factor.by == k) for k in range(copies)])
@@ -125,17 +145,16 @@ class Units:
 
     def factor_roots(self, theta: Array) -> list[Array]:
         """Return each factor's standardised roots, shape (matrices, q, q)."""
-        own = theta[self.random]
-        return [
-            (
-                own[span].reshape(copies, len(basis)) @ basis.reshape(len(basis), pattern.size**2)
-            ).reshape(copies, *basis.shape[1:])
-            for pattern, _, basis, span, copies in self.blocks
-        ]
+        roots = []
+        for pattern, _, basis, span, copies in self.blocks:
+            weights = theta[self.random][span].reshape(copies, len(basis))
+            entries = weights @ basis.reshape(len(basis), pattern.size**2)
+            roots.append(entries.reshape(copies, *basis.shape[1:]))
+        return roots
 
     def user_roots(self, theta: Array) -> list[Array]:
         """Return the roots that turn each factor's v into effects in the user's units."""
-        maps = (block[1] for block in self.blocks)
+        maps = (block.Z_map for block in self.blocks)
         return [self.spread * m @ L for m, L in zip(maps, self.factor_roots(theta), strict=True)]
 
     def coordinates_of(self, standard_covs: list[Array]) -> Array:
@@ -160,24 +179,22 @@ class Units:
         share = np.ones(len(self.W_map)) if self.W is None else self.W.mean(axis=1)
         return share * np.log(sigma * self.spread)
 
-    def parameters(self, theta: Array, lowest: float = -1.0) -> Parameters:
-        """Return the point in the user's units; ``lowest`` bounds the error correlation."""
+    def parameters(self, theta: Array) -> Parameters:
+        """Return the point in the user's units, without what a law adds."""
         return Parameters(
             self.user_beta(theta[self.fixed]),
             tuple(root @ root.mT for root in self.user_roots(theta)),
             self.W_map @ theta[self.scale],
-            lowest + (1 - lowest) * expit(theta[self.extra]),
         )
 
-    def theta(self, parameters: Parameters, lowest: float = -1.0) -> Array:
-        inverses = (np.linalg.inv(block[1]) / self.spread for block in self.blocks)
+    def theta(self, parameters: Parameters) -> Array:
+        inverses = (np.linalg.inv(block.Z_map) / self.spread for block in self.blocks)
         covs = [m @ cov @ m.T for m, cov in zip(inverses, parameters.cov, strict=True)]
         return np.concatenate(
             [
                 (np.linalg.solve(self.X_map, parameters.beta) - self.centre) / self.spread,
                 self.coordinates_of(covs),
                 np.linalg.solve(self.W_map, parameters.gamma),
-                logit((parameters.correlation - lowest) / (1 - lowest)),
             ]
         )
 

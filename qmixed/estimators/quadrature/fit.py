@@ -42,7 +42,10 @@ def _best(runs: list[_Run]) -> _Run:
 
 def _regression_start(problem: Problem, tau: float, beta: Array) -> tuple[Array, float]:
     """Search for independent rows as R does: in the user's columns, and only roughly."""
-    X, y, weights, level = problem.X, problem.y, problem.row_weights, float(np.float32(tau))
+    X = problem.X
+    y = problem.y
+    weights = problem.row_weights
+    level = float(np.float32(tau))
     beta = gradient_search(
         lambda beta: float(weights @ check_loss(y - beta @ X, level)),
         lambda beta: X @ (weights * ((y < beta @ X) - level)),
@@ -53,7 +56,8 @@ def _regression_start(problem: Problem, tau: float, beta: Array) -> tuple[Array,
 
 
 def _published_start(problem: Problem, settings: Settings, surface: Surface) -> tuple[Array, float]:
-    start, robust = settings.start, settings.effects == "robust"
+    start = settings.start
+    robust = settings.effects == "robust"
     root = np.sqrt(problem.row_weights)
     beta = np.linalg.lstsq((problem.X * root).T, problem.y * root)[0]
     sigma = np.sqrt(np.average((problem.y - beta @ problem.X) ** 2, weights=root**2) / 8)
@@ -61,20 +65,26 @@ def _published_start(problem: Problem, settings: Settings, surface: Surface) -> 
         beta, sigma = _regression_start(problem, settings.start_tau or settings.tau, beta)
     theta = np.r_[beta, np.full(len(surface.basis), np.sqrt(1 / 8) if robust else 1.0)]
     given = start.over(surface.parameters(theta, sigma))
-    theta[: surface.p] = given.beta
+    theta[surface.fixed] = given.beta
     if start.theta_z is not None:
-        theta[surface.p :] = start.theta_z
+        theta[surface.random] = start.theta_z
     elif start.cov is not None:
         theta = surface.theta(given)
     return theta, float(sigma if start.gamma is None else np.exp(start.gamma[0]))
 
 
 def _search_loop(problem: Problem, control: QuadratureControl, surface: Surface) -> LowerLoop:
+    first = float(np.std(problem.y, ddof=1)) if control.LP_step is None else control.LP_step
     steps = Steps(
-        control.LP_step or float(np.std(problem.y, ddof=1)), control.beta, control.gamma,
-        control.reset_step, control.LP_max_iter, control.LP_tol_ll,
-        control.LP_tol_theta if control.check_theta else None, control.verbose,
-    )  # fmt: skip
+        first,
+        control.beta,
+        control.gamma,
+        control.reset_step,
+        control.LP_max_iter,
+        control.LP_tol_ll,
+        control.LP_tol_theta if control.check_theta else None,
+        control.verbose,
+    )
     return lambda theta, sigma: gradient_search(
         partial(surface.value, sigma=sigma), partial(surface.gradient, sigma=sigma), theta, steps
     )
@@ -91,9 +101,14 @@ def _simplex_loop(control: QuadratureControl, surface: Surface, edges: Array | N
 
 
 def _alternate(
-    lower: LowerLoop, settings: Settings, surface: Surface, theta: Array, sigma: float,
-    step: Callable[[], None], reach: float,
-) -> _Run:  # fmt: skip
+    lower: LowerLoop,
+    settings: Settings,
+    surface: Surface,
+    theta: Array,
+    sigma: float,
+    step: Callable[[], None],
+    reach: float,
+) -> _Run:
     from scipy.optimize import minimize_scalar
 
     control = settings.control
@@ -102,7 +117,8 @@ def _alternate(
         if control.verbose:
             print(f"Upper loop {upper}: log-likelihood {-value:.4f}, scale {sigma:.6g}")
         step()
-        before, options = sigma, {"xatol": EPSILON**0.25 * min(1.0, 100 * sigma)}
+        before = sigma
+        options = {"xatol": EPSILON**0.25 * min(1.0, 100 * sigma)}
         at_theta = partial(surface.value, theta)
         sigma = minimize_scalar(at_theta, None, (0, reach * sigma), (), "bounded", None, options).x
         if abs(sigma - before) < control.UP_tol * min(1.0, 100 * sigma):
@@ -117,13 +133,14 @@ def _other_starts(
     if count == 0:
         return
     top = smooth_maximum(problem, settings).parameters
-    centre, sigma = surface.theta(top), float(np.exp(top.gamma[0]))
+    centre = surface.theta(top)
+    sigma = float(np.exp(top.gamma[0]))
     Z = problem.factors[0].Z
     spread = np.sqrt(sigma**2 + np.mean(np.sum(Z * (top.cov[0][0] @ Z), axis=0)))
     edges = np.zeros((len(centre), len(centre)))
-    edges[: surface.p, : surface.p] = np.linalg.inv(upper_factor(problem.X.T)).T
+    edges[surface.fixed, surface.fixed] = np.linalg.inv(upper_factor(problem.X.T)).T
     sizes = np.sqrt(np.sum((surface.basis @ Z) ** 2, axis=(1, 2)))
-    edges[surface.p :, surface.p :] = np.diag(1 / sizes)
+    edges[surface.random, surface.random] = np.diag(1 / sizes)
     edges *= spread * np.sqrt(problem.n_rows / problem.n_clusters)
     random = stream(settings.seed, "restarts")
     for k in range(count):
@@ -149,7 +166,8 @@ def _trouble(run: _Run, settings: Settings) -> str:
 
 def fit_quadrature(problem: Problem, settings: Settings, simplex: bool = False) -> Estimate:
     """Maximise the quadrature rule's likelihood by gradient search or Nelder–Mead."""
-    control, surface = settings.control, Surface(problem, settings)
+    control = settings.control
+    surface = Surface(problem, settings)
     theta, sigma = _published_start(problem, settings, surface)
     for _ in range(20):  # A wider σ makes the integrand smooth enough for a sparse grid.
         if np.isfinite(surface.value(theta, sigma)):
@@ -159,19 +177,23 @@ def fit_quadrature(problem: Problem, settings: Settings, simplex: bool = False) 
         raise ArgumentError(
             "The quadrature sum is not positive at the starting values. Use rule=1, or `start`."
         )
-    restarts, reach = 0, 1000 if simplex else 10
+    restarts = 0
+    reach = 1000 if simplex else 10
     with np.errstate(invalid="ignore"), progress_bar("Fitting", None, settings.progress) as step:
         if not simplex:
             lower = _search_loop(problem, control, surface)
         else:
-            lower, restarts = _simplex_loop(control, surface, None), control.restarts or 0
+            lower = _simplex_loop(control, surface, None)
+            if control.restarts is not None:
+                restarts = control.restarts
         runs = [_alternate(lower, settings, surface, theta, sigma, step, reach)]
         for theta, sigma, edges in _other_starts(problem, settings, surface, restarts, runs):
             if np.isfinite(surface.value(theta, sigma)):
                 lower = _simplex_loop(control, surface, edges)
                 runs.append(_alternate(lower, settings, surface, theta, sigma, step, reach))
     run = _best(runs)
-    parameters, trouble = surface.parameters(run.theta, run.sigma), _trouble(run, settings)
+    parameters = surface.parameters(run.theta, run.sigma)
+    trouble = _trouble(run, settings)
     record = {
         "optimizer": "Nelder-Mead" if simplex else "gradient search",
         "low_loop": run.low_loop,
@@ -179,7 +201,7 @@ def fit_quadrature(problem: Problem, settings: Settings, simplex: bool = False) 
         "restarts": restarts,
         "evaluations": surface.evaluations,
         "nodes": surface.nodes,
-        "theta_z": run.theta[surface.p :],
+        "theta_z": run.theta[surface.random],
     }
     singular = is_singular(problem, parameters)
     return Estimate(

@@ -15,14 +15,21 @@ from scipy.special import roots_hermitenorm, roots_laguerre
 from qmixed.arrays import Array
 from qmixed.exceptions import ArgumentError
 
-MAX_NODES, MAX_ORDER = 1_000_000, 200
+MAX_NODES = 1_000_000
+MAX_ORDER = 200
 NESTED_SIZES = (1, 3, 3, 7, 9, 9, 9, 9, 17, 19)
 # Genz and Keister's (1996) positive nodes, in the order in which their rules take them up.
 NESTED_NODES = (
-    1.7320508075688772, 4.184956017672732, 0.7410953499945409, 2.861279576057058,
-    6.36339449433637, 1.230423634027306, 5.187016039913656, 2.5960831150492023,
+    1.7320508075688772,
+    4.184956017672732,
+    0.7410953499945409,
+    2.861279576057058,
+    6.36339449433637,
+    1.230423634027306,
+    5.187016039913656,
+    2.5960831150492023,
     3.2053337944991944,
-)  # fmt: skip
+)
 Rule = tuple[Array, Array]
 
 

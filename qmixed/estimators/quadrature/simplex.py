@@ -14,13 +14,16 @@ FAILED = 1e35  # stands for a value that is not finite
 
 
 def first_simplex(theta: Array) -> Array:
-    return np.vstack([theta, theta + (0.1 * np.abs(theta).max() or 0.1) * np.eye(len(theta))])
+    edge = 0.1 * np.abs(theta).max() if theta.any() else 0.1
+    return np.vstack([theta, theta + edge * np.eye(len(theta))])
 
 
 def _extremes(values: list[float], lowest: int) -> tuple[int, int]:
     """Scan from the last lowest vertex; only a strictly better or worse one displaces it."""
     low, high = min(values), max(values)
-    first, last = (lowest if values[lowest] == own else values.index(own) for own in (low, high))
+    first, last = (
+        lowest if values[lowest] == value else values.index(value) for value in (low, high)
+    )
     return first, last
 
 
@@ -28,12 +31,13 @@ def nelder_mead(
     function: Callable[[Array], float], simplex: Array, max_evaluations: int
 ) -> tuple[Array, float, int]:
     """Return the lowest vertex, its value, and the evaluations, or −1 if they ran out."""
-    used, lowest = 0, 0
+    used = 0
+    lowest = 0
 
     def value(point: Array) -> float:
         nonlocal used
         used += 1
-        return found if math.isfinite(found := function(point)) else FAILED
+        return height if math.isfinite(height := function(point)) else FAILED
 
     values = [value(vertex) for vertex in simplex]
     tolerance = ROOT_EPSILON * (abs(values[0]) + ROOT_EPSILON)
@@ -47,14 +51,17 @@ def nelder_mead(
         reflected = 2 * centre - simplex[highest]
         reached = value(reflected)
         if reached < high:
-            simplex[highest], values[highest] = reflected, reached
+            simplex[highest] = reflected
+            values[highest] = reached
         # Past a new lowest point go twice as far; otherwise come halfway back to the centre.
         trial = 2 * reflected - centre if reached < low else (simplex[highest] + centre) / 2
         if (tried := value(trial)) < values[highest]:
-            simplex[highest], values[highest] = trial, tried
+            simplex[highest] = trial
+            values[highest] = tried
         elif reached >= high:
             simplex[:] = (simplex - simplex[lowest]) / 2 + simplex[lowest]
-            before, size = size, np.abs(simplex - simplex[lowest]).sum()
+            before = size
+            size = np.abs(simplex - simplex[lowest]).sum()
             if size >= before or used > max_evaluations:
                 break
             values = [low if k == lowest else value(vertex) for k, vertex in enumerate(simplex)]

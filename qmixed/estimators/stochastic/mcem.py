@@ -26,7 +26,8 @@ def _pieces(r: Array, a: Array, tau: Array, starts: Array) -> tuple[Array, ...]:
     sizes = np.diff(starts)
     cluster = np.repeat(np.arange(len(sizes)), sizes)
     order = np.lexsort([r / a, cluster])
-    knots, owner = (r / a)[order], np.repeat(np.arange(len(sizes)), sizes + 1)
+    knots = (r / a)[order]
+    owner = np.repeat(np.arange(len(sizes)), sizes + 1)
 
     def passed(values: Array) -> Array:
         running = np.cumsum(np.insert(values[order], starts[:-1], 0))
@@ -42,14 +43,18 @@ def draw_intercepts(
     random: np.random.Generator, r: Array, a: float, starts: Array, tau: float, robust: bool, m: int
 ) -> Array:
     """Return (m, M) stratified draws of v ∝ prior(v)·exp{−Σρ(r − av)}, by inverting the CDF."""
-    loadings, levels = np.full(len(r), a), np.full(len(r), tau)
+    loadings = np.full(len(r), a)
+    levels = np.full(len(r), tau)
     if robust:
         prior = PriorRows(starts, 1, tau)
-        (r, (loadings,)), levels, starts = prior.insert(r, loadings), prior.tau, prior.starts
+        (r, (loadings,)) = prior.insert(r, loadings)
+        levels = prior.tau
+        starts = prior.starts
     owner, lo, hi, intercept, slope = _pieces(r, loadings, levels, starts)
     with np.errstate(divide="ignore", invalid="ignore"):
         if robust:
-            rate, near = np.maximum(np.abs(slope), 1e-12), np.where(slope > 0, hi, lo)
+            rate = np.maximum(np.abs(slope), 1e-12)
+            near = np.where(slope > 0, hi, lo)
             kept = -np.expm1(-rate * (hi - lo))
             log_mass = intercept + slope * near + np.log(kept / rate)
         else:
@@ -74,19 +79,25 @@ def draw_intercepts(
 
 
 def fit_mcem(problem: Problem, settings: Settings) -> Estimate:
-    objective, tau = Objective(problem, settings), settings.tau
-    units, robust = objective.units, settings.effects == "robust"
+    objective = Objective(problem, settings)
+    tau = settings.tau
+    units = objective.units
+    robust = settings.effects == "robust"
     random = stream(settings.seed, "mcem")
     directions, between = cluster_level_directions(problem)
 
     def update(theta: Array, m: int) -> Array:
-        beta, sd, inverse = theta[units.fixed], abs(theta[-2]), units.inverse_scale(theta)
+        beta = theta[units.fixed]
+        sd = abs(theta[units.random].item())
+        inverse = units.inverse_scale(theta)
         r = (units.y - beta @ units.X) * inverse
         v = draw_intercepts(random, r, max(sd * inverse, 1e-8), problem.starts, tau, robust, m)
         X = np.vstack([np.tile(units.X, m), np.repeat(v, problem.sizes, axis=1).ravel()])
-        y, weights = np.tile(units.y, m), np.tile(problem.row_weights, m)
-        found = solve_quantile(X, y, tau, weights, guess=np.append(beta, sd))[0]
-        sigma = np.average(check_loss(y - found @ X, tau), weights=weights)
+        y = np.tile(units.y, m)
+        weights = np.tile(problem.row_weights, m)
+        expanded = solve_quantile(X, y, tau, weights, guess=np.append(beta, sd))[0]
+        slope = expanded[units.random].item()  # of the draws
+        sigma = np.average(check_loss(y - expanded @ X, tau), weights=weights)
         shares = problem.weights / problem.weights.sum()
         if robust:
             centre = solve_quantile(np.tile(between, m), v.ravel(), 0.5, np.tile(shares, m))[0]
@@ -94,7 +105,7 @@ def fit_mcem(problem: Problem, settings: Settings) -> Estimate:
         else:
             centre = np.linalg.solve((between * shares) @ between.T, between @ (shares * v.mean(0)))
             size = np.sqrt(np.mean((v - centre @ between) ** 2, axis=0) @ shares)
-        beta = found[:-1] + found[-1] * directions @ centre
-        return np.concatenate([beta, [abs(found[-1]) * size], units.scale_coefficients(sigma)])
+        beta = expanded[units.fixed] + slope * directions @ centre
+        return np.concatenate([beta, [abs(slope) * size], units.scale_coefficients(sigma)])
 
     return run_mcem(objective, objective.theta(regression_start(problem, settings)), update)

@@ -16,7 +16,8 @@ from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.parallel import progress_bar
 
-WINDOW, ANNEALING = 10, 10
+WINDOW = 10
+ANNEALING = 10
 # A run that ends further than this below the maximum has not converged, whatever its rule says.
 SHORTFALL = 0.5
 
@@ -68,13 +69,16 @@ def conclude(
 
 def run_mcem(objective: Objective, theta: Array, update: Callable[[Array, int], Array]) -> Estimate:
     """Apply ``update(θ, draws)`` until the likelihood stops rising; average the last iterates."""
-    settings, control = objective.settings, objective.settings.control
-    points, loglikes, stopped = [objective.parameters(theta)], list[float](), False
+    settings = objective.settings
+    control = objective.settings.control
+    points = [objective.parameters(theta)]
+    loglikes = list[float]()
+    stopped = False
     with progress_bar("MCEM", None, settings.progress) as step:
         while not stopped and len(loglikes) < control.max_iter:
             theta = update(theta, control.size(len(loglikes)))
-            own = objective.units.random
-            theta[own] = annealed(theta[own], len(points), settings)
+            effects = objective.units.random
+            theta[effects] = annealed(theta[effects], len(points), settings)
             points.append(objective.parameters(theta))
             loglikes.append(objective(theta, 1e-3)[0])
             step()

@@ -60,23 +60,17 @@ def resampled_crossed(problem: Problem, given: Redrawing, seed: int, replicate: 
 
     Resampling every factor would count the rows' own noise once for each of them.
     """
-    random, largest = stream(seed, "bootstrap", replicate), problem.factors[-1]
+    random = stream(seed, "bootstrap", replicate)
+    *others, largest = problem.factors
     sizes = np.bincount(largest.codes)
     drawn = np.sort(random.integers(len(sizes), size=len(sizes)))
-    codes = np.repeat(np.arange(len(drawn)), sizes[drawn])
-    rows = np.arange(len(codes)) + (np.cumsum(sizes)[drawn] - np.cumsum(sizes[drawn]))[codes]
-    y, factors = given.cleared[rows], []
-    for factor, root in zip(problem.factors, given.roots, strict=False):
-        effects, Z = root @ random.standard_normal((len(root), factor.n_levels)), factor.Z[:, rows]
-        y += np.sum(Z * effects[:, factor.codes[rows]], axis=0)
-        factors.append(replace(factor, codes=renumbered(factor.codes[rows]), Z=Z))
-    factors.append(replace(largest, codes=codes, Z=largest.Z[:, rows]))
-    W = None if problem.W is None else problem.W[:, rows]
-    return replace(
-        problem,
-        y=y,
-        X=problem.X[:, rows],
-        W=W,
-        factors=tuple(factors),
-        starts=np.array([0, len(y)]),
-    )
+    new_levels = np.repeat(np.arange(len(drawn)), sizes[drawn])
+    shifts = np.cumsum(sizes)[drawn] - np.cumsum(sizes[drawn])
+    chosen = np.arange(len(new_levels)) + shifts[new_levels]
+    rows = problem.rows.take(chosen)
+    y = given.cleared[chosen]
+    for k, (factor, root) in enumerate(zip(others, given.roots, strict=True)):
+        effects = root @ random.standard_normal((len(root), factor.n_levels))
+        y += np.sum(rows.Z[k] * effects[:, rows.codes[k]], axis=0)
+    codes = (*map(renumbered, rows.codes[: len(others)]), new_levels)
+    return replace(problem, rows=replace(rows, y=y, codes=codes), starts=np.array([0, len(y)]))

@@ -30,19 +30,24 @@ def _refit(resampled: Problem, each: Sequence[Settings], number: int) -> list[Ar
     if _is_deficient(resampled):
         return ["rank-deficient"] * len(each)
     try:
-        found = estimate(resampled, [replace(own, seed=own.seed + 1 + number) for own in each])
+        estimates = estimate(
+            resampled, [replace(settings, seed=settings.seed + 1 + number) for settings in each]
+        )
     except (QmixedError, np.linalg.LinAlgError):
         return ["failed numerically"] * len(each)
-    return [own.parameters.flat() if own.converged else "not converged" for own in found]
+    return [
+        outcome.parameters.flat() if outcome.converged else "not converged" for outcome in estimates
+    ]
 
 
 def _replicate(
     shared: tuple[Problem, list[Redrawing]], task: tuple[Sequence[Settings], int, int]
 ) -> list[Array | str]:
-    (problem, redrawings), (each, seed, number) = shared, task
+    (problem, redrawings) = shared
+    (each, seed, number) = task
     if not redrawings:
         return _refit(problem.reweighted(resampled_weights(problem, seed, number)), each, number)
-    together = [each] if ESTIMATORS[each[0].estimator].joint else [[own] for own in each]
+    together = [each] if ESTIMATORS[each[0].estimator].joint else [[settings] for settings in each]
     return [
         outcome
         for some, given in zip(together, redrawings, strict=False)
@@ -67,16 +72,23 @@ def _summarise(problem: Problem, outcomes: Sequence[Array | str], seed: int) -> 
     failed = len(outcomes) - len(good)
     unit = "block" if problem.factors or problem.groups is not None else "row"
     description = f"{unit} bootstrap, {len(outcomes)} replicates (seed {seed})"
-    description += ", with the smaller factors' effects redrawn" * problem.crossed
-    description += f", of which {failed} failed" if failed else ""
+    if problem.crossed:
+        description += ", with the smaller factors' effects redrawn"
+    if failed:
+        description += f", of which {failed} failed"
     cov = np.atleast_2d(np.cov(np.array(good).T))
     return Uncertainty("bootstrap", description, len(good) - 1.0, cov, replicates=replicates)
 
 
 def run_bootstrap(
-    problem: Problem, each: Sequence[Settings], redrawings: list[Redrawing], R: int, seed: int,
-    n_jobs: int | None, progress: bool | None,
-) -> list[Uncertainty]:  # fmt: skip
+    problem: Problem,
+    each: Sequence[Settings],
+    redrawings: list[Redrawing],
+    R: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Uncertainty]:
     """Bootstrap several quantiles on the same resamples, and report all failures in one warning."""
     quiet = [quietly(settings, n_jobs) for settings in each]
     tasks = [(quiet, seed, number) for number in range(R)]
@@ -84,12 +96,15 @@ def run_bootstrap(
         by_tau = list(
             zip(*map_tasks(_replicate, (problem, redrawings), tasks, n_jobs, step), strict=True)
         )
-    outcomes = [outcome for own in by_tau for outcome in own]
+    outcomes = [outcome for of_tau in by_tau for outcome in of_tau]
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     causes = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
-    advice = " A rare level may be missing from some resamples." * ("rank-deficient" in reasons)
-    advice += " Raising the iteration limits in `control` may help." * ("not converged" in reasons)
-    if any(sum(not isinstance(outcome, str) for outcome in own) < 2 for own in by_tau):
+    advice = ""
+    if "rank-deficient" in reasons:
+        advice += " A rare level may be missing from some resamples."
+    if "not converged" in reasons:
+        advice += " Raising the iteration limits in `control` may help."
+    if any(sum(not isinstance(outcome, str) for outcome in of_tau) < 2 for of_tau in by_tau):
         raise DataError(
             f"Almost all bootstrap replicates failed ({causes}).{advice} Use with_se('sandwich')."
         )
@@ -99,7 +114,7 @@ def run_bootstrap(
             f"({causes}).{advice}",
             ConvergenceWarning,
         )
-    return [_summarise(problem, own, seed) for own in by_tau]
+    return [_summarise(problem, of_tau, seed) for of_tau in by_tau]
 
 
 def refuse_warm_start(startQR: bool) -> None:

@@ -49,7 +49,8 @@ def absorbed_directions(X: Array, codes: Array, Z: Array) -> tuple[Array, Array]
 
 def constant_terms(problem: Problem, codes: Array) -> int:
     """Count the fixed effects that do not vary within a factor's levels."""
-    X, ones = standard_units(problem).X, np.ones((1, problem.n_rows))
+    X = standard_units(problem).X
+    ones = np.ones((1, problem.n_rows))
     return int(absorbed_directions(X, codes, ones)[0].shape[1])
 
 

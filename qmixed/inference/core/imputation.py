@@ -33,12 +33,27 @@ def _with_finite_sample(inverse_df: Array, share: Array, complete: Array) -> Arr
         return 1 / (inverse_df + (1 + 2 / (complete + 1)) / (complete * (1 - share)))
 
 
+def degrees_and_fmi(share: Array, m: int, complete: Array) -> tuple[Array, Array]:
+    """Return the df and the fraction of missing information, given the imputing's ``share``."""
+    df = _with_finite_sample(share**2 / (m - 1), share, complete)
+    return df, share + (1 - share) * 2 / (df + 3)
+
+
+def combine_apart(
+    estimates: Array, variances: Array, complete: Array
+) -> tuple[Array, Array, Array]:
+    """Return the total variances, the df and the FMI of estimates that are not used together."""
+    m = len(estimates)
+    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    total = variances.mean(axis=0) + between
+    return total, *degrees_and_fmi(between / np.maximum(total, 1e-300), m, complete)
+
+
 def combine(estimates: Array, covs: Array, complete: Array) -> Pooled:
     """``complete`` holds each estimate's degrees of freedom if nothing were missing."""
     within, between = _variances(estimates, covs)
-    share = between.diagonal() / (within + between).diagonal()
-    df = _with_finite_sample(share**2 / (len(covs) - 1), share, complete)
-    return Pooled(estimates.mean(axis=0), within + between, df, share + (1 - share) * 2 / (df + 3))
+    _, df, fmi = combine_apart(estimates, np.diagonal(covs, axis1=1, axis2=2), complete)
+    return Pooled(estimates.mean(axis=0), within + between, df, fmi)
 
 
 def joint_test(estimates: Array, covs: Array, complete: float) -> FTest:
@@ -50,7 +65,8 @@ def joint_test(estimates: Array, covs: Array, complete: float) -> FTest:
     if not np.isfinite(within).all():
         return wald(estimates[0], within, complete)
     inverse, rank = stable_inverse(within)
-    r, t = np.sum(inverse * between) / max(rank, 1), rank * (len(covs) - 1)
+    r = np.sum(inverse * between) / max(rank, 1)
+    t = rank * (len(covs) - 1)
     if rank > 1 and t > 4:
         inverse_df = r**2 / (4 * r**2 + (t - 4) * (r + 1 - 2 / t) ** 2)
     else:

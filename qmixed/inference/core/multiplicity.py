@@ -22,14 +22,21 @@ def _dunnett(t: Array, df: float, cov: Array, alpha: float) -> tuple[Array, floa
     from scipy.optimize import brentq
     from scipy.stats import multivariate_t
 
-    size, count = np.sqrt(cov.diagonal()), len(t)
+    size = np.sqrt(cov.diagonal())
+    count = len(t)
 
     def tail(limit: float) -> float:
-        corner, alone = np.full(count, limit), float(two_sided(np.array(limit), df))
+        corner = np.full(count, limit)
+        alone = float(two_sided(np.array(limit), df))
         inside = multivariate_t.cdf(
-            corner, shape=cov / size / size[:, None], df=min(df, 1e7), allow_singular=True,
-            lower_limit=-corner, maxpts=20_000, random_state=0,
-        )  # fmt: skip
+            corner,
+            shape=cov / size / size[:, None],
+            df=min(df, 1e7),
+            allow_singular=True,
+            lower_limit=-corner,
+            maxpts=20_000,
+            random_state=0,
+        )
         # Far out the integral's error exceeds the tail, which these bounds then hold.
         return (
             float(np.clip(1 - inside, alone, min(count * alone, 1)))
@@ -38,7 +45,7 @@ def _dunnett(t: Array, df: float, cov: Array, alpha: float) -> tuple[Array, floa
         )
 
     ends = 0.999 * critical_value(alpha, df), 1.001 * critical_value(alpha / count, df)
-    return np.array([tail(abs(own)) for own in t]), brentq(
+    return np.array([tail(abs(statistic)) for statistic in t]), brentq(
         lambda x: tail(x) - alpha, *ends, xtol=1e-4
     )
 
@@ -47,7 +54,8 @@ def adjust(
     t: Array, df: Array, cov: Array, levels: int, alpha: float, method: str
 ) -> tuple[Array, Array | float]:
     """Return adjusted p-values, and the intervals' critical value. A NaN does not count."""
-    p, known = two_sided(t, df), np.flatnonzero(np.isfinite(t))
+    p = two_sided(t, df)
+    known = np.flatnonzero(np.isfinite(t))
     count = len(known)
     if method == "none" or count < 2:
         return p, critical_value(alpha, df)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from qmixed.arrays import Array
+from qmixed.estimators.problem import beta_place
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,8 @@ class Uncertainty:
         """
         if (levels := self.levels) is None:
             return np.full(len(rows), self.df)
-        rows, p = np.nan_to_num(rows), rows.shape[1]
+        rows = np.nan_to_num(rows)
+        beta = beta_place(rows.shape[1])
 
         def form(matrices: Array) -> Array:
             return np.sum(rows @ matrices * rows, axis=-1)
@@ -59,17 +61,17 @@ class Uncertainty:
         mimics = form(levels.spans) > 1e-7 * form(levels.metric)
         contained = np.where(mimics, levels.df[:, None], levels.df[-1]).min(axis=0)
         shares = np.clip(
-            form(levels.shares[:-1]) / np.maximum(form(self.cov[:p, :p]), 1e-300), 0, 1
+            form(levels.shares[:-1]) / np.maximum(form(self.cov[beta, beta]), 1e-300), 0, 1
         )
         shares = np.vstack([shares, np.maximum(1 - shares.sum(axis=0), 0)])
         return np.clip(np.round(1 / ((1 / levels.df) @ shares**2)), self.df, contained)
 
 
-def critical_value(alpha: float, df: Any) -> Any:
+def critical_value(alpha: float, df: Array | float) -> Any:
     return -special.stdtrit(df, alpha / 2)
 
 
-def two_sided(t: Array, df: Any) -> Array:
+def two_sided(t: Array, df: Array | float) -> Array:
     return 2 * special.stdtr(df, -np.abs(t))
 
 
@@ -92,7 +94,8 @@ def stable_inverse(matrix: Array, tolerance: float = 1e-9) -> tuple[Array, int]:
 def excess(first: Array, second: Array) -> Array:
     """Return what must be added to ``second`` to make it at least ``first`` in every direction."""
     size = np.sqrt(np.abs(first.diagonal()) + np.abs(second.diagonal()) + 1e-300)
-    first, second = first / size / size[:, None], second / size / size[:, None]
+    first = first / size / size[:, None]
+    second = second / size / size[:, None]
     values, vectors = np.linalg.eigh(first + second)
     root = vectors * np.sqrt(np.maximum(np.abs(values), 1e-14))
     inverse = np.linalg.inv(root)
@@ -107,6 +110,7 @@ def floored_gram(X: Array, density: Array, expected: Array) -> Array:
     ``expected`` is the rows' density up to a factor. A level with two rows can have none near
     the fit, and its error would then be without bound.
     """
-    gram, expected = (X * density) @ X.T, expected * (density.sum() / expected.sum())
+    gram = (X * density) @ X.T
+    expected = expected * (density.sum() / expected.sum())
     leverage = expected * np.einsum("kj,kj->j", X, stable_inverse((X * expected) @ X.T)[0] @ X)
     return gram + excess((X * (expected * leverage)) @ X.T, gram)

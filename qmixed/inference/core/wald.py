@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from qmixed.arrays import Array
 from qmixed.covariance import symmetric_root
+from qmixed.estimators.problem import beta_place
 from qmixed.inference.core.uncertainty import (
     Uncertainty,
     excess,
@@ -73,15 +74,15 @@ def score_test(scores: Array, columns: Array, roots: Array) -> tuple[float, int,
 
 def aligned_influence(each: Sequence[Uncertainty]) -> list[Array]:
     """Errors by level have pieces for the effects first, which a fit at zero variance lacks."""
-    influences = [own.influence for own in each if own.influence is not None]
-    most = max(len(own) for own in influences)
-    return [np.pad(own, ((most - len(own), 0), (0, 0))) for own in influences]
+    influences = [errors.influence for errors in each if errors.influence is not None]
+    most = max(len(influence) for influence in influences)
+    return [np.pad(influence, ((most - len(influence), 0), (0, 0))) for influence in influences]
 
 
 def _least_covariance(each: Sequence[Uncertainty], taus: Sequence[float]) -> Array | None:
     """Return the floor that each quantile's errors have, for all the quantiles together."""
-    floors = [own.floor for own in each if own.floor is not None]
-    bridges = [own.bridge for own in each if own.bridge is not None]
+    floors = [errors.floor for errors in each if errors.floor is not None]
+    bridges = [errors.bridge for errors in each if errors.bridge is not None]
     if len(floors) == len(each):
         return np.hstack(floors).T @ np.hstack(floors)
     if len(bridges) < len(each):
@@ -95,16 +96,24 @@ def joint_covariance(
 ) -> tuple[Array, float]:
     """Return the covariance of several quantiles' β, stacked, and its degrees of freedom."""
     if each[0].replicates is not None:
-        stacked = np.hstack([own.replicates[:, :p] for own in each if own.replicates is not None])
+        stacked = np.hstack(
+            [
+                errors.replicates[:, beta_place(p)]
+                for errors in each
+                if errors.replicates is not None
+            ]
+        )
         stacked = stacked[~np.isnan(stacked).any(axis=1)]
         return np.cov(stacked.T), len(stacked) - 1.0
     stacked = np.hstack(aligned_influence(each))
     cov = stacked.T @ stacked
     if (least := _least_covariance(each, taus)) is not None:
         cov += excess(least, cov)
-    cov += block_diag(*(np.zeros((p, p)) if own.jumps is None else own.jumps for own in each))
+    cov += block_diag(
+        *(np.zeros((p, p)) if errors.jumps is None else errors.jumps for errors in each)
+    )
     # The effects shift all quantiles alike, so differences vary at the lowest level.
-    return cov, min(own.df_within for own in each)
+    return cov, min(errors.df_within for errors in each)
 
 
 def smooth_test(beta: Array, cov: Array, gram: Array, edf: float, df: float) -> FTest:

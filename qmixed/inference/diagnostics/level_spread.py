@@ -12,7 +12,7 @@ def _ranks(values: Array) -> Array:
     """Return centred ranks with unit variance; ties share one."""
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2)[place] / len(values) - 0.5
-    return ranks / (ranks.std() or 1)
+    return ranks / ranks.std() if ranks.std() > 0 else ranks
 
 
 def spread_by_level(first: FirstStep) -> tuple[float, float]:
@@ -21,13 +21,16 @@ def spread_by_level(first: FirstStep) -> tuple[float, float]:
     This is a score test in the joint model. A row's level comes from the other rows, given which
     its score has mean zero. A cluster's own mean and deviation would not do: skew links them.
     """
-    problem, units = first.objective.problem, first.objective.units
-    codes, level = problem.factors[-1].codes, first.mean_of_others / first.scale
+    problem = first.objective.problem
+    units = first.objective.units
+    codes = problem.factors[-1].codes
+    level = first.mean_of_others / first.scale
     others = np.bincount(codes)[codes] - 1
     if first.without_effects:  # Uneven spreads can hide the effects altogether.
         r = (units.y - first.theta[units.fixed] @ units.X) / first.scale
         level = (np.bincount(codes, r)[codes] - r) / np.maximum(others, 1)
-    level, W = _ranks(level), np.ones((1, len(level))) if units.W is None else units.W
+    level = _ranks(level)
+    W = np.ones((1, len(level))) if units.W is None else units.W
     level = (level - (W @ level / len(level)) @ W) * (others > 0)
     # The bounds keep single rows from deciding the test.
     scores = np.bincount(codes, level * first.d_scale.clip(-2, 4))

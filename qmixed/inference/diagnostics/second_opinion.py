@@ -19,12 +19,14 @@ from qmixed.inference.standard_errors.joint import JointErrors
 from qmixed.randomness import stream
 
 # Beyond these sizes a sample of the clusters is checked: it can still see a bias that matters.
-MOST_ROWS, FEWEST_CLUSTERS, LARGEST_CLUSTER = 12_000, 30, 400
+MOST_ROWS = 12_000
+FEWEST_CLUSTERS = 30
+LARGEST_CLUSTER = 400
 
 
 def _innermost(problem: Problem, effects: Effects) -> Problem:
     """Take the other factors' effects out of y, and keep the factor with the smallest clusters."""
-    cleared = replace(problem, y=without_outer_effects(problem, effects))
+    cleared = problem.with_response(without_outer_effects(problem, effects))
     return cleared.by_factor(len(problem.factors) - 1)
 
 
@@ -39,6 +41,13 @@ def _sample(problem: Problem) -> Problem:
     return problem.with_rows(random.random(problem.n_rows) < share)
 
 
+def _with_full_rank(problem: Problem, columns: list[int]) -> Problem:
+    W = problem.W
+    if W is not None:
+        W = W[independent_columns(W)]
+    return problem.with_columns(columns).with_scale_design(W)
+
+
 class SecondOpinion:
     """Step 1 is fitted once, to one factor and at most a sample of its clusters."""
 
@@ -49,25 +58,22 @@ class SecondOpinion:
         reduced = problem
         if len(problem.factors) > 1:
             reduced = _innermost(problem, LinearPredictor(problem, settings, point).effects())
-        self.own, joint = _sample(reduced), _sample(replace(reduced, W=W))
-        self.is_whole, self.columns = self.own is problem, list(range(len(problem.X)))
-        if self.own is not reduced:  # A rare level may be missing from the sample.
+        self.sample = _sample(reduced)
+        joint = _sample(reduced.with_scale_design(W))
+        self.is_whole = self.sample is problem
+        self.columns = list(range(len(problem.X)))
+        if self.sample is not reduced:  # A rare level may be missing from the sample.
             self.columns = independent_columns(joint.X)
-            self.own, joint = (
-                replace(
-                    one.with_columns(self.columns),
-                    W=None if one.W is None else one.W[independent_columns(one.W)],
-                )
-                for one in (self.own, joint)
-            )
+            self.sample = _with_full_rank(self.sample, self.columns)
+            joint = _with_full_rank(joint, self.columns)
         # A check needs the estimates only to a small share of their standard errors.
         control = LikelihoodControl(tol=0.02)
         self.settings = Settings(
             "joint", control, errors="fitted", n_jobs=settings.n_jobs, progress=False
         )
         objective = JointObjective(joint, self.settings)
-        self.found = fit_first_step(objective)
-        self.first = FirstStep(objective, objective.theta(self.found.parameters))
+        self.step_one = fit_first_step(objective)
+        self.first = FirstStep(objective, objective.theta(self.step_one.parameters))
 
     @property
     def error_sd(self) -> float:
@@ -78,7 +84,7 @@ class SecondOpinion:
         return JointErrors(self.first)
 
     def at(self, tau: float) -> Estimate:
-        return second_step(self.first, self.found, tau)
+        return second_step(self.first, self.step_one, tau)
 
     def noise(self, joint: Estimate, errors: Uncertainty, tau: float) -> Array:
         """Return the covariance of the gap between the joint fit and one with those errors."""

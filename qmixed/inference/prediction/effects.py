@@ -67,14 +67,14 @@ class LinearPredictor:
         parameters: Parameters,
         new: Sequence[Factor] = (),
     ) -> None:
-        self.problem, self.settings, self.parameters = problem, settings, parameters
+        self.problem = problem
+        self.settings = settings
+        self.parameters = parameters
         self.roots = [roots_of(cov) for cov in parameters.cov]
         mean, variance = error_moments(settings)
         sigma = problem.scales(parameters.gamma)
-        self.sd, self.residual = (
-            sigma * np.sqrt(variance),
-            problem.y - parameters.centre @ problem.X - sigma * mean,
-        )
+        self.sd = sigma * np.sqrt(variance)
+        self.residual = problem.y - parameters.centre @ problem.X - sigma * mean
         self.A = self._whitened(self._loadings(problem.factors))
         codes = [factor.codes for factor in problem.factors]
         if new:
@@ -97,7 +97,8 @@ class LinearPredictor:
 
     def smooth(self, values: Array) -> tuple[Array, Array]:
         """Return, for the new rows, the effects' share of ``values`` and its error variance."""
-        n, b = self.problem.n_rows, np.zeros(self.A.shape[1])
+        n = self.problem.n_rows
+        b = np.zeros(self.A.shape[1])
         b[:n] = self._whitened(values)
         mean, variance = self.solver.solve(self.A, self.informative, b)
         return mean[n:], variance[n:]
@@ -118,6 +119,9 @@ def mean_effects(
         for problem, point in fits
     ]
     return [
-        (np.mean([mean for mean, _ in own], axis=0), np.mean([cov for _, cov in own], axis=0))
-        for own in zip(*each, strict=True)
+        (
+            np.mean([mean for mean, _ in of_factor], axis=0),
+            np.mean([cov for _, cov in of_factor], axis=0),
+        )
+        for of_factor in zip(*each, strict=True)
     ]

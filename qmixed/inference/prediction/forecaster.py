@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -25,7 +24,7 @@ from qmixed.estimators.joint.fit import fit_first_step
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.problem import Parameters, Problem, Settings, Start
 from qmixed.inference.core.degrees_of_freedom import cluster_count, residual_df
-from qmixed.inference.prediction.predictive import Sample, posterior_predictive, prior_predictive
+from qmixed.inference.prediction.predictive import Rows, posterior_predictive, prior_predictive
 
 SCORES = ndtri([0.05, 0.1, 0.5, 0.9, 0.95])  # where the loss is measured
 SHARES = (0.25, 0.5, 0.75, 1.0)
@@ -43,11 +42,11 @@ class Curve:
     x: Array
     y: Array
 
-    def __call__(self, at: Any) -> Array:
+    def __call__(self, at: Array) -> Array:
         piece = np.clip(np.searchsorted(self.x, at), 1, len(self.x) - 1) - 1
         return self.y[piece] + (at - self.x[piece]) * (np.diff(self.y) / np.diff(self.x))[piece]
 
-    def inverse(self, at: Any) -> Array:
+    def inverse(self, at: Array) -> Array:
         return Curve(self.y, self.x)(at)
 
 
@@ -77,7 +76,8 @@ def _normal_scores(problem: Problem) -> Curve:
 
 def _calibration(scores: Array, weights: Array, rows: float, parameters: float) -> Curve:
     reach = np.clip(-ndtri(min(3 / rows, 0.5)), 1, 3)
-    knots, (values, ranks) = np.linspace(-reach, reach, 13), _mid_ranks(scores.clip(-8, 8), weights)
+    knots = np.linspace(-reach, reach, 13)
+    (values, ranks) = _mid_ranks(scores.clip(-8, 8), weights)
     read_at = (rows * np.interp(ndtr(knots), ranks, values) + TRUSTED_ROWS * knots) / (
         rows + TRUSTED_ROWS
     )
@@ -91,18 +91,12 @@ def _calibration(scores: Array, weights: Array, rows: float, parameters: float) 
     )
 
 
-def sample_of(problem: Problem) -> Sample:
-    factors = problem.factors
-    return Sample(
-        problem.y, problem.X, [f.Z for f in factors], problem.W, [f.codes for f in factors]
-    )
-
-
 def _learn(
     problem: Problem, transform: Curve, point: Parameters, edf: float
 ) -> tuple[Scale, Array]:
     """Calibrate one scale; return it, and some rows' weighted forecast errors (2, scores, rows)."""
-    rows, n = replace(sample_of(problem), y=transform(problem.y)), problem.n_rows
+    rows = replace(problem.rows, y=transform(problem.y))
+    n = problem.n_rows
     some = np.argsort(problem.y, kind="stable")[:: n // MOST_ROWS + 1]
     levels = problem.factors[-1].n_levels
     between = max(cluster_count(problem) - residual_df(problem), 1)
@@ -120,9 +114,9 @@ def _learn(
     return Scale(transform, point, curves, (1.0, 1.0)), errors * problem.row_weights[some]
 
 
-def _best_share(own: Array, other: Array) -> float:
+def _best_share(first: Array, second: Array) -> float:
     def log_loss(share: float) -> float:
-        errors = (1 - share) * own + share * other
+        errors = (1 - share) * first + share * second
         return float(np.log(np.sum(check_loss(errors, ndtr(SCORES)[:, None]), axis=1)).mean())
 
     best = min(SHARES, key=log_loss)
@@ -133,14 +127,14 @@ def learn_scales(problem: Problem, settings: Settings, point: Parameters) -> lis
     edf = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
     first, errors = _learn(problem, Curve(np.arange(2.0), np.arange(2.0)), point, edf)
     transform = _normal_scores(problem)
-    scored = replace(problem, y=transform(problem.y))
+    scored = problem.with_response(transform(problem.y))
     afresh = replace(
         settings, smoothing=(), start=Start(), progress=False, control=LikelihoodControl()
     )
-    found = fit_first_step(JointObjective(scored, afresh))
-    if not found.converged:
+    step_one = fit_first_step(JointObjective(scored, afresh))
+    if not step_one.converged:
         return [first]
-    second, other = _learn(problem, transform, found.parameters, edf)
+    second, other = _learn(problem, transform, step_one.parameters, edf)
     shares = tuple(map(_best_share, errors, other))
     both = (
         replace(first, shares=tuple(1 - share for share in shares)),
@@ -152,24 +146,25 @@ def learn_scales(problem: Problem, settings: Settings, point: Parameters) -> lis
 class Forecast:
     """The blended law of some rows."""
 
-    def __init__(self, scales: Sequence[Scale], rows: Sample, observed: int, wanted: Array) -> None:
+    def __init__(self, scales: Sequence[Scale], rows: Rows, observed: int, wanted: Array) -> None:
         """``wanted`` picks rows; those among the first ``observed`` are left out in turn."""
         self.scales = scales
         self.laws = [
-            posterior_predictive(own.point, replace(rows, y=own.transform(rows.y)), observed).take(
-                wanted
-            )
-            for own in scales
+            posterior_predictive(
+                scale.point, replace(rows, y=scale.transform(rows.y)), observed
+            ).take(wanted)
+            for scale in scales
         ]
         others = [
-            np.bincount(own[:observed], minlength=own.max() + 1)[own[wanted]] for own in rows.codes
+            np.bincount(codes[:observed], minlength=codes.max() + 1)[codes[wanted]]
+            for codes in rows.codes
         ]
         self.known = np.max(others, axis=0) > (wanted < observed)
 
     def _each(self, values: Array, read: Callable[[Curve, Array], Array], scale: Scale) -> Array:
         return np.where(self.known, *(read(curve, values) for curve in scale.calibrations[::-1]))
 
-    def quantile(self, score: Any) -> Array:
+    def quantile(self, score: Array | float) -> Array:
         total = np.zeros(len(self.known))
         for scale, law in zip(self.scales, self.laws, strict=True):
             at = law.quantile(self._each(score + 0 * total, Curve.__call__, scale).clip(-30, 30))
@@ -185,13 +180,16 @@ class Forecast:
         if len(each) == 1:
             return each[0]
         low, high = np.min(each, axis=0), np.max(each, axis=0)
-        below, above = self.quantile(low) - y, self.quantile(high) - y
+        below = self.quantile(low) - y
+        above = self.quantile(high) - y
         for _ in range(40):  # false position, with the Illinois halving
             score = low + (high - low) * np.clip(below / np.minimum(below - above, -1e-300), 0, 1)
             miss = self.quantile(score) - y
             if np.minimum(score - low, high - score).max() < 1e-9:
                 break
             rises = miss < 0
-            low, below = np.where(rises, score, low), np.where(rises, miss, below / 2)
-            high, above = np.where(rises, high, score), np.where(rises, above / 2, miss)
+            low = np.where(rises, score, low)
+            below = np.where(rises, miss, below / 2)
+            high = np.where(rises, high, score)
+            above = np.where(rises, above / 2, miss)
         return score

@@ -32,7 +32,9 @@ def _exponential_variances(q: int) -> tuple[Array, Array]:
 def _solve(sd: Array, weights: Array, tau: float, means: Array | float = 0.0) -> Array:
     """Return the τ-quantile of AL(0, 1, τ) plus a mixture of normals with ``sd`` (rows, nodes)."""
     reach = 2 * np.sqrt(((sd**2 + means**2) @ weights + al_variance(tau)) / min(tau, 1 - tau))
-    low, high, x = al_mean(tau) - reach, al_mean(tau) + reach, np.zeros(len(sd))
+    low = al_mean(tau) - reach
+    high = al_mean(tau) + reach
+    x = np.zeros(len(sd))
     for _ in range(100):
         gap = x[:, None] - means
         above = np.exp(log_smoothed_exponential(gap, sd, tau)) @ weights
@@ -68,7 +70,8 @@ def marginal_shift(
         return 0.0  # symmetric laws keep their median
     sigma = np.exp(parameters.gamma[0] if W is None else parameters.gamma @ W)
     if len(parameters.shape):
-        law, score = ErrorLaw.of(parameters.shape), ndtri(settings.tau)
+        law = ErrorLaw.of(parameters.shape)
+        score = ndtri(settings.tau)
         between = np.sum(effect_variances(parameters, Z, None), axis=0) / sigma**2
         return sigma * (law.quantile(score, between) - law.quantile(score))
     for kappa in parameters.skew:  # A normal law whose mean and variance follow one exponential.
@@ -76,17 +79,16 @@ def marginal_shift(
         size = np.sqrt(parameters.cov[0].item() / al_variance(kappa) + 1e-30) / np.reshape(
             sigma, (-1, 1)
         )
-        sd, means = (
-            size * np.sqrt(2 * nodes.T / (kappa * (1 - kappa))),
-            size * al_mean(kappa) * (nodes.T - 1),
-        )
+        sd = size * np.sqrt(2 * nodes.T / (kappa * (1 - kappa)))
+        means = size * al_mean(kappa) * (nodes.T - 1)
         return sigma * _solve(sd, weights / weights.sum(), settings.tau, means)
     if settings.effects == "robust":
         variances = parameters.cov[0][0].diagonal()[:, None] * Z[0] ** 2
         nodes, weights = _exponential_variances(len(variances))
     else:
         variances = np.sum(effect_variances(parameters, Z, None), axis=0)[None]
-        nodes, weights = np.ones((1, 1)), np.ones(1)
+        nodes = np.ones((1, 1))
+        weights = np.ones(1)
     relative = np.maximum(variances / sigma**2, 1e-30).T
     distinct, inverse = np.unique(relative, axis=0, return_inverse=True)
     batches = np.array_split(distinct, 1 + len(distinct) * len(nodes) // 10**6)

@@ -19,7 +19,8 @@ def draw_effects(
     for factor, cov in zip(problem.factors, parameters.cov, strict=True):
         v = random.standard_normal((len(factor.Z), factor.n_levels))
         if settings.effects == "skewed":
-            kappa, (up, down) = parameters.skew[0], random.exponential(size=(2, *v.shape))
+            kappa = parameters.skew[0]
+            (up, down) = random.exponential(size=(2, *v.shape))
             v = (up / kappa - down / (1 - kappa) - al_mean(kappa)) / np.sqrt(al_variance(kappa))
         elif settings.effects != "normal":
             v *= np.sqrt(
@@ -32,7 +33,9 @@ def draw_effects(
 def draw_errors(
     random: np.random.Generator, problem: Problem, settings: Settings, parameters: Parameters
 ) -> Array:
-    n, tau, sigma = problem.n_rows, settings.tau, problem.scales(parameters.gamma)
+    n = problem.n_rows
+    tau = settings.tau
+    sigma = problem.scales(parameters.gamma)
     if settings.errors == "asymmetric":
         return sigma * (random.exponential(size=n) / tau - random.exponential(size=n) / (1 - tau))
     if len(parameters.shape):

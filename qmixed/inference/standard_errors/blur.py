@@ -12,17 +12,20 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.check_loss import al_variance
 from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.estimators.problem import beta_place
 from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level
 from qmixed.inference.core.uncertainty import excess, stable_inverse
 from qmixed.inference.standard_errors.hessian import differences
 
 # The blur should not narrow an interval, unless the exact curvature is implausibly flat. With many
 # clusters the two agree.
-LEAST_RATIO, MANY_CLUSTERS = 2 / 3, 100
+LEAST_RATIO = 2 / 3
+MANY_CLUSTERS = 100
 FEW_ROWS = 5  # for a coefficient to rest on
 
 
 def _variances(objective: Objective, curvature: Array) -> Array:
+    """Return the diagonal of H⁻¹ for β, in the user's units."""
     X_map = objective.units.X_map
     return np.sum(X_map @ stable_inverse(curvature, 1e-14)[0] * X_map, axis=1)
 
@@ -44,7 +47,10 @@ def _blur(objective: Objective, theta: Array, share: float) -> None:
 
 
 def _most_ratio(df: float) -> float:
-    """With very few clusters t(df) widens an interval enough, and the blur's widening gives way."""
+    """Return the most by which H may be raised again: 1 + 12/df², and at most 1.15.
+
+    With very few clusters t(df) widens an interval enough, and the blur's widening gives way.
+    """
     return 1 + min(12 / df**2, 0.15)
 
 
@@ -53,12 +59,13 @@ def _towards(exact: Array, blurred: Array, df: float) -> Array:
 
     The cross-derivatives move in step, which keeps the matrix positive definite.
     """
-    p, stretch = len(exact), np.eye(len(blurred))
-    values, vectors = np.linalg.eigh(blurred[:p, :p])
+    fixed = beta_place(len(exact))
+    stretch = np.eye(len(blurred))
+    values, vectors = np.linalg.eigh(blurred[fixed, fixed])
     root = vectors * np.sqrt(np.maximum(np.abs(values), 1e-12 * values[-1]))
     inverse = np.linalg.inv(root)
     ratios, turn = np.linalg.eigh(inverse @ exact @ inverse.T)
-    stretch[:p, :p] = (
+    stretch[fixed, fixed] = (
         (root @ turn * np.sqrt(ratios.clip(LEAST_RATIO, _most_ratio(df)))) @ turn.T @ inverse
     )
     return stretch
@@ -66,10 +73,13 @@ def _towards(exact: Array, blurred: Array, df: float) -> Array:
 
 def blurred_curvature(objective: Objective, theta: Array, df: float) -> tuple[Array, Array, Array]:
     """Return `differences` under the blur, and the factor by which it changed each variance."""
-    problem, settings, units = objective.problem, objective.settings, objective.units
+    problem = objective.problem
+    settings = objective.settings
+    units = objective.units
     columns = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
     rows = problem.row_weights.sum() ** 2 / (problem.weight_roots**2 @ problem.sizes)
-    before, exact = _row_variances(objective), None
+    before = _row_variances(objective)
+    exact = None
     if cluster_count(problem) < MANY_CLUSTERS and not is_by_level(problem):
         exact = differences(objective, theta, count=len(units.X))[0]
     _blur(objective, theta, columns / rows)
@@ -80,13 +90,14 @@ def blurred_curvature(objective: Objective, theta: Array, df: float) -> tuple[Ar
         # curvature.
         _blur(objective, theta, 3.0)
         least = differences(objective, theta, count=len(units.X))[0]
-        own = hessian[units.fixed, units.fixed].copy()
-        hessian[units.fixed, units.fixed] += excess(least, own)
-        moved = _variances(objective, own) / _variances(
+        unfloored = hessian[units.fixed, units.fixed].copy()
+        hessian[units.fixed, units.fixed] += excess(least, unfloored)
+        moved = _variances(objective, unfloored) / _variances(
             objective, hessian[units.fixed, units.fixed]
         )
         raised = np.maximum(raised, moved)
     if exact is not None:
         stretch = _towards(exact, hessian, df)
-        hessian, coupling = stretch @ hessian @ stretch.T, coupling @ stretch.T
+        hessian = stretch @ hessian @ stretch.T
+        coupling = coupling @ stretch.T
     return hessian, coupling, raised

@@ -20,7 +20,9 @@ from qmixed.inference.core.degrees_of_freedom import constant_terms
 
 # In clusters of the tail for each cluster-level term. Below the first, the plain sandwich rejects
 # over a tenth of true nulls; below the second, so does the floored one if rows are closely alike.
-ENOUGH, TOO_FEW, CLOSELY_ALIKE = 4.0, 2.0, 0.4
+ENOUGH = 4.0
+TOO_FEW = 2.0
+CLOSELY_ALIKE = 0.4
 
 
 class Tail(NamedTuple):
@@ -35,10 +37,12 @@ def score_correlation(correlation: float, tau: float) -> float:
 
 
 def _residual_correlation(r: Array, groups: Array) -> float:
-    centred, sizes = r - np.median(r), np.bincount(groups)
+    centred = r - np.median(r)
+    sizes = np.bincount(groups)
     z = np.clip(centred / robust_spread(centred), -2.5, 2.5)  # so that no outlier decides it
     z -= z.mean()
-    sums, pairs = np.bincount(groups, z), sizes @ (sizes - 1)
+    sums = np.bincount(groups, z)
+    pairs = sizes @ (sizes - 1)
     return float(np.clip((sums @ sums - z @ z) / max(pairs * z.var(), 1e-300), 0, 1))
 
 

@@ -40,7 +40,8 @@ def _smooth_floor(x: Array, half_width: float) -> Array:
 
 def _window_density(problem: Problem, tau: float, z: Array, growth: Array) -> Array:
     """Return the published density of log(z − τ) at the fit, from the rows in the fitted count."""
-    n, fitted = max(problem.effective_rows, 16), tau + growth
+    n = max(problem.effective_rows, 16)
+    fitted = tau + growth
     half_width = 0.5 * np.log(np.log(n)) / np.sqrt(n)
     low, high = _smooth_floor(fitted, half_width), _smooth_floor(fitted + 1, half_width)
     return growth * ((low <= z) & (z < high))
@@ -56,10 +57,8 @@ def _wide_density(problem: Problem, tau: float, z: Array, growth: Array) -> Arra
     spread = residual_spread(_soft_residuals(tau, z, growth), tau)
     box = np.sqrt(12) * spread * kernel_width(problem.effective_rows, tau)
     r = np.log(np.maximum((z - tau) / growth, 1e-300))
-    kernel, window = (
-        kernel_density(problem, r, spread, tau),
-        _window_density(problem, tau, z, growth),
-    )
+    kernel = kernel_density(problem, r, spread, tau)
+    window = _window_density(problem, tau, z, growth)
     return np.where(growth * box > 1, kernel, window)
 
 
@@ -70,7 +69,7 @@ def _jittered(
     fits = zip(jitters(problem, settings), estimate.record["jittered_params"], strict=True)
     for (z, transformed), beta in fits:
         linear = beta @ problem.X
-        yield z, np.exp(linear + problem.offset), transformed <= linear + 1e-9
+        yield z, np.exp(linear + problem.rows.offset), transformed <= linear + 1e-9
 
 
 def _rows_in_window(rows: RowSums, settings: Settings, estimate: Estimate) -> float:
@@ -90,14 +89,21 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
     Its window of one count holds few rows when counts are large, and in the end only those that
     the fit passes through. It is kept for independent rows, as published, while it holds enough.
     """
-    rows, tau, y, M = RowSums(problem, settings), settings.tau, problem.y, settings.control.M
-    covs, influences, df, groups = [], [], rows_df(problem), problem.groups
+    rows = RowSums(problem, settings)
+    tau = settings.tau
+    y = problem.y
+    M = settings.control.M
+    covs = []
+    influences = []
+    df = rows_df(problem)
+    groups = problem.groups
     if groups is not None and not has_own_dummies(problem.X, groups):
         df = level_df(problem, groups)
     published = groups is None and _rows_in_window(rows, settings, estimate) >= FEWEST_IN_WINDOW
     z, growth, _ = next(_jittered(problem, settings, estimate))
     tail = describe_tail(problem, _soft_residuals(tau, z, growth), tau)
-    independent, shared = rows.meat(tau * (1 - tau)), tau * (1 - tau) * rows.shared(tail)
+    independent = rows.meat(tau * (1 - tau))
+    shared = tau * (1 - tau) * rows.shared(tail)
     for z, growth, below in _jittered(problem, settings, estimate):
         density = (_window_density if published else _wide_density)(problem, tau, z, growth)
         if stable_inverse(rows.gram(density))[1] < len(rows.X):
@@ -105,14 +111,16 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
         bread = rows.bread(density, None if published else 1.0)
         # The score with the jitter's noise, and its mean over that noise.
         chance = np.clip(tau + growth - y, 0, 1)
-        noisy, mean = tau - below, tau - chance
+        noisy = tau - below
+        mean = tau - chance
         pieces = rows.units(rows.X * mean)
         if groups is not None:
             pieces *= np.sqrt(pieces.shape[1] / df)
         if published:
             meat = rows.meat(noisy**2 / M + (1 - 1 / M) * mean**2)
         else:  # Few rows lie beyond an outer quantile, so theory sets a floor, as it does for lqm.
-            jitter, meat = rows.meat(chance * (1 - chance)), pieces @ pieces.T
+            jitter = rows.meat(chance * (1 - chance))
+            meat = pieces @ pieces.T
             apart = independent - jitter
             meat += excess(apart, meat)
             meat += excess(apart + shared, meat) + jitter / M
@@ -120,13 +128,15 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
         influences.append(bread @ pieces)
     if len(covs) < M / 2:
         raise np.linalg.LinAlgError("too few counts near the quantile")
-    cov = np.pad(np.mean(covs, axis=0), (0, 1))
+    cov_beta = np.mean(covs, axis=0)
+    cov = np.pad(cov_beta, (0, 1))  # There is no scale to estimate.
     kind = "sandwich" if groups is None else "cluster sandwich"
-    kind += "" if published else " with a kernel density"
+    if not published:
+        kind += " with a kernel density"
     description = f"Machado and Santos Silva's {kind}, over {len(covs)} jitters"
     influence = np.mean(influences, axis=0).T
     # What averaging takes out of the influence is noise, which no two quantiles share.
-    noise = excess(cov[:-1, :-1], influence.T @ influence)
+    noise = excess(cov_beta, influence.T @ influence)
     doubt = rows.doubted(tail, bread)
     return Uncertainty("jitter", description, df, cov, influence, jumps=noise, doubt=doubt)
 
@@ -138,21 +148,22 @@ def jittered_fits(
     fits = zip(
         jittered_problems(problem, settings), estimate.record["jittered_params"], strict=True
     )
-    for own, flat in islice(fits, FEW_JITTERS):
-        yield own, estimate.parameters.like(flat)
+    for jittered, flat in islice(fits, FEW_JITTERS):
+        yield jittered, estimate.parameters.like(flat)
 
 
 def mixed_jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> Uncertainty:
     """Average each cluster's influence over the jitters, which removes their noise from it."""
     each = [
-        likelihood_errors(own, settings, point, "sandwich")
-        for own, point in jittered_fits(problem, settings, estimate)
+        likelihood_errors(jittered, settings, point, "sandwich")
+        for jittered, point in jittered_fits(problem, settings, estimate)
     ]
-    cov, p = np.mean([own.cov for own in each], axis=0), len(problem.X)
+    cov = np.mean([errors.cov for errors in each], axis=0)
+    beta = estimate.parameters.places.beta
     influences = aligned_influence(each)
     influence = np.mean(influences, axis=0)
-    noise = np.mean([own.T @ own for own in influences], axis=0) - influence.T @ influence
-    cov[:p, :p] = excess(cov[:p, :p], noise) + noise / len(each)
+    noise = np.mean([pieces.T @ pieces for pieces in influences], axis=0) - influence.T @ influence
+    cov[beta, beta] = excess(cov[beta, beta], noise) + noise / len(each)
     description = f"{each[0].description}, over {len(each)} jitters"
     return replace(
         each[0],

@@ -77,7 +77,8 @@ def _unavailable(settings: Settings, estimate: Estimate, kind: str) -> Uncertain
         "another tau, or try with_se('bootstrap').",
         ConvergenceWarning,
     )
-    size, p = len(estimate.parameters.flat()), len(estimate.parameters.beta)
+    size = len(estimate.parameters.flat())
+    p = len(estimate.parameters.beta)
     return Uncertainty(
         kind, "not available", 1.0, np.full((size, size), np.nan), np.full((1, p), np.nan)
     )

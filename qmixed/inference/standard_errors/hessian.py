@@ -14,7 +14,7 @@ SMALL_STEP = 0.01
 
 
 def _totals(chunk: Chunk) -> Array:
-    return np.concatenate([chunk.totals[1:], chunk.X @ (chunk.d_scale * chunk.problem.row_weights)])
+    return np.concatenate([chunk.gradient, chunk.X @ (chunk.d_scale * chunk.problem.row_weights)])
 
 
 def _slopes(objective: Objective, theta: Array) -> Array:
@@ -45,9 +45,11 @@ def differences(
     The objective must have been evaluated at θ last. ``note`` is called after each step. With
     ``count``, only that many of the first parameters move.
     """
-    information, k = score_information(objective) - objective.stiffness(), len(theta)
+    information = score_information(objective) - objective.stiffness()
+    k = len(theta)
     steps = SMALL_STEP / np.sqrt(information.diagonal()[:count])
-    base, columns = _penalised(objective, theta, objective.each(_totals)), []
+    base = _penalised(objective, theta, objective.each(_totals))
+    columns = []
     for place, move in enumerate(np.diag(steps) @ np.eye(len(steps), k)):
         columns.append(base - _slopes(objective, theta + move))
         if note:

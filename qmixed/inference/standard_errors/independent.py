@@ -26,17 +26,20 @@ class RowSums:
     """Whitened columns, and sums over the units that are taken as independent."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.weights = problem, problem.row_weights
+        self.problem = problem
+        self.weights = problem.row_weights
         self.X_map = whiten(problem.X)
         self.X = self.X_map.T @ problem.X
         self.roots = problem.weight_roots
         self.ridge = self.prior = np.zeros((len(self.X), len(self.X)))
         for smoothing in settings.smoothing:
             self.ridge, self.prior = (
-                (self.X_map.T * own) @ self.X_map for own in (smoothing.ridge, smoothing.prior)
+                (self.X_map.T * diagonal) @ self.X_map
+                for diagonal in (smoothing.ridge, smoothing.prior)
             )
 
     def gram(self, factors: Array | float) -> Array:
+        """Return Σ weight·factor·xx'."""
         return (self.X * (self.weights * factors)) @ self.X.T
 
     def meat(self, variances: Array | float) -> Array:
@@ -44,6 +47,7 @@ class RowSums:
         return self.gram(variances * (1 if self.problem.counts_clusters else self.weights))
 
     def units(self, scores: Array) -> Array:
+        """Sum scores (k, n) over each independent unit, with its weight."""
         groups = self.problem.groups
         if groups is None:
             return self.problem.cluster_sums(scores) * self.roots
@@ -62,6 +66,7 @@ class RowSums:
         return np.flatnonzero(added > 0).tolist()
 
     def bread(self, density: Array, expected: Array | float | None = None) -> Array:
+        """Return H⁻¹ for H = Σ density·xx' plus any penalty, with its rows in the user's units."""
         gram = (
             self.gram(density)
             if expected is None
@@ -77,9 +82,10 @@ def _with_scale(
     problem: Problem, parameters: Parameters, cov_beta: Array, rows: RowSums, loss: Array
 ) -> Array:
     """Add the scale coefficients, which are uncorrelated with β, to the covariance matrix."""
-    size, p = len(parameters.flat()), len(cov_beta)
+    size = len(parameters.flat())
+    places = parameters.places
     cov = np.zeros((size, size))
-    cov[:p, :p] = cov_beta
+    cov[places.beta, places.beta] = cov_beta
     W = np.ones((1, len(loss))) if problem.W is None else problem.W
     scores = W * (loss - 1)
     if is_by_level(problem):
@@ -88,7 +94,7 @@ def _with_scale(
         pieces = rows.units(scores)
         meat = pieces @ pieces.T
     inverse = stable_inverse((W * rows.weights) @ W.T)[0]
-    cov[size - len(W) :, size - len(W) :] = inverse @ meat @ inverse
+    cov[places.gamma, places.gamma] = inverse @ meat @ inverse
     return cov
 
 
@@ -100,7 +106,8 @@ def residual_spread(r: Array, tau: float) -> float:
 def kernel_density(problem: Problem, r: Array, spread: float, tau: float) -> Array:
     """Return each row's part in the density of the residuals at zero."""
     width = spread * kernel_width(problem.effective_rows, tau)
-    density, p = normal_density(r / width) / width, len(problem.X)
+    density = normal_density(r / width) / width
+    p = len(problem.X)
     # The p rows that the fit passes through would overstate the density. Tied rows share the cut.
     nearest = np.abs(r) <= np.partition(np.abs(r), p - 1)[p - 1] + 1e-6 * spread
     density[nearest] *= 1 - 0.75 * p / nearest.sum()
@@ -110,26 +117,27 @@ def kernel_density(problem: Problem, r: Array, spread: float, tau: float) -> Arr
 def kernel_errors(
     problem: Problem, settings: Settings, parameters: Parameters, df: float
 ) -> Uncertainty:
-    """Return Powell's sandwich, with a normal kernel for the density and clustered scores."""
-    rows, tau = RowSums(problem, settings), settings.tau
+    """Return Powell's sandwich H⁻¹JH⁻¹, with H = Σ f·xx' and J from the clusters' Σ ψ(r)·x.
+
+    f is a normal kernel's density at the fit. J is never below τ(1 − τ) Σ xx', its value for
+    independent rows, plus what a thin tail's clusters must add (see `cluster_tails.py`).
+    """
+    rows = RowSums(problem, settings)
+    tau = settings.tau
     sigma = np.asarray(problem.scales(parameters.gamma) / loss_units(settings))
-    if (
-        settings.smoothing and not problem.factors
-    ):  # The penalty was added to the check loss, not the log-likelihood.
-        rows.ridge, rows.prior = rows.ridge / sigma, rows.prior / sigma / sigma
+    if settings.smoothing and not problem.factors:
+        # The penalty was added to the check loss, not the log-likelihood.
+        rows.ridge = rows.ridge / sigma
+        rows.prior = rows.prior / sigma / sigma
     r = (problem.y - parameters.beta @ problem.X) / sigma
     density = kernel_density(problem, r, residual_spread(r, tau), tau)
-    bread, scores = (
-        rows.bread(density / sigma**2, sigma**-2.0),
-        rows.X * (row_scores(r, tau) / sigma),
-    )
+    bread = rows.bread(density / sigma**2, sigma**-2.0)
+    scores = rows.X * (row_scores(r, tau) / sigma)
     loss = check_loss(r, tau)
     if is_by_level(problem):
         largest = problem.factors[-1]
-        pieces, meat = (
-            level_sums(largest.codes, scores).T,
-            multiway(problem, scores),
-        )
+        pieces = level_sums(largest.codes, scores).T
+        meat = multiway(problem, scores)
         spread_rows = spread_scores(problem, problem.X, loss - 1)
     else:
         pieces = rows.units(scores)
@@ -143,19 +151,31 @@ def kernel_errors(
         centred = problem.X - np.average(problem.X, axis=1, weights=rows.weights)[:, None]
         spread_rows = rows.units(centred * (loss - 1))
     independent = rows.meat(sigma**-2.0)
-    meat, tail = meat + excess(tau * (1 - tau) * independent, meat), describe_tail(problem, r, tau)
+    meat = meat + excess(tau * (1 - tau) * independent, meat)
+    tail = describe_tail(problem, r, tau)
     unseen = None  # The influence lacks this variance, so tests across τ must be told of it.
     if tail.least_correlation > 0:
         added = excess(tau * (1 - tau) * (independent + rows.shared(tail) / sigma**2), meat)
-        meat, unseen = meat + added, bread @ added @ bread.T
+        meat = meat + added
+        unseen = bread @ added @ bread.T
     cov = _with_scale(problem, parameters, bread @ (meat + rows.prior) @ bread.T, rows, loss)
     clustered = bool(problem.factors) or problem.groups is not None
-    description = f"{'cluster ' * clustered}sandwich with a kernel density"
+    description = "sandwich with a kernel density"
+    if clustered:
+        description = f"cluster {description}"
     levels = describe_levels(problem, factor_df(problem)) if is_by_level(problem) else None
     return Uncertainty(
-        "sandwich", description, df, cov, (bread @ pieces).T, spread_rows.T, levels=levels,
-        jumps=unseen, doubt=rows.doubted(tail, bread), bridge=symmetric_root(independent) @ bread.T,
-    )  # fmt: skip
+        "sandwich",
+        description,
+        df,
+        cov,
+        (bread @ pieces).T,
+        spread_rows.T,
+        levels=levels,
+        jumps=unseen,
+        doubt=rows.doubted(tail, bread),
+        bridge=symmetric_root(independent) @ bread.T,
+    )
 
 
 def rows_df(problem: Problem) -> float:
@@ -170,7 +190,9 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
     Where those two fits nearly touch by chance, a few rows get huge densities. So the kernel's
     errors check these, and serve the tests across quantiles, which such a row would decide.
     """
-    rows, tau, p = RowSums(problem, settings), settings.tau, len(problem.X)
+    rows = RowSums(problem, settings)
+    tau = settings.tau
+    p = len(problem.X)
     kernel = kernel_errors(problem, settings, parameters, rows_df(problem))
     h = hall_sheather(problem.effective_rows, tau)
     penalty = np.diag(settings.smoothing[0].ridge) if settings.smoothing else None
@@ -178,7 +200,8 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
         solve_quantile(problem.X, problem.y, tau + k * h, rows.weights, penalty=penalty)[0]
         for k in (1, -1)
     )
-    gap, r = (upper - lower) @ problem.X, problem.y - parameters.beta @ problem.X
+    gap = (upper - lower) @ problem.X
+    r = problem.y - parameters.beta @ problem.X
     open_gap = gap > 1e-7 * np.abs(r).mean()
     density = np.where(open_gap, 2 * h / np.where(open_gap, gap, 1), 0)
     if stable_inverse(rows.gram(density))[1] < len(rows.X):  # ties have closed the gap
@@ -188,12 +211,17 @@ def nid_errors(problem: Problem, settings: Settings, parameters: Parameters) -> 
     cov = _with_scale(
         problem, parameters, bread @ (rows.meat(tau * (1 - tau)) + rows.prior) @ bread.T, rows, loss
     )
-    shares = np.sqrt(cov.diagonal()[:p] / kernel.cov.diagonal()[:p])
+    beta = parameters.places.beta
+    shares = np.sqrt(cov.diagonal()[beta] / kernel.cov.diagonal()[beta])
     # A heap of ties nearby deceives the kernel in its turn, so it may not be the narrower overall.
     stretch = max(float(np.median(shares)), 1.0)
     assert kernel.influence is not None and kernel.bridge is not None
     return Uncertainty(
-        "nid", "sandwich for independent rows (nid)", max(problem.effective_rows - p, 1.0), cov,
-        stretch * kernel.influence, doubt=np.flatnonzero(shares < LEAST_SHARE).tolist(),
+        "nid",
+        "sandwich for independent rows (nid)",
+        max(problem.effective_rows - p, 1.0),
+        cov,
+        stretch * kernel.influence,
+        doubt=np.flatnonzero(shares < LEAST_SHARE).tolist(),
         bridge=stretch * kernel.bridge,
-    )  # fmt: skip
+    )

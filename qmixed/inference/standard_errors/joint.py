@@ -13,9 +13,9 @@ from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.covariance import symmetric_root
 from qmixed.estimators.joint.fit import FirstStep
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.joint.law import N_SHAPE, ErrorLaw
 from qmixed.estimators.joint.objective import JointChunk, JointObjective
-from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.problem import Parameters, Problem, Settings, beta_place
 from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level, residual_df
 from qmixed.inference.core.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
 from qmixed.inference.standard_errors.hessian import differences
@@ -29,7 +29,10 @@ from qmixed.inference.standard_errors.mixed import (
 
 
 def _tail_factor(problem: Problem, tau: float, parameters: int) -> float:
-    """Allow for fitting to the few rows beyond an outer quantile: 4τ(1 − τ)n act as n do at ½."""
+    """Return 1 + (p/n){1/(4τ(1 − τ)) − 1}, the factor on the variance of β(τ).
+
+    Few rows lie beyond an outer quantile: in fitting it, 4τ(1 − τ)n act as n do at the median.
+    """
     return 1 + parameters / problem.effective_rows * (1 / (4 * tau * (1 - tau)) - 1)
 
 
@@ -37,10 +40,15 @@ class JointErrors:
     """Holds step 1's share of the work, which all quantiles use."""
 
     def __init__(self, first: FirstStep) -> None:
-        objective, theta = first.objective, first.theta
-        self.first, self.problem, self.units = first, objective.problem, objective.units
+        objective = first.objective
+        theta = first.theta
+        self.first = first
+        self.problem = objective.problem
+        self.units = objective.units
         problem = self.problem
         self.df = residual_df(problem)
+        # Where β(τ) stands in the stacked vector (β(τ), θ).
+        self.at_tau = beta_place(len(problem.X))
         self.by_level = is_by_level(problem)
         if self.by_level:
             self.levels = LevelScores(objective)
@@ -67,9 +75,12 @@ class JointErrors:
 
     def _second_step(self, settings: Settings, beta: Array) -> tuple[Array, Array, Array]:
         """Return each row's move of β, β's derivative by θ, and the penalties' variance."""
-        first, units, X = self.first, self.units, self.units.X
+        first = self.first
+        units = self.units
+        X = self.units.X
         pull, density, tilt = first.local(settings.tau, beta)
-        dense, (ridge, prior) = X * (first.weights * density), np.zeros((2, len(X), len(X)))
+        dense = X * (first.weights * density)
+        (ridge, prior) = np.zeros((2, len(X), len(X)))
         for smoothing in settings.smoothing[1:]:
             ridge, prior = map(units.standard_matrix, (smoothing.ridge, smoothing.prior))
         curvature = floored_gram(X, first.weights * density, first.weights / first.scale)
@@ -81,7 +92,8 @@ class JointErrors:
         slope[:, units.fixed] -= ridge
         if units.W is not None:
             slope[:, units.scale] -= (X * (first.weights * pull)) @ units.W.T
-        carried, bias = -inverse @ slope, inverse @ prior @ inverse
+        carried = -inverse @ slope
+        bias = inverse @ prior @ inverse
         if settings.smoothing:
             bias += carried @ smoothing_covariance(first.objective, self.bread) @ carried.T
         return -inverse @ (X * (pull / first.scale)), carried, bias
@@ -91,67 +103,98 @@ class JointErrors:
 
         Step 2 cannot be more precise than that, though a few clusters can make it look so.
         """
-        first, units, score = self.first, self.units, ndtri(tau)
-        at = [ErrorLaw.of(first.theta[-2:] + move).quantile(score) for move in 1e-5 * np.eye(3, 2)]
+        first = self.first
+        units = self.units
+        score = ndtri(tau)
+        shape = first.objective.shape
+        quantile = ErrorLaw.of(first.theta[shape]).quantile(score)
+        moved = [
+            ErrorLaw.of(first.theta[shape] + move).quantile(score)
+            for move in 1e-5 * np.eye(N_SHAPE)
+        ]
         spread = first.projection * first.scale
         slope = np.eye(len(units.X), len(first.theta))
-        slope[:, units.scale] = at[2] * (
+        slope[:, units.scale] = quantile * (
             spread.sum(axis=1)[:, None] if units.W is None else spread @ units.W.T
         )
-        slope[:, -2:] = np.outer(spread.sum(axis=1), (np.array(at[:2]) - at[2]) / 1e-5)
+        slope[:, shape] = np.outer(spread.sum(axis=1), (np.array(moved) - quantile) / 1e-5)
         return symmetric_root(self.bread * floor_share(self.problem, self.df)) @ slope.T
 
-    def _by_cluster(self, own: Array, carried: Array) -> tuple[Array, Array]:
-        problem, count = self.problem, cluster_count(self.problem)
+    def _by_cluster(self, moves: Array, carried: Array) -> tuple[Array, Array]:
+        """Return the sandwich, and each cluster's influence: its own moves, and those through θ."""
+        problem = self.problem
+        count = cluster_count(self.problem)
         step_1 = self.bread @ self.scores
-        step_2 = problem.centred(problem.cluster_sums(own)) + carried @ step_1
+        step_2 = problem.centred(problem.cluster_sums(moves)) + carried @ step_1
         influence = np.vstack([step_2, step_1]) * problem.weight_roots
         influence *= np.sqrt(count / min(self.df, count))
         return influence @ influence.T, influence
 
-    def _by_level(self, own: Array, carried: Array) -> tuple[Array, Array]:
+    def _by_level(self, moves: Array, carried: Array) -> tuple[Array, Array]:
         """The effects move both steps alike; what step 2 adds to that comes from the rows."""
-        levels, fixed, p = self.levels, self.units.fixed, len(own)
+        levels = self.levels
+        fixed = self.units.fixed
         first = self.bread + self.bread @ levels.extra_meat(self.hessian) @ self.bread
         step_1 = self.bread @ self.row_scores
         through_rows = self.bread[fixed, fixed] @ levels.by_row
-        rows = own + carried @ step_1 - step_1[fixed] + through_rows
+        rows = moves + carried @ step_1 - step_1[fixed] + through_rows
         alike = np.vstack([np.eye(len(first))[fixed], np.eye(len(first))])
         cov = alike @ first @ alike.T
         shared = excess(first[fixed, fixed], multiway(self.problem, through_rows))
-        cov[:p, :p] = shared + multiway(self.problem, rows)
+        cov[self.at_tau, self.at_tau] = shared + multiway(self.problem, rows)
         pieces = level_sums(self.problem.factors[-1].codes, rows).T
         return cov, np.hstack([symmetric_root(shared), pieces])
 
     def _sandwich(self, settings: Settings, parameters: Parameters) -> tuple[Array, Array]:
         """Return the standardised covariance of β(τ) and θ, and β's influence in user's units."""
-        units, p = self.units, len(parameters.beta)
+        units = self.units
         beta = (np.linalg.solve(units.X_map, parameters.beta) - units.centre) / units.spread
         combine = self._by_level if self.by_level else self._by_cluster
-        own, carried, bias = self._second_step(settings, beta)
-        cov, influence = combine(own, carried)
-        cov[:p, :p] += bias
-        return cov, (self.jacobian[:p, :p] @ influence[:p]).T
+        moves, carried, bias = self._second_step(settings, beta)
+        cov, influence = combine(moves, carried)
+        cov[self.at_tau, self.at_tau] += bias
+        return cov, (self.jacobian[units.fixed, units.fixed] @ influence[self.at_tau]).T
 
     def influence(self, settings: Settings, parameters: Parameters) -> Array:
         return self._sandwich(settings, parameters)[1]
 
+    def _to_user(self, parameters: Parameters) -> Array:
+        """Return the derivative of Parameters.flat() by the stacked (β(τ), θ)."""
+        places = parameters.places
+        fixed = self.units.fixed
+        # Step 1's fixed effects are the point's `location`; its `beta` is step 2's.
+        by_theta = self.jacobian.copy()
+        by_theta[places.location] = by_theta[places.beta]
+        by_theta[places.beta] = 0
+        by_theta[places.shape, self.first.objective.shape] = np.eye(N_SHAPE)
+        by_quantile = np.zeros((len(by_theta), len(parameters.beta)))
+        by_quantile[places.beta] = self.jacobian[places.beta, fixed]
+        return np.hstack([by_quantile, by_theta])
+
     def at(self, settings: Settings, parameters: Parameters) -> Uncertainty:
-        (cov, influence), p = self._sandwich(settings, parameters), len(parameters.beta)
-        widening, floor = _tail_factor(self.problem, settings.tau, p), self._floor(settings.tau)
-        cov[:p, :p] *= widening
-        cov[:p, :p] += excess(floor.T @ floor, cov[:p, :p])
-        # Rows are β(τ), Ψ and γ, step 1's β, and the shape; columns are β(τ) and then θ.
-        to_beta, jacobian = self.jacobian[:p, :p], np.zeros((len(self.jacobian), len(cov)))
-        jacobian[:p, :p], jacobian[p:, p:] = to_beta, self.jacobian[p:]
-        jacobian[-p - 2 : -2, p : 2 * p], jacobian[-2:, -2:] = to_beta, np.eye(2)
-        description = f"{'multiway ' * self.by_level}cluster sandwich over both steps"
+        cov, influence = self._sandwich(settings, parameters)
+        at_tau = self.at_tau
+        widening = _tail_factor(self.problem, settings.tau, len(parameters.beta))
+        floor = self._floor(settings.tau)
+        cov[at_tau, at_tau] *= widening
+        cov[at_tau, at_tau] += excess(floor.T @ floor, cov[at_tau, at_tau])
+        jacobian = self._to_user(parameters)
         cov = jacobian @ cov @ jacobian.T
+        description = "cluster sandwich over both steps"
+        if self.by_level:
+            description = f"multiway {description}"
         doubt = [] if self.by_level else unsupported(cov, influence, self.df)
         return Uncertainty(
-            "sandwich", description, self.df, cov, influence * np.sqrt(widening),
-            self.spread_scores, levels=self.described, doubt=doubt, floor=floor @ to_beta.T,
-        )  # fmt: skip
+            "sandwich",
+            description,
+            self.df,
+            cov,
+            influence * np.sqrt(widening),
+            self.spread_scores,
+            levels=self.described,
+            doubt=doubt,
+            floor=floor @ jacobian[parameters.places.beta, at_tau].T,
+        )
 
 
 def _row_scores(objective: JointObjective) -> Array:

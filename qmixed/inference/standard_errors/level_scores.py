@@ -25,10 +25,10 @@ def multiway(problem: Problem, rows: Array) -> Array:
     """
     every = [factor.codes for factor in problem.factors]
     codes = [
-        own
-        for k, own in enumerate(every)
-        if own.max() + 1 >= ENOUGH_CLUSTERS
-        or not any(is_nested(finer, own) for finer in every[k + 1 :])
+        levels
+        for k, levels in enumerate(every)
+        if levels.max() + 1 >= ENOUGH_CLUSTERS
+        or not any(is_nested(finer, levels) for finer in every[k + 1 :])
     ]
     outer = [c for k, c in enumerate(codes) if not any(is_nested(c, other) for other in codes[:k])]
 
@@ -52,7 +52,9 @@ def spread_scores(problem: Problem, X: Array, d_scale: Array) -> Array:
 def _split_columns(chunk: Chunk) -> list[Array]:
     """Return X̃, the rows' T and derivatives, and then G and v for each factor in turn."""
     ep = chunk.propagator
-    effects, left, gains = [mean.T for mean, _ in ep.posterior()], [], []
+    effects = [mean.T for mean, _ in ep.posterior()]
+    left = []
+    gains = []
     for x in chunk.X * chunk.inverse:
         left.append(x - ep.solver.again(chunk.A, ep.T, ep.T * x))
         gains.append([mean.T for mean, _ in ep.solver.posterior()])
@@ -70,21 +72,21 @@ class LevelScores:
     """Reads what it needs from an objective that was last evaluated at the fit."""
 
     def __init__(self, objective: Objective) -> None:
-        self.problem, self.units, self.df = (
-            objective.problem,
-            objective.units,
-            factor_df(objective.problem),
-        )
+        self.problem = objective.problem
+        self.units = objective.units
+        self.df = factor_df(objective.problem)
         left, T, d_r, d_scale, *by_factor = (
             np.concatenate(parts, axis=-1)
             for parts in zip(*objective.each(_split_columns), strict=True)
         )
-        gains, effects = by_factor[::2], by_factor[1::2]  # (p, q, levels) and (q, levels)
+        gains = by_factor[::2]  # each (p, q, levels)
+        effects = by_factor[1::2]  # each (q, levels)
         self.by_level = np.hstack(
             [np.sum(G * v, axis=1) for G, v in zip(gains, effects, strict=True)]
         )
         self.factor_meat = np.array([np.tensordot(G, G, ((1, 2), (1, 2))) for G in gains])
-        self.by_row, self.expected = left * -d_r, (left * T) @ left.T
+        self.by_row = left * -d_r
+        self.expected = (left * T) @ left.T
         self.by_scale = d_scale * (np.ones((1, 1)) if self.units.W is None else self.units.W)
         self.spread = spread_scores(self.problem, self.units.X, d_scale)
         # Maximum likelihood divides a factor's squares by its levels, where df would be unbiased.
@@ -98,7 +100,9 @@ class LevelScores:
 
     def extra_meat(self, hessian: Array) -> Array:
         """Return how far the scores' variance exceeds what the model expects."""
-        extra, fixed, scale = np.zeros_like(hessian), self.units.fixed, self.units.scale
+        extra = np.zeros_like(hessian)
+        fixed = self.units.fixed
+        scale = self.units.scale
         extra[fixed, fixed] = excess(multiway(self.problem, self.by_row), self.expected)
         extra[fixed, fixed] += np.tensordot(self.unbiasing - 1, self.factor_meat, 1)
         extra[scale, scale] = excess(multiway(self.problem, self.by_scale), hessian[scale, scale])

@@ -19,7 +19,7 @@ from qmixed.estimators.likelihood.degeneracy import is_without_effects
 from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.skewed import to_kappa
-from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.problem import Parameters, Problem, Settings, beta_place
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import DataError
 from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level, residual_df
@@ -41,20 +41,25 @@ DOUBT = 2.0
 
 def to_user_units(objective: Objective, theta: Array) -> Array:
     """Return the derivative of Parameters.flat() with respect to θ."""
-    units, point = objective.units, objective.parameters(theta)
+    units = objective.units
+    point = objective.parameters(theta)
     jacobian = np.zeros((len(point.flat()), len(theta)))
     jacobian[units.fixed, units.fixed] = units.spread * units.X_map
-    roots, first = units.user_roots(theta), units.fixed.stop
-    last = first + sum(cov.size for cov in point.cov)
+    roots = units.user_roots(theta)
+    places = point.places
     for k in range(units.random.start, units.random.stop):
         moves = units.user_roots(np.eye(1, len(theta), k)[0])
         halves = [move @ root.mT for move, root in zip(moves, roots, strict=True)]
-        jacobian[first:last, k] = np.concatenate([(half + half.mT).ravel() for half in halves])
-    jacobian[last : last + len(point.gamma), units.scale] = units.W_map
+        jacobian[places.cov, k] = np.concatenate([(half + half.mT).ravel() for half in halves])
+    jacobian[places.gamma, units.scale] = units.W_map
     for rho in point.correlation:
-        jacobian[-1, -1] = (rho - objective.lowest) * (1 - rho) / (1 - objective.lowest)
+        jacobian[places.correlation, units.extra] = (
+            (rho - objective.lowest) * (1 - rho) / (1 - objective.lowest)
+        )
     if objective.skewed:
-        jacobian[-1, -1] = (to_kappa(theta[-1] + 1e-6) - point.skew[0]) / 1e-6
+        jacobian[places.skew, units.extra] = (
+            to_kappa(theta[units.extra] + 1e-6) - point.skew
+        ) / 1e-6
     return jacobian
 
 
@@ -97,10 +102,12 @@ def floor_of(objective: Objective, hessian: Array, df: float) -> Array:
 def _cluster_sandwich(
     objective: Objective, hessian: Array, bread: Array, scores: Array, df: float
 ) -> tuple[Array, Array]:
-    """Return the covariance and the clusters' influence, from centred and weighted scores."""
-    units, count = objective.units, cluster_count(objective.problem)
+    """Return (M/df)·H⁻¹(Σ gg')H⁻¹ over its floor, and the clusters' influence H⁻¹g."""
+    units = objective.units
+    count = cluster_count(objective.problem)
     influence = bread @ scores * np.sqrt(count / min(df, count))
-    cov, floor = influence @ influence.T, floor_of(objective, hessian, df)
+    cov = influence @ influence.T
+    floor = floor_of(objective, hessian, df)
     for block in (units.fixed, units.scale):
         cov[block, block] += excess(floor[block, block], cov[block, block])
     return cov, influence
@@ -110,9 +117,11 @@ def unsupported(cov: Array, influence: Array, df: float) -> list[int]:
     """Return the coefficients whose error far exceeds the clusters' own, and not by chance."""
     if df < 5:  # The clusters' own then says nothing.
         return []
-    own = np.sum(influence**2, axis=0)
+    of_clusters = np.sum(influence**2, axis=0)
     share = min(DOUBT**-2, chdtri(df, 0.999) / df)
-    return np.flatnonzero(own < share * cov.diagonal()[: len(own)]).tolist()
+    return np.flatnonzero(
+        of_clusters < share * cov.diagonal()[beta_place(len(of_clusters))]
+    ).tolist()
 
 
 def likelihood_errors(
@@ -126,7 +135,9 @@ def likelihood_errors(
     objective = Objective(
         problem, replace(settings, closed_form=settings.closed_form and not blurs)
     )
-    units, theta, roots = objective.units, objective.theta(parameters), problem.weight_roots
+    units = objective.units
+    theta = objective.theta(parameters)
+    roots = problem.weight_roots
     # Differences need far more digits than scores, but by level they are all taken under the blur.
     by_level = is_by_level(problem)
     objective(theta, 1e-3 if by_level and blurs else 1e-3 / np.sqrt(problem.n_rows))
@@ -138,14 +149,16 @@ def likelihood_errors(
     if blurs:
         hessian, coupling, raised = blurred_curvature(objective, theta, df)
     else:
-        hessian, coupling, raised = *differences(objective, theta), np.ones(1)
+        hessian, coupling = differences(objective, theta)
+        raised = np.ones(1)
     if settings.errors == settings.effects == "normal":
         # These terms have expectation zero, and nlme and metafor leave them out.
-        hessian[units.fixed, units.fixed.stop :] = hessian[units.fixed.stop :, units.fixed] = 0
+        hessian[units.fixed, units.not_fixed] = hessian[units.not_fixed, units.fixed] = 0
     bread = stable_inverse(hessian)[0]
     if by_level:
         cov = bread + bread @ pieces.extra_meat(hessian) @ bread
-        influence, spread = bread[:, units.fixed] @ pieces.influence(), pieces.spread
+        influence = bread[:, units.fixed] @ pieces.influence()
+        spread = pieces.spread
         description = "information plus multiway cluster sandwich"
     else:
         spread = (spread - coupling @ bread @ scores) * roots
@@ -154,17 +167,24 @@ def likelihood_errors(
         description = "cluster sandwich, corrected for small samples"
     cov = cov + smoothing_covariance(objective, bread)
     if kind == "information" and ESTIMATORS[settings.estimator].empirical_information:
-        cov, description = _empirical_information(scores), "from the empirical information"
+        cov = _empirical_information(scores)
+        description = "from the empirical information"
     elif kind == "information":
         cov = bread * (roots @ roots / problem.weights.sum())
         description = "from the information matrix"
     jacobian = to_user_units(objective, theta)
-    cov, influence = jacobian @ cov @ jacobian.T, (jacobian[units.fixed] @ influence).T
+    cov = jacobian @ cov @ jacobian.T
+    influence = (jacobian[units.fixed] @ influence).T
     plain = (jacobian[units.fixed] @ bread @ scores).T if by_level else influence
     testable = kind == "sandwich" and not problem.crossed
     doubt = {*unsupported(cov, plain, df), *np.flatnonzero(raised > 4).tolist()}
     return Uncertainty(
-        kind, description, df, cov, influence, np.linalg.solve(units.X_map.T, spread).T,
+        kind,
+        description,
+        df,
+        cov,
+        influence,
+        np.linalg.solve(units.X_map.T, spread).T,
         levels=pieces.levels(bread) if by_level else None,
         doubt=sorted(doubt) if testable else [],
-    )  # fmt: skip
+    )

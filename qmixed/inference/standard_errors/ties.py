@@ -9,7 +9,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.covariance import whiten
-from qmixed.estimators.problem import Problem
+from qmixed.estimators.problem import Problem, beta_place
 from qmixed.inference.core.uncertainty import Uncertainty, excess
 from qmixed.randomness import stream
 
@@ -26,12 +26,11 @@ class Ties(NamedTuple):
 
 def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
     """Every fit passes through p rows; find many more, for a fit without random effects."""
-    r, weights, n = (
-        np.abs(problem.y - beta @ problem.X),
-        problem.row_weights,
-        problem.effective_rows,
-    )
-    on_fit, p = r <= 1e-6 * r.mean(), len(beta)
+    r = np.abs(problem.y - beta @ problem.X)
+    weights = problem.row_weights
+    n = problem.effective_rows
+    on_fit = r <= 1e-6 * r.mean()
+    p = len(beta)
     if (count := np.count_nonzero(on_fit)) <= p + 2 or count == len(r):
         return None
     share = float(weights @ on_fit / weights.sum())
@@ -43,22 +42,25 @@ def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
 
 
 def with_jumps(problem: Problem, ties: Ties, errors: Uncertainty) -> Uncertainty:
-    """Let each distinct row's quantile be out by about a step.
+    """Raise β's covariance so that each distinct row's quantile has a variance of step²/6.
 
-    Two groups with one law can land a whole step apart by chance. With a variance of step²/6 for
-    each, that difference has t = 1.7, and is not significant.
+    Two groups with one law can land a whole step apart by chance. That difference then has
+    t = 1.7, and is not significant.
     """
-    X, p = problem.X, len(problem.X)
+    X = problem.X
+    p = len(problem.X)
+    beta = beta_place(p)
     distinct = X[:, np.unique(stream(0, "subsample").normal(size=p) @ X, return_index=True)[1]]
-    root, cov = whiten(distinct), errors.cov.copy()
-    least, ranges = ties.step**2 / 6 / p * root @ root.T, np.ptp(X, axis=1)
+    root = whiten(distinct)
+    cov = errors.cov.copy()
+    least = ties.step**2 / 6 / p * root @ root.T
+    ranges = np.ptp(X, axis=1)
     # Other terms thin that out, but a whole step along one column must still not be significant.
     alone = ties.step**2 / 3 / np.where(ranges > 0, ranges, np.inf) ** 2
     np.fill_diagonal(least, np.maximum(least.diagonal(), alone))
-    cov[:p, :p] += (added := excess(least, cov[:p, :p]))
-    if np.any(
-        added.diagonal() > 0.01 * cov.diagonal()[:p]
-    ):  # Else the errors cover a step already.
+    added = excess(least, cov[beta, beta])
+    cov[beta, beta] += added
+    if np.any(added.diagonal() > 0.01 * cov.diagonal()[beta]):  # Else they cover a step already.
         errors = replace(errors, description=errors.description + WIDENED, cov=cov)
     # A fit that is stuck on ties does not move with the other quantiles.
     influence, floor, bridge = (
@@ -66,5 +68,5 @@ def with_jumps(problem: Problem, ties: Ties, errors: Uncertainty) -> Uncertainty
         for rows in (errors.influence, errors.floor, errors.bridge)
     )
     return replace(
-        errors, influence=influence, floor=floor, bridge=bridge, jumps=errors.cov[:p, :p]
+        errors, influence=influence, floor=floor, bridge=bridge, jumps=errors.cov[beta, beta]
     )

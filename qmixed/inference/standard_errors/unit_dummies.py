@@ -14,7 +14,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.estimators.likelihood.units import standard_units
-from qmixed.estimators.problem import Problem
+from qmixed.estimators.problem import Problem, beta_place
 from qmixed.inference.core.degrees_of_freedom import absorbed_directions
 from qmixed.inference.core.uncertainty import Uncertainty
 
@@ -25,7 +25,9 @@ REACH = 2.0
 def _profile_scores(r: Array, X: Array, groups: Array, weights: Array, tau: float) -> Array:
     """Return the clusters' scores (k, M), with each intercept at the cluster's own quantile."""
     order = np.lexsort([r, groups])
-    weights, groups, totals = weights[order], groups[order], np.bincount(groups, weights)
+    totals = np.bincount(groups, weights)
+    weights = weights[order]
+    groups = groups[order]
     before = np.cumsum(weights) - weights - (np.cumsum(totals) - totals)[groups]
     below = np.clip(tau * totals[groups] - before, 0, weights)
     return level_sums(groups, X[:, order] * (tau * weights - below)).T
@@ -35,12 +37,15 @@ def with_profiled_slopes(
     problem: Problem, tau: float, beta: Array, errors: Uncertainty
 ) -> Uncertainty:
     """Replace the part of ``errors`` that concerns terms which vary within clusters."""
-    units, groups, p = standard_units(problem), problem.groups, len(beta)
+    units = standard_units(problem)
+    groups = problem.groups
+    fixed = beta_place(len(beta))
     assert groups is not None and errors.influence is not None
     between, within = absorbed_directions(units.X, groups, np.ones((1, problem.n_rows)))
     if not within.size:
         return errors
-    X, r = within.T @ units.X, problem.y - beta @ problem.X
+    X = within.T @ units.X
+    r = problem.y - beta @ problem.X
     scores = partial(_profile_scores, X=X, groups=groups, weights=problem.row_weights, tau=tau)
     steps = np.full(len(X), REACH * np.abs(r).mean() / np.sqrt(len(r) * tau * (1 - tau)))
     pieces = scores(r)
@@ -57,7 +62,7 @@ def with_profiled_slopes(
     influence = (units.X_map @ within @ influence).T
     levels = units.X_map @ between @ between.T @ np.linalg.inv(units.X_map)
     cov = errors.cov.copy()
-    cov[:p, :p] = influence.T @ influence + levels @ cov[:p, :p] @ levels.T
+    cov[fixed, fixed] = influence.T @ influence + levels @ cov[fixed, fixed] @ levels.T
     description = "cluster sandwich, with the clusters' own intercepts profiled out"
     return replace(
         errors,

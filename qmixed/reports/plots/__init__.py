@@ -23,7 +23,15 @@ def load() -> SimpleNamespace:
 
     return SimpleNamespace(
         **{
-            f.__name__: f
-            for f in (coefficients, curves, caterpillar, diagnostics, traces, forest, forecast_band)
+            plot.__name__: plot
+            for plot in (
+                coefficients,
+                curves,
+                caterpillar,
+                diagnostics,
+                traces,
+                forest,
+                forecast_band,
+            )
         }
     )

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import re
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, MaxNLocator
 
 from qmixed.arrays import Array
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
 from qmixed.randomness import stream
+from qmixed.reports.plot_arguments import Target
 
 # Okabe and Ito's colours stay distinct for colour-blind readers; dashes and markers repeat them.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
@@ -24,8 +27,10 @@ MARKERS = ("o", "s", "^", "D", "v")
 GREY = "#777777"
 MOST_POINTS = 5000
 
+Style: TypeAlias = dict[str, Any]  # keyword arguments for Matplotlib
 
-def literal(label: Any, width: int = 0) -> str:
+
+def literal(label: Hashable, width: int = 0) -> str:
     """Keep Matplotlib from reading dollar signs as mathematics, and fold a label to a width."""
     text = str(label)
     if width and len(text) > width:
@@ -49,20 +54,21 @@ def ordinal(tau: float) -> str:
     return number + ending
 
 
-def level_ticks(panel: Any, levels: Sequence[Any]) -> None:
+def level_ticks(panel: Axes, levels: Sequence[Hashable]) -> None:
     """Label a categorical axis, turning labels that would overprint."""
     labels = [literal(level, 24) for level in levels]
     crowded = max(map(len, labels)) * len(labels) > 36
-    step = -(-len(labels) // 20)
-    turned = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
+    step = math.ceil(len(labels) / 20)
+    turned: Style = {"rotation": 40, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
     panel.set_xticks(range(0, len(labels), step), labels[::step], **turned if crowded else {})
 
 
-def label_ends(panel: Any, x: Any, ends: Array, labels: Sequence[str]) -> None:
+def label_ends(panel: Axes, x: float, ends: Array, labels: Sequence[str]) -> None:
     """Write each label beside its curve's end, from the outside in, unless its place is taken."""
     low, high = panel.get_ylim()
     taken: list[float] = []
-    middle, count = len(ends) // 2, len(ends)
+    middle = len(ends) // 2
+    count = len(ends)
     for k in dict.fromkeys(
         [middle, 0, count - 1, *sorted(range(count), key=lambda k: -abs(k - middle))]
     ):
@@ -79,7 +85,7 @@ def label_ends(panel: Any, x: Any, ends: Array, labels: Sequence[str]) -> None:
             )
 
 
-def _thin_long_ticks(panel: Any) -> None:
+def _thin_long_ticks(panel: Axes) -> None:
     """Matplotlib spaces ticks for labels of three digits, so longer ones would overprint."""
     axis = panel.xaxis
     if isinstance(axis.get_major_locator(), AutoLocator):
@@ -91,14 +97,18 @@ def _thin_long_ticks(panel: Any) -> None:
             panel.locator_params(axis="x", nbins=max(24 // longest, 3))
 
 
-def effect_fits(fits: Sequence[Fit]) -> tuple[Sequence[Fit], list[dict[str, Any]]]:
+def effect_fits(fits: Sequence[Fit]) -> tuple[Sequence[Fit], list[Style]]:
     """Return the fits whose random effects differ, and their styles. A joint fit has one set."""
     if fits[0].estimator.joint:
         return fits[:1], [{"color": "#444444", "marker": "o"}]
     return fits, tau_styles(fits)
 
 
-def tau_styles(fits: Sequence[Fit]) -> list[dict[str, Any]]:
+def restyled(style: Style, **changes: str | float) -> Style:
+    return {**style, **changes}
+
+
+def tau_styles(fits: Sequence[Fit]) -> list[Style]:
     """Return a colour, dash, marker and label for each fit; many quantiles take a colour scale."""
     styles = []
     for k, fit in enumerate(fits):
@@ -110,14 +120,14 @@ def tau_styles(fits: Sequence[Fit]) -> list[dict[str, Any]]:
                 "linestyle": DASHES[k] if few else "-",
                 "marker": MARKERS[k] if few else "o",
                 "label": label
-                if few or k % -(-len(fits) // 6) == 0 or k == len(fits) - 1
+                if few or k % math.ceil(len(fits) / 6) == 0 or k == len(fits) - 1
                 else None,
             }
         )
     return styles
 
 
-def some_rows(rows: Any) -> Any:
+def some_rows(rows: Array) -> Array:
     """Thin a large scatter, the same way each time."""
     return (
         rows
@@ -126,36 +136,50 @@ def some_rows(rows: Any) -> Any:
     )
 
 
+def _columns_for(panels: int) -> int:
+    if panels <= 3:
+        return panels
+    if panels == 4:
+        return 2
+    return 3 if panels <= 9 else 4
+
+
 class Canvas:
     """A grid of panels: on a new figure, on the user's axes, or within the space of one."""
 
     def __init__(
-        self, count: int, ax: Any, size: tuple[float, float] = (3.6, 3.0), share: bool = False,
+        self,
+        count: int,
+        ax: Target | None,
+        size: tuple[float, float] = (3.6, 3.0),
+        share: bool = False,
         columns: int | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.given = ax
-        self.panels: list[Any]
-        columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
-        rows = -(-count // columns)
+        self.figure: Figure  # only if it is a new one
+        self.panels: list[Axes]
+        if columns is None:
+            columns = _columns_for(count)
+        rows = math.ceil(count / columns)
         if ax is None:
-            width, height = (
-                max(size[0] * columns, 5.5),
-                max(size[1] * rows, min(size[1] * 1.3, 3.8)),
-            )
-            figure = plt.figure(figsize=(width, height), layout="constrained")
+            width = max(size[0] * columns, 5.5)
+            height = max(size[1] * rows, min(size[1] * 1.3, 3.8))
+            self.figure = figure = plt.figure(figsize=(width, height), layout="constrained")
             grid = figure.add_gridspec(rows, columns)
             self.panels = [figure.add_subplot(grid[k]) for k in range(count)]
         elif isinstance(ax, Axes):
-            self.panels, space = [ax], ax.get_subplotspec()
+            self.panels = [ax]
+            space = ax.get_subplotspec()
             if count > 1 and space is not None:
                 cells = space.subgridspec(rows, columns, wspace=0.35, hspace=0.6)
                 ax.set_subplotspec(cells[0])
                 self.panels += [ax.figure.add_subplot(cells[k]) for k in range(1, count)]
         else:
-            self.panels = list(np.ravel(ax))[:count]
+            self.panels = list(np.ravel(np.array(ax, dtype=object)))[:count]
         if len(self.panels) < count:
             raise ArgumentError(f"This plot has {count} panels, and `ax` holds {len(self.panels)}.")
-        self.share, self.columns = share and ax is None, columns
+        self.share = share and ax is None
+        self.columns = columns
         for k, panel in enumerate(self.panels):
             panel.spines[["top", "right"]].set_visible(False)
             if self.share:  # Inner panels need no tick labels.
@@ -172,7 +196,7 @@ class Canvas:
             if not self.share or k % self.columns == 0:
                 panel.set_ylabel(literal(y, 30))
 
-    def finish(self, title: str = "", legend: bool = False, remark: str = "") -> Any:
+    def finish(self, title: str = "", legend: bool = False, remark: str = "") -> Figure | Target:
         """Add the title and the legend. A ``remark`` is shown on the user's own axes too."""
         title = f"{title}\n{remark}".strip()
         first = self.panels[0]
@@ -182,21 +206,22 @@ class Canvas:
             handles, labels = first.get_legend_handles_labels()
             # An entry takes about 0.7 inches, and a twelfth for each letter.
             fitting = int(
-                first.figure.get_figwidth() / (0.7 + max(map(len, labels), default=0) / 12)
+                self.figure.get_figwidth() / (0.7 + max(map(len, labels), default=0) / 12)
             )
-            lines = -(-len(labels) // max(fitting, 1)) or 1
-            first.figure.legend(
+            entries = max(len(labels), 1)
+            lines = math.ceil(entries / max(fitting, 1))
+            self.figure.legend(
                 handles,
                 labels,
                 loc="outside lower center",
-                ncols=-(-len(labels) // lines) or 1,
+                ncols=math.ceil(entries / lines),
                 frameon=False,
             )
         elif legend:
             first.legend(frameon=False, fontsize="small")
         if title and self.given is None:
-            width = int(first.figure.get_figwidth() * 12)
-            first.figure.suptitle(
+            width = int(self.figure.get_figwidth() * 12)
+            self.figure.suptitle(
                 "\n".join(literal(line, width) for line in title.splitlines()), fontsize="medium"
             )
         elif remark:
@@ -207,4 +232,4 @@ class Canvas:
                 va="top",
                 fontsize="x-small",
             )
-        return first.figure if self.given is None else self.given
+        return self.figure if self.given is None else self.given

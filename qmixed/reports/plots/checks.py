@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from qmixed.analysis.estimate_tables import other_parameters
@@ -16,27 +17,32 @@ from qmixed.design.data.columns import as_labels, as_series
 from qmixed.design.queries.grids import is_categorical
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
+from qmixed.reports.plot_arguments import Target
 from qmixed.reports.plots.canvas import (
     GREY,
     Canvas,
+    Style,
     effect_fits,
     level_ticks,
     literal,
+    restyled,
     some_rows,
     tau_styles,
 )
 from qmixed.reports.plots.curves import default_x
 
 
-def _calibration(panel: Any, fits: Sequence[Fit], x: str | None) -> None:
+def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
     """Draw the share of rows below the population quantile, with errors that allow for clusters."""
     design = fits[0].design
     if x is None or is_categorical(design, x):
         labels = as_labels(np.zeros(design.n_rows) if x is None else design.data[x]).in_use()
-        bins, centres = labels.codes, np.arange(len(labels.levels))
+        bins = labels.codes
+        centres = np.arange(len(labels.levels))
         level_ticks(panel, labels.levels if x else ["all rows"])
     else:
-        values, count = as_series(design.data[x]), int(np.clip(design.n_rows // 25, 3, 10))
+        values = as_series(design.data[x])
+        count = int(np.clip(design.n_rows // 25, 3, 10))
         bins = pd.factorize(
             values if values.nunique() <= count else pd.qcut(values, count, duplicates="drop"),
             sort=True,
@@ -55,17 +61,21 @@ def _calibration(panel: Any, fits: Sequence[Fit], x: str | None) -> None:
     panel.set_title("Calibration (dotted: τ)", fontsize="medium")
 
 
-def _residuals(panel: Any, fit: Fit, style: dict[str, Any]) -> None:
-    level, rows = own_level(fit.design), some_rows(np.arange(fit.design.n_rows))
-    fitted, r = predict(fit, level=level).to_numpy(), residuals(fit, level).to_numpy()
+def _residuals(panel: Axes, fit: Fit, style: Style) -> None:
+    level = own_level(fit.design)
+    rows = some_rows(np.arange(fit.design.n_rows))
+    fitted = predict(fit, level=level).to_numpy()
+    r = residuals(fit, level).to_numpy()
     panel.scatter(fitted[rows], r[rows], s=10, color=style["color"], alpha=0.5, linewidth=0)
     panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
     panel.set(xlabel="Fitted quantile", ylabel="Residual")
-    panel.set_title(f"Residuals{' within clusters' * level}, τ = {fit.tau:g}", fontsize="medium")
+    name = "Residuals within clusters" if level else "Residuals"
+    panel.set_title(f"{name}, τ = {fit.tau:g}", fontsize="medium")
 
 
-def _quantile_quantile(panel: Any, fits: Sequence[Fit], k: int, j: int) -> None:
-    part, normal = fits[0].design.random[k], fits[0].settings.effects == "normal"
+def _quantile_quantile(panel: Axes, fits: Sequence[Fit], k: int, j: int) -> None:
+    part = fits[0].design.random[k]
+    normal = fits[0].settings.effects == "normal"
     count = part.grouping.n_levels
     ranks = np.sort(some_rows(np.arange(count)))
     p = (ranks + 0.5) / count
@@ -74,7 +84,7 @@ def _quantile_quantile(panel: Any, fits: Sequence[Fit], k: int, j: int) -> None:
     )
     for fit, style in zip(*effect_fits(fits), strict=True):
         effects = np.sort(fit.effects("posterior")[k][0][:, j])
-        panel.plot(expected, effects[ranks], **style | {"linestyle": "none"}, markersize=3)
+        panel.plot(expected, effects[ranks], **restyled(style, linestyle="none"), markersize=3)
         panel.plot(
             expected, effects.mean() + effects.std() * expected, color=style["color"], linewidth=0.7
         )
@@ -82,7 +92,7 @@ def _quantile_quantile(panel: Any, fits: Sequence[Fit], k: int, j: int) -> None:
     panel.set_title(literal(f"Q–Q: {part.names[j]} | {part.grouping.name}", 34), fontsize="medium")
 
 
-def diagnostics(fits: Sequence[Fit], x: str | None, ax: Any) -> Any:
+def diagnostics(fits: Sequence[Fit], x: str | None, ax: Target | None) -> Figure | Target:
     design = fits[0].design
     design.require_rows()
     effects = [(k, j) for k, part in enumerate(design.random) for j in range(len(part.Z))]
@@ -95,14 +105,15 @@ def diagnostics(fits: Sequence[Fit], x: str | None, ax: Any) -> Any:
     return canvas.finish(legend=len(fits) > 1)
 
 
-def traces(fits: Sequence[Fit], ax: Any) -> Any:
+def traces(fits: Sequence[Fit], ax: Target | None) -> Figure | Target:
     if "trace" not in fits[0].estimate.record:
         raise ArgumentError(
             f"Method {fits[0].estimator.method!r} keeps no trace; only 'saem' and 'mcem' do."
         )
     places = [(name, ("fixed", k)) for k, name in enumerate(fits[0].design.fixed.names)]
     places += other_parameters(fits[0]).items()
-    canvas, cut = Canvas(len(places), ax, (3.4, 2.3)), fits[0].estimate.record.get("cut_point")
+    canvas = Canvas(len(places), ax, (3.4, 2.3))
+    cut = fits[0].estimate.record.get("cut_point")
     for panel, (name, (kind, k)) in zip(canvas.panels, places, strict=True):
         paths = [fit.estimate.record["trace"][:, k] for fit in fits]
         paths = [np.exp(path) for path in paths] if name == kind == "scale" else paths

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from qmixed.analysis.estimate_tables import plain_columns, tidy
 from qmixed.analysis.mean_model import mean_model
 from qmixed.arrays import Array
+from qmixed.design.data.kinds import Names
 from qmixed.design.expressions.smooths import curve_columns
 from qmixed.design.matrices.encoder import Smooth
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.inference.core.uncertainty import critical_value
-from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, literal, tau_styles
+from qmixed.reports.plot_arguments import MeanModel, Target
+from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, literal, restyled, tau_styles
 
 
-def _against_tau(panel: Any, taus: Sequence[float], rows: Array, reference: float | None) -> None:
+def _against_tau(panel: Axes, taus: Sequence[float], rows: Array, reference: float | None) -> None:
     values, low, high = rows.T
     if len(taus) > 1:
         panel.fill_between(taus, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
@@ -39,19 +42,18 @@ def _against_tau(panel: Any, taus: Sequence[float], rows: Array, reference: floa
     panel.set(xlabel="Quantile level τ", ylabel="Estimate")
 
 
-def _smooth(panel: Any, fits: Sequence[Fit], smooth: Smooth, alpha: float) -> None:
-    design, state = fits[0].design, smooth.variable.expression.smooth or {}
+def _smooth(panel: Axes, fits: Sequence[Fit], smooth: Smooth, alpha: float) -> None:
+    design = fits[0].design
+    state = smooth.variable.expression.smooth or {}
     x, place, basis = curve_columns(state, smooth.level, 100)
     basis = basis[:, [name in design.fixed.names for name in smooth.variable.names(False)[place]]]
     for fit, style in zip(fits, tau_styles(fits), strict=True):
-        curve, cov = (
-            basis @ fit.point.beta[smooth.columns],
-            fit.cov_beta[np.ix_(smooth.columns, smooth.columns)],
-        )
+        curve = basis @ fit.point.beta[smooth.columns]
+        cov = fit.cov_beta[np.ix_(smooth.columns, smooth.columns)]
         half = critical_value(alpha, fit.df_terms[smooth.columns].min()) * np.sqrt(
             np.sum(basis @ cov * basis, axis=1)
         )
-        panel.plot(x, curve, **style | {"marker": "none"})
+        panel.plot(x, curve, **restyled(style, marker="none"))
         panel.fill_between(
             x,
             curve - half,
@@ -68,7 +70,7 @@ def _smooth(panel: Any, fits: Sequence[Fit], smooth: Smooth, alpha: float) -> No
     )
 
 
-def _references(fit: Fit, mean: Any) -> Mapping[str, float]:
+def _references(fit: Fit, mean: MeanModel) -> Mapping[str, float]:
     if isinstance(mean, bool | np.bool_ | None):
         return dict(zip(fit.design.fixed.names, mean_model(fit), strict=True)) if mean else {}
     given = getattr(mean, "params", mean)
@@ -82,9 +84,12 @@ def _references(fit: Fit, mean: Any) -> Mapping[str, float]:
     return dict(given)
 
 
-def coefficients(fits: Sequence[Fit], terms: Any, alpha: float, mean: Any, ax: Any) -> Any:
+def coefficients(
+    fits: Sequence[Fit], terms: Names | None, alpha: float, mean: MeanModel, ax: Target | None
+) -> Figure | Target:
     fits = sorted(with_default_errors(fits), key=lambda fit: fit.tau)
-    fixed, references = fits[0].design.fixed, _references(fits[0], mean)
+    fixed = fits[0].design.fixed
+    references = _references(fits[0], mean)
     smooths = {smooth.label: smooth for smooth in fixed.smooths}
     tables = [tidy(fit, "all", alpha).drop_duplicates("term").set_index("term") for fit in fits]
     groups: dict[str, list[str]] = fixed.term_columns() | {
@@ -108,7 +113,7 @@ def coefficients(fits: Sequence[Fit], terms: Any, alpha: float, mean: Any, ax: A
             _smooth(panel, fits, smooths[term], alpha)
         else:
             rows = np.array(
-                [own.loc[term, ["estimate", "conf_low", "conf_high"]] for own in tables], float
+                [table.loc[term, ["estimate", "conf_low", "conf_high"]] for table in tables], float
             )
             _against_tau(panel, [fit.tau for fit in fits], rows, references.get(term))
         panel.set_title(literal(term, 30), fontsize="medium")

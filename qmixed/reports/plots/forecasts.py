@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from qmixed.analysis.forecasts import forecast, require_joint
 from qmixed.design.data.columns import as_series
 from qmixed.design.data.frames import Table
+from qmixed.design.data.kinds import Frame
 from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.new_data import encode
 from qmixed.design.queries.back_transform import way_back
 from qmixed.design.queries.grids import column_named, is_categorical
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
+from qmixed.reports.plot_arguments import Target
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal
 
 
-def _own_rows(design: Design, group: Any, history: Any) -> tuple[pd.DataFrame, str]:
+def _own_rows(
+    design: Design, group: Hashable | None, history: Frame | None
+) -> tuple[pd.DataFrame, str]:
     """Return the cluster's rows in the fit and in the history, and its name."""
-    grouping, frames = design.random[-1].grouping, []
+    grouping = design.random[-1].grouping
+    frames = []
     if not design.rows_withheld and group in (labels := grouping.labels()):
         rows = np.flatnonzero(grouping.codes == labels.get_loc(group))
         frames.append(
-            pd.DataFrame({name: as_series(own[rows]) for name, own in design.data.items()})
+            pd.DataFrame({name: as_series(column[rows]) for name, column in design.data.items()})
         )
     if history is not None:
         table = Table(history, "history")
@@ -59,19 +65,20 @@ def _own_rows(design: Design, group: Any, history: Any) -> tuple[pd.DataFrame, s
 
 def forecast_band(
     fits: Sequence[Fit],
-    group: Any,
+    group: Hashable | None,
     x: str | None,
-    history: Any,
-    until: Any,
+    history: Frame | None,
+    until: float | pd.Timestamp | None,
     back_transform: bool,
-    ax: Any,
-) -> Any:
+    ax: Target | None,
+) -> Figure | Target:
     require_joint(fits[0], "plot_forecast")
-    design, back = fits[0].design, way_back(fits[0].design.response, back_transform)
-    own, name = _own_rows(design, group, history)
+    design = fits[0].design
+    back = way_back(fits[0].design.response, back_transform)
+    record, name = _own_rows(design, group, history)
     numeric = [c for c in design.fixed.columns if not is_categorical(design, c)]
     x = (
-        min(numeric, key=lambda c: own[c].nunique() < 2, default=None)
+        min(numeric, key=lambda c: record[c].nunique() < 2, default=None)
         if x is None
         else column_named(design, "x", x)
     )
@@ -79,20 +86,20 @@ def forecast_band(
         raise ArgumentError(
             "plot_forecast() needs a numeric variable, such as time, for `x`. Use forecast()."
         )
-    own, everyone = (
-        own.sort_values(x),
-        as_series(own[x].to_numpy() if design.rows_withheld else design.data[x]),
-    )
-    first, last = own[x].iloc[0], own[x].iloc[-1]
+    everyone = as_series(record[x].to_numpy() if design.rows_withheld else design.data[x])
+    record = record.sort_values(x)
+    first = record[x].iloc[0]
+    last = record[x].iloc[-1]
     if until is None:
         until = max(everyone.max(), last + (everyone.max() - everyone.min()) / 8)
     grid = pd.Series(first + (until - first) * np.linspace(0, 1, 80))
-    new = own.iloc[[-1] * len(grid)].reset_index(drop=True).assign(**{x: grid})
+    new = record.iloc[[-1] * len(grid)].reset_index(drop=True).assign(**{x: grid})
     taus = sorted({fit.tau for fit in fits} | ({0.05, 0.5, 0.95} if len(fits) == 1 else set()))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*outside a spline's range")  # The figure shows it.
-        values = forecast(fits, new, own, back_transform, taus).to_numpy().T
-    canvas, ahead = Canvas(1, ax, (6.4, 3.8)), (grid >= last - (grid[1] - grid[0])).to_numpy()
+        values = forecast(fits, new, record, back_transform, taus).to_numpy().T
+    canvas = Canvas(1, ax, (6.4, 3.8))
+    ahead = (grid >= last - (grid[1] - grid[0])).to_numpy()
     (panel,) = canvas.panels
     for k in range(len(taus) // 2):
         panel.fill_between(
@@ -106,8 +113,8 @@ def forecast_band(
     for tau, curve in zip(taus, values, strict=True):
         panel.plot(grid[ahead], curve[ahead], color=COLOURS[0], linewidth=2 if tau == 0.5 else 0.9)
         panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
-    seen = design.rows(own, response=True).y
-    panel.scatter(own[x], back(seen), s=28, color="black", zorder=3)
+    seen = encode(design, record, response=True).rows.y
+    panel.scatter(record[x], back(seen), s=28, color="black", zorder=3)
     if not design.rows_withheld and until > everyone.max():
         panel.axvline(everyone.max(), color=GREY, linewidth=0.8, linestyle="--")
         panel.annotate(

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from qmixed.analysis.prediction import interval
+from qmixed.analysis.prediction_intervals import interval
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit
 from qmixed.inference.core.uncertainty import critical_value
-from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, effect_fits, literal
+from qmixed.reports.plot_arguments import Target
+from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, effect_fits, literal, restyled
 
-MOST_LABELS, MOST_BARS = 60, 400
+MOST_LABELS = 60
+MOST_BARS = 400
 
 
 def _shortened(label: str) -> str:
     return label if len(label) <= 24 else f"{label[:11]}…{label[-12:]}"
 
 
-def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> Any:
+def caterpillar(
+    fits: Sequence[Fit], factor: str | None, kind: str, ax: Target | None
+) -> Figure | Target:
     parts = fits[0].design.random
     check_option("factor", factor, (None, *(part.grouping.name for part in parts)))
     shown = [
@@ -38,13 +42,15 @@ def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> 
     )
     canvas = Canvas(len(shown), ax, (3.8, height))
     for panel, (k, j) in zip(canvas.panels, shown, strict=True):
-        part, effects = parts[k], [fit.effects(kind)[k] for fit in fits]
+        part = parts[k]
+        effects = [fit.effects(kind)[k] for fit in fits]
         order = np.argsort(np.mean([mean[:, j] for mean, _ in effects], axis=0))
         ranks = np.unique(np.linspace(0, len(order) - 1, MOST_BARS).round().astype(int))
         labelled = len(order) <= MOST_LABELS
         for place, ((mean, cov), style) in enumerate(zip(effects, styles, strict=True)):
             y = ranks + 0.7 * (place - (len(fits) - 1) / 2) / len(fits)
-            x, half = mean[order[ranks], j], 1.96 * np.sqrt(np.maximum(cov[order[ranks], j, j], 0))
+            x = mean[order[ranks], j]
+            half = 1.96 * np.sqrt(np.maximum(cov[order[ranks], j, j], 0))
             panel.hlines(
                 y,
                 x - half,
@@ -53,7 +59,9 @@ def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> 
                 linewidth=1,
                 alpha=0.6 if labelled else 0.25,
             )
-            panel.plot(x, y, **style | {"linestyle": "none"}, markersize=3.5 if labelled else 1.5)
+            panel.plot(
+                x, y, **restyled(style, linestyle="none"), markersize=3.5 if labelled else 1.5
+            )
         if labelled:
             panel.set_yticks(
                 ranks,
@@ -68,20 +76,21 @@ def caterpillar(fits: Sequence[Fit], factor: str | None, kind: str, ax: Any) -> 
     return canvas.finish(f"{name} with 95% intervals", legend=len(fits) > 1)
 
 
-def forest(fit: Fit, alpha: float, ax: Any) -> Any:
+def forest(fit: Fit, alpha: float, ax: Target | None) -> Figure | Target:
     design = fit.design
-    if design.known_variance is None:
+    variances = design.rows.known_variance
+    if variances is None:
         raise ArgumentError(
             "A forest plot is for a meta-analysis: fit with nlmm(known_variance=...)."
         )
-    y, grouping = design.y, design.random[0].grouping
-    half, places = (
-        critical_value(alpha, np.inf) * np.sqrt(design.known_variance),
-        -np.arange(len(y)),
-    )
-    weights = 1 / (design.known_variance + fit.point.cov[0][0, 0, 0])
+    y = design.y
+    grouping = design.random[0].grouping
+    half = critical_value(alpha, np.inf) * np.sqrt(variances)
+    places = -np.arange(len(y))
+    weights = 1 / (variances + fit.point.cov[0][0, 0, 0])
     canvas = Canvas(1, ax, (7.0, 1.5 + 0.26 * len(y)))
-    (panel,), fitted = canvas.panels, interval(fit, None, 0, alpha, None, "t")
+    (panel,) = canvas.panels
+    fitted = interval([fit], None, 0, alpha, None, "t")
     panel.hlines(places, y - half, y + half, color=GREY)
     panel.scatter(
         y,
@@ -92,10 +101,8 @@ def forest(fit: Fit, alpha: float, ax: Any) -> Any:
         zorder=3,
         label="Study",
     )
-    labels, ticks = (
-        [literal(label) for label in grouping.labels()[grouping.codes]],
-        list(map(float, places)),
-    )
+    labels = [literal(label) for label in grouping.labels()[grouping.codes]]
+    ticks = list(map(float, places))
     rows = list(zip(y, y - half, y + half, strict=True))
     if pooled := design.fixed.names == ["Intercept"]:
         centre, low, high = fitted[["prediction", "lower", "upper"]].iloc[0]
@@ -104,7 +111,9 @@ def forest(fit: Fit, alpha: float, ax: Any) -> Any:
             [low, centre, high, centre], base + np.array([0, 0.35, 0, -0.35]), color=COLOURS[1]
         )
         panel.axvline(centre, color=COLOURS[1], linewidth=0.8, linestyle="--")
-        labels, ticks, rows = [*labels, "Pooled"], [*ticks, base], [*rows, (centre, low, high)]
+        labels = [*labels, "Pooled"]
+        ticks = [*ticks, base]
+        rows = [*rows, (centre, low, high)]
     else:
         panel.plot(
             fitted["prediction"], places, "D", color=COLOURS[1], markersize=4, label="Fitted"

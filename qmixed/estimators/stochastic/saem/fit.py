@@ -48,15 +48,20 @@ def _importance_loglike(
     """
     from scipy.special import gammaln
 
-    problem, tau, df = chains.problem, chains.tau, 5
+    problem = chains.problem
+    tau = chains.tau
+    df = 5
     mean, root = posterior_laws(moments)
-    (M, q), r, A = mean.shape, (chains.y - beta @ chains.X) / sigma, L.T @ chains.Z / sigma
+    (M, q) = mean.shape
+    r = (chains.y - beta @ chains.X) / sigma
+    A = L.T @ chains.Z / sigma
     constant = gammaln(df / 2) - gammaln((df + q) / 2) + q / 2 * np.log(df / 2)
     constant += np.linalg.slogdet(root)[1] + problem.sizes * np.log(
         tau * (1 - tau) / (sigma * spread)
     )
     batch = int(np.clip(500_000 // len(r), 1, IMPORTANCE_DRAWS))
-    batches, sums = -(-IMPORTANCE_DRAWS // batch), np.full((2, M), -np.inf)
+    batches = -(-IMPORTANCE_DRAWS // batch)
+    sums = np.full((2, M), -np.inf)
     for _ in range(batches):
         noise = chains.random.standard_normal((batch, M, q))
         noise /= np.sqrt(chains.random.chisquare(df, (batch, M, 1)) / df)
@@ -72,12 +77,18 @@ def _importance_loglike(
 
 def fit_saem(problem: Problem, settings: Settings) -> Estimate:
     """Iterate from quantile regression and Ψ = I, as the paper's appendix A.2 does."""
-    control, units = settings.control, standard_units(problem)
+    control = settings.control
+    units = standard_units(problem)
     chains = Chains(problem, units.y, units.X, units.Z, settings.tau, settings.seed)
     theta = units.theta(regression_start(problem, settings))
-    beta, L, sigma = theta[units.fixed], units.root(theta), float(1 / units.inverse_scale(theta))
+    beta = theta[units.fixed]
+    L = units.root(theta)
+    sigma = float(1 / units.inverse_scale(theta))
     trace = [units.parameters(theta).flat()]
-    memoryless, streak, rule = int(control.cut * control.max_iter), 0, ""
+    scale = units.parameters(theta).places.gamma
+    memoryless = int(control.cut * control.max_iter)
+    streak = 0
+    rule = ""
     proposal = np.zeros((0, 0, 0))
     with progress_bar("SAEM", control.max_iter, settings.progress) as step:
         for k in range(1, control.max_iter + 1):
@@ -96,12 +107,13 @@ def fit_saem(problem: Problem, settings: Settings) -> Estimate:
             )
             trace.append(units.parameters(theta).flat())
             step()
-            old, new = (np.append(point[:-1], np.exp(point[-1])) for point in trace[-2:])
+            old, new = np.array(trace[-2:])
+            for point in (old, new):  # The paper's rule is on σ, not its logarithm.
+                point[scale] = np.exp(point[scale])
             relative = np.max(np.abs(new - old) / (np.abs(old) + 1e-3))
             if control.verbose:
-                print(
-                    f"  iteration {k}: scale {new[-1]:.6g}, largest relative change {relative:.2g}"
-                )
+                now = new[scale].item()
+                print(f"  iteration {k}: scale {now:.6g}, largest relative change {relative:.2g}")
             errors = _standard_errors(problem, sums.scores)
             rule = _rule_met(control, relative, np.max(np.abs(theta - before) / (errors + 1e-4)))
             streak = streak + 1 if rule and k > memoryless else 0

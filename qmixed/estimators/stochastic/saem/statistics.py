@@ -9,7 +9,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.check_loss import al_mean
 from qmixed.covariance import Pattern
-from qmixed.estimators.problem import Problem
+from qmixed.estimators.problem import Problem, beta_place
 from qmixed.randomness import stream
 
 
@@ -44,8 +44,13 @@ class Chains:
     def __init__(
         self, problem: Problem, y: Array, X: Array, Z: Array, tau: float, seed: int
     ) -> None:
-        self.problem, self.y, self.X, self.Z, self.tau = problem, y, X, Z, tau
-        self.random, self.u = stream(seed, "saem"), np.ones(len(y))
+        self.problem = problem
+        self.y = y
+        self.X = X
+        self.Z = Z
+        self.tau = tau
+        self.random = stream(seed, "saem")
+        self.u = np.ones(len(y))
         self.pattern: Pattern = problem.factors[0].pattern
         self.basis = self.pattern.basis()
         self.products = (Z[:, None] * Z * problem.row_weights).reshape(-1, len(y))
@@ -55,9 +60,14 @@ class Chains:
     ) -> Statistics:
         from qmixed.estimators.stochastic.saem.kernel import simulate
 
-        problem, X, Z = self.problem, self.X, self.Z
-        (q, n), p, M = Z.shape, len(X), problem.n_clusters
-        r, A = (self.y - beta @ X) / sigma, L.T @ Z / sigma
+        problem = self.problem
+        X = self.X
+        Z = self.Z
+        (q, n) = Z.shape
+        p = len(X)
+        M = problem.n_clusters
+        r = (self.y - beta @ X) / sigma
+        A = L.T @ Z / sigma
         sums = [np.zeros(shape) for shape in ((2, n), (q, n), (q, q, n), (M, p, p), (M, q, q + 1))]
         simulate(self.random, r, A, X, problem.starts, self.tau, draws, self.u, proposal, *sums)
         (w, loss), first, second, explained, moments = (total / draws for total in sums)
@@ -77,7 +87,7 @@ class Chains:
         gram = (X * (w * weights)) @ X.T - np.einsum("i,icd->cd", problem.weights, explained)
         return Statistics(
             gram,
-            gram @ beta + sigma**2 * scores[:p] @ problem.weights,
+            gram @ beta + sigma**2 * scores[beta_place(p)] @ problem.weights,
             (self.products @ second.reshape(q * q, n).T).reshape(q, q, q, q),
             sigma * (Z * weights) @ target.T,
             sigma * (loss @ weights) / weights.sum(),

@@ -1,15 +1,13 @@
-"""What a statsmodels user types, and update()."""
+"""update()."""
 
 import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-import statsmodels.formula.api as smf
-from support import clustered, ignoring_warnings
+from support import clustered
 
-from qmixed import ArgumentError, FormulaError, datasets, load, lqm, lqm_counts, lqmm, nlmm
+from qmixed import ArgumentError, FormulaError, load, lqm, lqm_counts, lqmm, nlmm
 
 DATA = (
     clustered(clusters=40)
@@ -17,64 +15,6 @@ DATA = (
     .set_axis(np.arange(200)[::-1])
 )
 FITS = lqmm("y ~ x + b + (x | g)", data=DATA, tau=[0.4, 0.5, 0.6])
-
-
-@pytest.mark.parametrize("tau", [0.1, 0.5, 0.75])
-def test_prsquared_against_statsmodels(tau):
-    engel = datasets.load_engel().iloc[:221]  # Its interpolated percentile is then the minimiser.
-    fit, expected = (
-        lqm("foodexp ~ income", engel, tau=tau),
-        smf.quantreg("foodexp ~ income", engel).fit(q=tau),
-    )
-    assert fit.prsquared == pytest.approx(expected.prsquared, abs=1e-6)
-    np.testing.assert_allclose(fit.fittedvalues + fit.resid, engel.foodexp)
-    assert lqm("y ~ 1 + offset(x)", DATA, tau=tau, weights="w").prsquared == pytest.approx(
-        0, abs=1e-9
-    )
-
-
-def test_fitted_values_are_each_clusters_own_line():
-    fit = FITS[0.5]
-    own = fit.coef().loc[DATA.g].to_numpy()
-    np.testing.assert_allclose(
-        fit.fittedvalues, own[:, 0] + own[:, 1] * DATA.x + own[:, 2] * DATA.b
-    )
-    assert FITS.resid[0.5].equals(DATA.y - fit.fittedvalues) and FITS.coef()[0.5].equals(fit.coef())
-    with ignoring_warnings():
-        assert list(lqmm("y ~ b + (x | g)", data=DATA).coef()) == ["Intercept", "b", "x"]
-
-
-def test_augment():
-    fit = FITS[0.5]
-    rows = fit.augment()
-    assert (
-        rows.x.equals(DATA.x) and rows.resid.equals(fit.resid) and rows.fixed.equals(fit.predict())
-    )
-    assert list(fit.augment({"x": [0], "b": 1, "fitted": "mine"})) == [
-        "x",
-        "b",
-        "fitted",
-        "fitted_",
-    ]
-    np.testing.assert_allclose(
-        fit.augment(pl.from_pandas(DATA[["y", "x", "b", "g"]])).resid, rows.resid
-    )
-    long = FITS.augment(DATA)
-    assert (
-        len(long) == 600 and long[long.tau == 0.5].fitted.equals(rows.fitted) and "secret" in long
-    )
-    logged = lqm("log(y + 20) ~ x", DATA).augment(back_transform=True)
-    np.testing.assert_allclose(logged.fitted + logged.resid, DATA.y, atol=1e-12)
-
-
-def test_part_of_a_collection(tmp_path):
-    part = FITS[[0.6, 0.4]]
-    assert part.params.equals(FITS.params[[0.6, 0.4]]) and part.update().tau == [0.6, 0.4]
-    assert part.difference(0.4, 0.6).equals(FITS.difference(0.4, 0.6))
-    part.save(tmp_path / "part")
-    assert load(tmp_path / "part").params.equals(part.params)
-    with pytest.raises(KeyError, match=r"0\.3"):
-        FITS[[0.3]]
 
 
 @pytest.mark.filterwarnings("ignore:.*clusters")

@@ -1,0 +1,65 @@
+"""The one record of everything that has a value for each row.
+
+Subsets, folds, resamples, sorted rows and histories are all made by `take` and `concat`, which go
+through every field. So a new field needs no code here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmixed.arrays import Array, Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows are the last axis of every array. A field that the model lacks is None."""
+
+    y: Array  # (n,) NaN for new rows whose response was not asked for
+    X: Array  # (p, n) the fixed design
+    offset: Array  # (n,)
+    Z: tuple[Array, ...] = ()  # (q, n) the random design of each grouping factor
+    codes: tuple[Array, ...] = ()  # (n,) the level of each grouping factor, from 0
+    W: Array | None = None  # (s, n) the scale design
+    by: Array | None = None  # (n,) which of several covariance matrices applies
+    clusters: Array | None = None  # (n,) for rows fitted as independent: what their errors share
+    weights: Array | None = None  # (n,)
+    known_variance: Array | None = None  # (n,) of the error, in place of a fitted scale
+    time: Array | None = None  # (n,)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, chosen: Selection) -> Rows:
+        """Return some rows. A run of them is a view; levels keep their numbers."""
+        if isinstance(chosen, slice):
+            return self._each_array(lambda values: values[..., chosen])
+        positions = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return self._each_array(lambda values: values.take(positions, axis=-1))
+
+    def concat(self, later: Rows) -> Rows:
+        """Return these rows and then the later ones, with the fields that both have."""
+        return self._each_array(lambda *parts: np.concatenate(parts, axis=-1), later)
+
+    def less_offset(self) -> Rows:
+        """Return the rows as a linear model sees them, with the offset taken out of y."""
+        return replace(self, y=self.y - self.offset, offset=np.zeros(len(self)))
+
+    def _each_array(self, function: Callable[..., Array], *others: Rows) -> Rows:
+        """Apply a function to each array, and to its counterparts in other records."""
+        records = (self, *others)
+        # A scale design that is the fixed design stays so, which spares memory and a decomposition.
+        shares_design = all(record.W is record.X for record in records)
+        fields: dict[str, Array | tuple[Array, ...]] = {}
+        for name in vars(self):
+            values = [getattr(record, name) for record in records]
+            if name == "W" and shares_design:
+                fields[name] = fields["X"]
+            elif isinstance(values[0], tuple):
+                fields[name] = tuple(map(function, *values))
+            elif all(value is not None for value in values):
+                fields[name] = function(*values)
+        return Rows(**fields)  # type: ignore[arg-type]
