@@ -154,6 +154,30 @@ def populations():
     show(f"lqm with group: true nulls rejected (%), {REPLICATES} samples", table, headers, ".1f")
 
 
+def null_change(seed, changers, tau):
+    """Test a covariate without effect that changes within only some of 300 people."""
+    random = np.random.default_rng(seed)
+    g, t = np.repeat(np.arange(300), 7), np.tile(np.arange(7), 300)
+    moved = np.where(
+        g < changers, t >= random.integers(1, 7, 300)[g], (random.random(300) < 0.3)[g]
+    )
+    y = 7 * random.normal(size=300)[g] + t / 3 + random.standard_t(4, len(g))
+    data = {"g": g, "t": t, "moved": 1.0 * moved, "y": y}
+    fit = lqmm("y ~ t + moved + (1 | g)", data=data, tau=tau)
+    joint = fit.update(method="joint")
+    noted = any("of the clusters, whose rows" in note for note in fit.summary().notes)
+    return fit.pvalues["moved"] < 0.05, joint.pvalues["moved"] < 0.05, noted
+
+
+def changers(replicates=300):
+    rows = [
+        [count, tau, *100 * np.mean(replicate(null_change, replicates, count, tau), axis=0)]
+        for count, tau in [(6, 0.1), (12, 0.1), (24, 0.1), (6, 0.25)]
+    ]
+    headers = ["People who change", "τ", "Default rejects", "Joint rejects", "Noted"]
+    show("Percent of samples, for a covariate that changes within few people", rows, headers)
+
+
 def null_counts(seed, typical, cluster_sd):
     random, g = np.random.default_rng(seed), np.arange(200) // 5
     noise = 0.3 * random.normal(size=200) + cluster_sd * random.normal(size=40)[g]
@@ -176,4 +200,4 @@ def counts():
 
 
 if __name__ == "__main__":
-    run_sections(one_factor, untidy, multilevel, independent, populations, counts)
+    run_sections(changers, one_factor, untidy, multilevel, independent, populations, counts)

@@ -207,6 +207,21 @@ def joint():
     show("With errors", rows, ["Method", "1,000 rows, 19 τ (s)", "A million rows, 3 τ (s)", "GiB"])
 
 
+def huge_cluster():
+    """One cluster holds nearly all the rows, beside 100 clusters of 10."""
+    rows = []
+    for size in (20_000, 200_000):
+        random = np.random.default_rng(0)
+        g, x = np.minimum(np.arange(1000 + size) // 10, 100), random.uniform(0, 4, 1000 + size)
+        y = np.sin(x) + random.normal(size=101)[g] + random.gamma(3, 0.4, len(g))
+        data = {"g": g, "x": x, "y": y}
+        seconds, fit = timed(
+            lambda: lqmm("y ~ x + (1 | g)", data=data, method="joint", tau=0.9, progress=False), 3
+        )
+        rows.append([size, seconds, fit.optimization["evaluations"]])
+    show("A joint fit with one huge cluster", rows, ["Its rows", "Seconds", "Evaluations"])
+
+
 def threads():
     data, times = clustered(0, 10**5, 10, slope_sd=1), {1: [], 2: []}
     for _ in range(7):
@@ -274,4 +289,6 @@ def startup():
 
 
 if __name__ == "__main__":
-    run_sections(reference, large, multilevel, real_crossed, joint, threads, others, startup)
+    run_sections(
+        reference, large, multilevel, real_crossed, joint, huge_cluster, threads, others, startup
+    )

@@ -27,6 +27,18 @@ def upper_factor(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+def column_sizes(columns: Array) -> Array:
+    """Return the length of each of the columns (k, n), or 1 for one that is zero."""
+    sizes = np.linalg.norm(columns, axis=1)
+    return np.where(sizes > 0, sizes, 1)
+
+
+def least_squares(columns: Array, targets: Array) -> Array:
+    """Regress targets (n,) or (m, n) on columns (k, n). No column's unit decides the rank."""
+    sizes = column_sizes(columns)
+    return np.linalg.lstsq(columns.T / sizes, targets.T)[0].T / sizes
+
+
 def triangular_root(cov: Array) -> Array:
     """Return a lower-triangular root; unlike Cholesky's it exists for singular matrices."""
     root, failed = lapack.dpotrf(cov, lower=True)

@@ -18,9 +18,11 @@ from qmixed.arrays import Array
 from qmixed.design.data.kinds import Cell, Names
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack
+from qmixed.design.queries.derived_factors import read_names, with_factor_columns
 from qmixed.design.queries.grids import (
     cells_of,
     columns_named,
+    comparable_rows,
     encode_cell,
     levels_of,
     read_at,
@@ -56,10 +58,12 @@ def _pairs(levels: list[Cell], control: Reference | None, method: str) -> list[t
 
 def _average_row(design: Design, values: Cell) -> Array:
     """Return the mean row of the design, and then the mean offset."""
-    data = with_values(design.data, values, design.n_rows)
-    return np.average(
-        np.vstack(encode_cell(design, data, design.n_rows)), axis=1, weights=design.weights
+    rows = comparable_rows(design, values)
+    data = with_values(
+        {name: column[rows] for name, column in design.data.items()}, values, len(rows)
     )
+    weights = None if design.weights is None else design.weights[rows]
+    return np.average(np.vstack(encode_cell(design, data, len(rows))), axis=1, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -77,12 +81,14 @@ class _Comparisons:
         return None if self.back.is_shifted_log else self.back.log_rate
 
     def in_cell(
-        self, fits: Imputations, levels: list[Cell]
+        self, designs: Mapping[Fit, Design], levels: list[Cell]
     ) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
         """Return the adjusted quantiles, their comparisons, and those's degrees of freedom."""
         averages = {
-            fit: np.array([_average_row(fit.design, level) for level in levels]) for fit in fits
+            fit: np.array([_average_row(design, level) for level in levels])
+            for fit, design in designs.items()
         }
+        fits = list(designs)
 
         def adjusted(fit: Fit) -> tuple[Array, Array]:
             return averages[fit] @ np.r_[fit.point.beta, 1], averages[fit][:, :-1]
@@ -130,11 +136,14 @@ class _Comparisons:
         return f"Ratios, tested against 1 on the log scale. {note}"
 
 
-def _estimates_note(design: Design, scale: str, table: pd.DataFrame) -> str:
+def _estimates_note(design: Design, scale: str, changed: list[str], table: pd.DataFrame) -> str:
     note = f"Fitted {scale}"
     if design.random:
         note += " at zero random effects"
-    note += ", with the linear predictor averaged over the fitted rows."
+    note += ", with the linear predictor averaged over the fitted rows"
+    if (count := len(comparable_rows(design, changed))) < design.n_rows:
+        note += f" that every level's curve reaches ({count} of {design.n_rows})"
+    note += "."
     if table.isna().any(axis=None):
         note += " NaN: it would need a combination of levels that has no rows."
     return note
@@ -150,15 +159,18 @@ def contrasts(
     alpha: float,
     back_transform: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    design = fits[0].design
-    design.require_rows()
+    for fit in fits:
+        fit.design.require_rows()
+    asked = read_names(fits[0].design, factor, by, at)
+    designs = {fit: with_factor_columns(fit.design, asked.derived) for fit in fits}
+    design = designs[fits[0]]
     if method is None:
         method = "holm" if control is None else "dunnett"
     check_option("adjust", method, ADJUSTMENTS)
-    factors = columns_named(design, "factor", factor)
-    settings = read_at(design, at)
+    factors = columns_named(design, "factor", asked.factors)
+    settings = read_at(design, asked.at)
     levels = cells_of({name: settings.pop(name, []) or levels_of(design, name) for name in factors})
-    for name in columns_named(design, "by", by):
+    for name in columns_named(design, "by", asked.by):
         settings[name] = settings.get(name) or levels_of(design, name)
     if settings.keys() & factors or len(levels) < 2:
         raise ArgumentError("`factor` needs two or more levels, and cannot also be in `by`.")
@@ -172,12 +184,12 @@ def contrasts(
     dfs = []
     for cell in cells_of(settings):
         in_cell = [cell | level for level in levels]
-        quantiles, compared, df = plan.in_cell(fits, in_cell)
+        quantiles, compared, df = plan.in_cell(designs, in_cell)
         estimates.append(beside(pd.DataFrame(in_cell), quantiles))
         comparisons.append(beside(pd.DataFrame([cell] * len(names)), names.join(compared)))
         dfs.append(df)
     adjusted = pd.concat(estimates, ignore_index=True)
     return (
-        noted(adjusted, _estimates_note(design, scale, adjusted)),
+        noted(adjusted, _estimates_note(design, scale, [*factors, *settings], adjusted)),
         noted(pd.concat(comparisons, ignore_index=True), plan.note(dfs)),
     )

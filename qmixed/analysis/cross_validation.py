@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis.estimate_tables import noted
+from qmixed.analysis.folds import assign_folds, shared_clusters, shared_weights, with_copies_apart
 from qmixed.analysis.forecasts import forecast_rows
 from qmixed.analysis.prediction import chosen_factors, linear_predictor, response_scale
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.codes import by_level
+from qmixed.covariance import least_squares
 from qmixed.design.data.kinds import Level
 from qmixed.design.matrices.checks import independent_columns
 from qmixed.design.matrices.derived import take_columns, without_empty_levels
@@ -33,45 +36,27 @@ from qmixed.fitted.fit import Fit, fit_model, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.inference.bootstrap.run import quietly
 from qmixed.parallel import map_tasks, progress_bar
-from qmixed.randomness import stream
 from qmixed.rows import Rows
 
 
-def _responses(fits: Sequence[Fit]) -> tuple[Array, list[WayBack]]:
+def _responses(designs: Sequence[Design]) -> tuple[Array, list[WayBack]]:
     """Return the response that the fits share, and each one's way to its scale."""
-    designs = [fit.design for fit in fits]
-    if all(design.index.equals(designs[0].index) for design in designs):
-        for transformed in (False, True):
-            ways = [way_back(design.response, transformed) for design in designs]
-            each = [way(design.y) for way, design in zip(ways, designs, strict=True)]
-            if np.allclose(each, each[0], rtol=1e-9, atol=1e-9 * each[0].std()):
-                return each[0], ways
+    if not all(design.index.equals(designs[0].index) for design in designs):
+        raise ArgumentError(
+            f"The fits use different rows ({listed(design.n_rows for design in designs)} rows). "
+            "Fit all to the same rows in the same order; missing values in a covariate often "
+            "cause this."
+        )
+    for transformed in (False, True):
+        ways = [way_back(design, transformed) for design in designs]
+        each = [way(design.y) for way, design in zip(ways, designs, strict=True)]
+        if np.allclose(each, each[0], rtol=1e-6, atol=1e-6 * each[0].std()):
+            return np.sort(each, axis=0)[len(each) // 2], ways
+    labels = dict.fromkeys(design.response.label for design in designs)
     raise ArgumentError(
-        f"The fits use different rows or responses ({listed(fit.design.n_rows for fit in fits)} "
-        "rows). Fit all to the same rows in the same order; missing values in a covariate often "
-        "cause this."
+        f"The fits have different responses, {listed(labels)}. Only transforms of one column, "
+        "written in the formulas, can be compared."
     )
-
-
-def _clusters(fits: Sequence[Fit]) -> tuple[Array, Array] | None:
-    """Return the largest independent clusters and the smallest, of the fit with most factors."""
-    fit = max(fits, key=lambda fit: len(fit.design.groupings))
-    groupings = fit.design.groupings
-    if not groupings:
-        return None
-    return (groupings[-1 if fit.problem.crossed else 0].codes, groupings[-1].codes)
-
-
-def assign_folds(units: Array, within: Array | None, folds: int, seed: int) -> Array:
-    """Deal the units to the folds in turn, so that each level of ``within`` is spread over them."""
-    random = stream(seed, "folds")
-    count = int(units.max()) + 1
-    keys = [random.permutation(count)]
-    if within is not None:
-        keys.append(random.permutation(within.max() + 1)[within])
-    fold = np.empty(count, int)
-    fold[np.lexsort(keys)] = np.arange(count) % folds
-    return fold[units]
 
 
 def _held_out_rows(design: Design, is_held: Array) -> Rows:
@@ -88,7 +73,7 @@ def _estimable(X: Array, training: Array, held: Array, kept: list[int]) -> Array
     """Tell which held-out rows have no level that the training rows lack."""
     if len(kept) == len(X):
         return np.ones(len(held), bool)
-    shares = np.linalg.lstsq(X[kept][:, training].T, X[:, training].T)[0].T
+    shares = least_squares(X[kept][:, training], X[:, training])
     gaps = np.abs(X[:, held] - shares @ X[kept][:, held])
     return (gaps <= 1e-6 * np.abs(X).max(axis=1, keepdims=True)).all(axis=0)
 
@@ -129,6 +114,37 @@ def _predict_fold(models: Sequence[ModelRecord], task: tuple[int, Array, str]) -
     return predicted, sum(not fit.estimate.converged for fit in fits)
 
 
+def _with_copies_apart(models: Sequence[ModelRecord]) -> list[ModelRecord]:
+    designs = [model.design for model in models]
+    if any(design.copies is None or design.copies.max() == 1 for design in designs):
+        return list(models)
+    of_clusters = any(design.random for design in designs)
+    return [replace(model, design=with_copies_apart(model.design, of_clusters)) for model in models]
+
+
+def _predictions(
+    models: Sequence[ModelRecord],
+    ways: Sequence[WayBack],
+    fold: Array,
+    holdout: str,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Array]:
+    """Return each model's held-out predictions, shape (taus, rows)."""
+    tasks = [(m, fold == k, holdout) for m in range(len(models)) for k in range(fold.max() + 1)]
+    with progress_bar("Cross-validation", len(tasks), progress) as step:
+        done = map_tasks(_predict_fold, models, tasks, n_jobs, step)
+    predicted = [np.empty((len(model.taus), len(fold))) for model in models]
+    for (m, is_held, _), (of_fold, _) in zip(tasks, done, strict=True):
+        predicted[m][:, is_held] = of_fold
+    if failed := sum(count for _, count in done):
+        warn(
+            f"{failed} of the folds' fits did not converge; they are scored as they ended.",
+            ConvergenceWarning,
+        )
+    return [way(values) for way, values in zip(ways, predicted, strict=True)]
+
+
 def cross_validate(
     by_model: Sequence[Sequence[Fit]],
     names: Sequence[str],
@@ -138,46 +154,48 @@ def cross_validate(
     n_jobs: int | None,
     progress: bool | None,
 ) -> pd.DataFrame:
-    fits = [quantiles[0] for quantiles in by_model]
-    models = [replace(whole_model(quantiles), cache={}) for quantiles in by_model]
     check_option("holdout", holdout, ("rows", "clusters"))
-    (y, ways) = _responses(fits)
-    clusters = _clusters(fits)
+    models = [replace(whole_model(fits), cache={}) for fits in by_model]
+    for model in models:
+        model.design.require_rows()
+    _responses([model.design for model in models])
+    shared_weights([model.design for model in models])
+    models = _with_copies_apart(models)
+    designs = [model.design for model in models]
+    y, ways = _responses(designs)
+    clusters = shared_clusters(designs)
     if clusters is None and holdout == "clusters":
         raise ArgumentError(
             'holdout="clusters" needs the clusters: refit with lqm(..., group=...).'
         )
-    outer, inner = clusters or (np.arange(len(y)), None)
-    units, within = (outer, None) if holdout == "clusters" else (np.arange(len(y)), inner)
+    outer = clusters.outer if clusters else np.arange(len(y))
+    units = outer if holdout == "clusters" else np.arange(len(y))
+    within = clusters.inner if clusters and holdout == "rows" else None
     if check_count("folds", folds, 2) > units.max() + 1:
         raise ArgumentError(f"`folds` is {folds}, but there are only {units.max() + 1} {holdout}.")
     fold = assign_folds(units, within, int(folds), check_count("seed", seed, 0))
-    tasks = [(m, fold == k, holdout) for m in range(len(models)) for k in range(int(folds))]
-    with progress_bar("Cross-validation", len(tasks), progress) as step:
-        done = map_tasks(_predict_fold, models, tasks, n_jobs, step)
-    predicted = [np.empty((len(model.taus), len(y))) for model in models]
-    for (m, is_held, _), (of_fold, _) in zip(tasks, done, strict=True):
-        predicted[m][:, is_held] = ways[m](of_fold)
-    if failed := sum(count for _, count in done):
-        warn(
-            f"{failed} of the folds' fits did not converge; they are scored as they ended.",
-            ConvergenceWarning,
-        )
+    predicted = _predictions(models, ways, fold, holdout, n_jobs, progress)
     scored = ~np.isnan(np.vstack(predicted)).any(axis=0)
     if not scored.any():
         raise DataError(
             "No held-out row can be predicted, because each has a level of a fixed factor that its "
             'fold\'s fit lacks. Use holdout="rows", or leave that factor out.'
         )
-    weights = scored * (1.0 if fits[0].design.weights is None else fits[0].design.weights)
-    table = _scores(models, names, holdout, y, predicted, weights / weights.sum(), outer)
+    weights = shared_weights(designs)
+    # A piece that stands for several independent copies varies less than one copy does.
+    copies = np.ones(outer.max() + 1)
+    if designs[0].copies is not None and (clusters is None or any(d.random for d in designs)):
+        copies = by_level(outer, weights)
+    shares = scored * weights / (scored @ weights)
+    table = _scores(models, names, holdout, y, predicted, shares, outer, copies)
     note = (
         f"Mean check loss (lower is better) and share below the prediction, over {scored.sum()} "
-        f"rows in {folds} folds of held-out {holdout}"
+        f"{'weighted rows' if np.ptp(weights) else 'rows'} in {folds} folds of held-out {holdout}"
     )
     if ways[0].label:
         note += f", in units of {ways[0].label}"
-    note += f". Errors treat {'clusters' if clusters else 'rows'} as independent."
+    independent = f"the clusters of {clusters.name}" if clusters else "rows"
+    note += f". Errors treat {independent} as independent."
     if len(models) > 1:
         note += " excess is the loss above the best model's, row by row."
     if not scored.all():
@@ -193,10 +211,12 @@ def _scores(
     predicted: list[Array],
     shares: Array,
     clusters: Array,
+    copies: Array,
 ) -> pd.DataFrame:
     def mean_and_error(values: Array) -> tuple[float, float]:
+        count = copies.sum()
         sums = np.bincount(clusters, shares * (values - shares @ values))
-        return float(shares @ values), float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)))
+        return float(shares @ values), float(np.sqrt(sums @ (sums / copies) * count / (count - 1)))
 
     errors = {
         (name, prediction_used(model, holdout)[0], tau): np.nan_to_num(y - quantile)

@@ -179,7 +179,7 @@ def forecast(
     taus = taus or [fit.tau for fit in fits]
     base = _unless_empty_cell(encoded.rows, encoded.rows.offset)
     columns = [encoded.spread(base + (law.quantile(ndtri(tau)) if law else 0)) for tau in taus]
-    values = way_back(fits[0].design.response, back_transform)(np.column_stack(columns))
+    values = way_back(fits[0].design, back_transform)(np.column_stack(columns))
     return pd.DataFrame(values, index=encoded.index.copy(), columns=pd.Index(taus, name="tau"))
 
 

@@ -13,7 +13,7 @@ from qmixed.analysis.estimate_tables import noted
 from qmixed.analysis.questions import Answer, Imputations, all_zero, ask, linear, of_beta
 from qmixed.arrays import Array
 from qmixed.design.data.kinds import Hypothesis, Names
-from qmixed.design.matrices.encoder import Encoder
+from qmixed.design.matrices.encoder import Encoder, Smooth
 from qmixed.design.queries.constraints import describe_constraint, read_constraints
 from qmixed.design.queries.term_constraints import (
     term_constraints,
@@ -27,11 +27,17 @@ from qmixed.inference.core.wald import (
     hotelling,
     joint_covariance,
     score_test,
+    smooth_rank,
     smooth_test,
 )
 
+POOLED_SMOOTHS = (
+    "Each imputation chooses its smoothness. The edf is their mean, and tests, predictions and "
+    "slopes pool the curves' heights by Rubin's rules."
+)
 
-class Constraints(NamedTuple):
+
+class LinearHypothesis(NamedTuple):
     """The hypothesis Rβ = r."""
 
     matrix: Array
@@ -39,11 +45,11 @@ class Constraints(NamedTuple):
     labels: list[str]
 
 
-def _read(fit: Fit, hypothesis: Hypothesis) -> Constraints:
+def _read(fit: Fit, hypothesis: Hypothesis) -> LinearHypothesis:
     names = fit.design.fixed.names
     matrix, values = read_constraints(hypothesis, names)
     pairs = zip(matrix, values, strict=True)
-    return Constraints(matrix, values, [describe_constraint(*pair, names) for pair in pairs])
+    return LinearHypothesis(matrix, values, [describe_constraint(*pair, names) for pair in pairs])
 
 
 def _by_largest_t(test: FTest, constraints: int) -> bool:
@@ -75,12 +81,16 @@ def wald_test(fits: Imputations, hypothesis: Hypothesis) -> tuple[str, float, in
     return (joint_label(", ".join(labels), test, len(labels)), *test)
 
 
-def smooth_terms(fit: Fit) -> pd.DataFrame:
-    rows = {label: (edf, *test) for label, (edf, test) in _smooth_tests(fit).items()}
-    return noted(
-        pd.DataFrame(rows.values(), index=list(rows), columns=["edf", *FTest._fields]),
+def smooth_terms(fits: Imputations) -> pd.DataFrame:
+    rows = {label: (edf, *test) for label, (edf, test) in _smooth_tests(fits).items()}
+    note = (
         "Effective degrees of freedom (1 is a straight line), and approximate F tests that a "
-        "curve is flat.",
+        "curve is flat."
+    )
+    if len(fits) > 1:
+        note += f" {POOLED_SMOOTHS}"
+    return noted(
+        pd.DataFrame(rows.values(), index=list(rows), columns=["edf", *FTest._fields]), note
     )
 
 
@@ -89,20 +99,49 @@ def _smooth_grams(fit: Fit) -> dict[str, Array]:
 
     def grams() -> dict[str, Array]:
         design = fit.design
-        return {smooth.label: np.cov(design.X[smooth.columns]) for smooth in design.fixed.smooths}
+        return {
+            smooth.label: np.cov(design.X[smooth.columns], aweights=design.copies)
+            for smooth in design.fixed.smooths
+        }
 
     return fit.remember(Kept.SMOOTH_GRAMS, grams) if fit.design.fixed.smooths else {}
 
 
-def _smooth_tests(fit: Fit) -> dict[str, tuple[float, FTest]]:
+def _smooth_test(fit: Fit, smooth: Smooth) -> FTest:
+    columns = smooth.columns
+    gram = np.atleast_2d(_smooth_grams(fit)[smooth.label])
+    cov = fit.cov_beta[np.ix_(columns, columns)]
+    edf = max(float(fit.edf[columns].sum()), 1)
+    return smooth_test(fit.point.beta[columns], cov, gram, edf, fit.df_terms[columns].min())
+
+
+def _pooled_smooth_test(fits: Imputations, smooths: Sequence[Smooth], edf: float) -> FTest:
+    """Pool the curves' heights on one grid, since each imputation may have its own knots."""
+    ranges = np.array([smooth.range for smooth in smooths])
+    grid = np.linspace(ranges[:, 0].max(), ranges[:, 1].min(), 50)
+    heights = []
+    for fit, smooth in zip(fits, smooths, strict=True):
+        matrix = np.zeros((len(grid), len(fit.point.beta)))
+        matrix[:, smooth.columns] = fit.design.fixed.curve(smooth, grid)
+        heights.append(matrix - matrix.mean(axis=0))
+    pairs = list(zip(fits, heights, strict=True))
+    within = np.mean([matrix @ fit.cov_beta @ matrix.T for fit, matrix in pairs], axis=0)
+    if not np.isfinite(within).all():
+        return FTest(np.nan, 0, np.nan, np.nan)
+    rank = smooth_rank(max(edf, 1), len(smooths[0].columns))
+    directions = np.linalg.eigh(within)[1][:, -rank:].T
+    return all_zero([linear(fit, directions @ matrix) for fit, matrix in pairs])
+
+
+def _smooth_tests(fits: Imputations) -> dict[str, tuple[float, FTest]]:
     tests = {}
-    for smooth in fit.design.fixed.smooths:
-        columns = smooth.columns
-        edf = float(fit.edf[columns].sum())
-        gram = np.atleast_2d(_smooth_grams(fit)[smooth.label])
-        cov = fit.cov_beta[np.ix_(columns, columns)]
-        df = fit.df_terms[columns].min()
-        tests[smooth.label] = edf, smooth_test(fit.point.beta[columns], cov, gram, max(edf, 1), df)
+    for smooths in zip(*(fit.design.fixed.smooths for fit in fits), strict=True):
+        pairs = zip(fits, smooths, strict=True)
+        edf = float(np.mean([fit.edf[smooth.columns].sum() for fit, smooth in pairs]))
+        if len(fits) == 1:
+            tests[smooths[0].label] = edf, _smooth_test(fits[0], smooths[0])
+        else:
+            tests[smooths[0].label] = edf, _pooled_smooth_test(fits, smooths, edf)
     return tests
 
 
@@ -133,7 +172,7 @@ def wald_test_terms(fits: Imputations, average: bool = False) -> pd.DataFrame:
     for term, width in widths.items():
         if width:
             tests[term] = all_zero([linear(fit, constraints[fit][term]) for fit in fits])
-    tests |= {label: test for label, (_, test) in _smooth_tests(fits[0]).items()}
+    tests |= {label: test for label, (_, test) in _smooth_tests(fits).items()}
     table = pd.DataFrame(tests.values(), index=list(tests), columns=FTest._fields)
     return noted(table, _terms_note(tests, widths, average))
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.covariance import least_squares
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.problem import Settings
@@ -21,6 +22,6 @@ def mean_model(fit: Fit) -> Array:
         raise ArgumentError("Counts have no mean model here. Fit one, and pass it as `mean`.")
     if not problem.factors:
         root = np.sqrt(problem.row_weights)
-        return np.linalg.lstsq((problem.X * root).T, problem.y * root)[0]
+        return least_squares(problem.X * root, problem.y * root)
     settings = Settings("nlmm-ml", LikelihoodControl(), errors="normal", progress=False)
     return smooth_maximum(problem, settings).parameters.beta

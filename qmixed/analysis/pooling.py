@@ -47,8 +47,10 @@ def _identity(fit: Fit) -> dict[str, Any]:
 def _same(a: Any, b: Any) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
     if np.shape(a) == np.shape(b) and np.asarray(a).dtype.kind == np.asarray(b).dtype.kind == "f":
-        return np.allclose(a, b, 1e-9, 1e-12)
+        return np.allclose(a, b, 1e-9, 1e-12 * np.abs(a).max(initial=0))
     return np.array_equal(a, b)
 
 
@@ -60,7 +62,7 @@ def cautions(fits: Sequence[Fit]) -> list[str]:
     moving = [
         first.label
         for first, *others in zip(*expressions, strict=True)
-        if not all(_same(first.state, other.state) for other in others)
+        if first.smooth is None and not all(_same(first.state, other.state) for other in others)
     ]
     notes = []
     if moving:

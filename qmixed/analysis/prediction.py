@@ -12,7 +12,15 @@ from qmixed.design.data.kinds import Frame, Level, Names
 from qmixed.design.matrices.new_data import Encoded, encode
 from qmixed.design.queries.back_transform import way_back
 from qmixed.estimators.problem import Parameters
-from qmixed.exceptions import ArgumentError, DataWarning, check_option, listed, suggest, warn
+from qmixed.exceptions import (
+    ArgumentError,
+    DataWarning,
+    ModelWarning,
+    check_option,
+    listed,
+    suggest,
+    warn,
+)
 from qmixed.fitted.fit import Fit
 from qmixed.inference.prediction.marginal import marginal_shift
 from qmixed.rows import Rows
@@ -98,7 +106,7 @@ def predict_each(
         response_scale(fit, linear_predictor(fit, encoded.rows, level, used, kind)) for fit in fits
     ]
     values = np.column_stack([encoded.spread(column) for column in columns])
-    values = way_back(fits[0].design.response, back_transform)(values)
+    values = way_back(fits[0].design, back_transform)(values)
     taus = [fit.tau for fit in fits]
     if rearrange:
         values[:, np.argsort(taus)] = np.sort(values, axis=1)
@@ -144,6 +152,17 @@ def predict_scale(fit: Fit, newdata: Frame | None) -> pd.Series:
 def crossing_counts(fitted: Array) -> Array:
     """Mark, in rows by rising quantiles, each fall from one quantile to the next."""
     return np.diff(fitted, axis=1) < -1e-9 * np.nanmax(np.abs(fitted), initial=0)
+
+
+def warn_of_crossing(predicted: pd.DataFrame) -> None:
+    """Each quantile has its own cluster effects, so at level 1 they cross far more often."""
+    values = predicted.sort_index(axis=1).to_numpy()
+    if crossed := int(crossing_counts(values).any(axis=1).sum()):
+        warn(
+            f"The predicted quantiles cross in {crossed} of {len(values)} rows. See "
+            'crossing(level=1), and use rearrange=True or method="joint".',
+            ModelWarning,
+        )
 
 
 def crossing_table(fits: Sequence[Fit], newdata: Frame | None, level: Level) -> pd.DataFrame:

@@ -114,7 +114,7 @@ def interval(
         low, high = _percentiles(fits, encoded[first].rows, level, alpha)
     se = answer.se * np.exp(answer.values) if first.estimator.counts else answer.se
     centre, low, high = (response_scale(first, values) for values in (answer.values, low, high))
-    back = way_back(first.design.response, back_transform)
+    back = way_back(first.design, back_transform)
     return encoded[first].frame(
         {
             "prediction": back(centre),

@@ -67,7 +67,7 @@ def augment(
         added["fixed"] = predict_each(fits, newdata, 0, back_transform=back_transform)
     if known >= set(design.response.columns.values()):
         encoded = encode(design, newdata, response=True)
-        y = way_back(design.response, back_transform)(encoded.spread(encoded.rows.y))
+        y = way_back(design, back_transform)(encoded.spread(encoded.rows.y))
         added["resid"] = added["fitted"].rsub(y, axis=0)
     tables = []
     for fit in fits:

@@ -13,8 +13,8 @@ def reported_scale(fit: Fit, back_transform: bool) -> tuple[WayBack, str]:
     """Return the way from the linear predictor, and the words for where it leads."""
     check_option("back_transform", back_transform, (True, False))
     if not fit.estimator.counts:
-        back = way_back(fit.design.response, back_transform)
+        back = way_back(fit.design, back_transform)
         return back, f"quantiles of {back.label or fit.design.response.label}"
     if back_transform:
         return WayBack((Step("exp", math.e),), ""), "quantiles of the jittered count, less tau,"
-    return way_back(fit.design.response, False), "quantiles on the log scale"
+    return way_back(fit.design, False), "quantiles on the log scale"

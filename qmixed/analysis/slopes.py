@@ -19,6 +19,7 @@ from qmixed.design.data.kinds import Cell, Names
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack
 from qmixed.design.queries.derivatives import derivative
+from qmixed.design.queries.derived_factors import read_names, with_factor_columns
 from qmixed.design.queries.grids import (
     cells_of,
     column_named,
@@ -83,23 +84,31 @@ def slopes(
     alpha: float,
     back_transform: bool,
 ) -> pd.DataFrame:
-    designs = [fit.design for fit in by_tau[0]]
+    fitted = [fit.design for fit in by_tau[0]]
+    for design in fitted:
+        design.require_rows()
+    name = column_named(fitted[0], "variable", variable)
+    asked = read_names(
+        fitted[0], None, by, at if at is None or isinstance(at, Mapping) else {variable: at}
+    )
+    designs = [with_factor_columns(design, asked.derived) for design in fitted]
     design = designs[0]
-    design.require_rows()
-    name = column_named(design, "variable", variable)
-    settings = read_at(design, at if at is None or isinstance(at, Mapping) else {variable: at})
+    settings = read_at(design, asked.at)
     if variable != name:
         raise ArgumentError(
             f"A slope is along a column, so write slopes({name!r}). The coefficient of {variable} "
             "is in params."
         )
     back, scale = reported_scale(by_tau[0][0], back_transform)
-    factors = [factor for factor in columns_named(design, "by", by) if factor not in settings]
+    factors = [factor for factor in columns_named(design, "by", asked.by) if factor not in settings]
     groups = cells_of({factor: levels_of(design, factor) for factor in factors})
     groups = [group for group in groups if all(len(_rows_of(each, group)) for each in designs)]
     cells = list(product(groups, cells_of(settings)))
     # The derivatives are costly, and the same at every quantile.
-    changes = {each: [_change_in(each, name, *cell) for cell in cells] for each in designs}
+    changes = {
+        original: [_change_in(each, name, *cell) for cell in cells]
+        for original, each in zip(fitted, designs, strict=True)
+    }
 
     def mean_slopes(fit: Fit) -> Answer:
         pairs = [change.mean_slope(fit.point.beta, back) for change in changes[fit.design]]

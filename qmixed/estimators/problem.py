@@ -17,6 +17,7 @@ import numpy as np
 
 from qmixed.arrays import Array, Selection
 from qmixed.codes import number_runs
+from qmixed.copies import Copies, copies_of
 from qmixed.covariance import Pattern
 from qmixed.rows import Rows
 
@@ -118,6 +119,11 @@ class Problem:
         return float(self.weights @ self.sizes) if self.counts_clusters else self.n_rows
 
     @property
+    def copies(self) -> Array | None:
+        """How often each row counts, under frequency weights."""
+        return self.rows.weights if self.counts_clusters else None
+
+    @property
     def weight_roots(self) -> Array:
         """Return the factors that make the clusters' scores' outer product their variance."""
         return np.sqrt(self.weights) if self.counts_clusters else self.weights
@@ -172,6 +178,16 @@ class Problem:
     def with_rows(self, kept: Array) -> Problem:
         """Return the rows of a mask that leaves some in every cluster."""
         return self.in_clusters(kept, self.cluster_sums(kept.astype(int)))
+
+    def expanded(self, most: int) -> tuple[Problem, Copies]:
+        """Return the problem with each cluster once for each copy, or in ``most`` pieces."""
+        copies = copies_of(self.rows, most)
+        rows = copies.rows
+        if not self.factors:
+            return replace(self, rows=rows, starts=np.arange(len(rows) + 1)), copies
+        order = np.argsort(rows.codes[0], kind="stable")
+        unsorted = replace(self, rows=rows)
+        return unsorted.in_clusters(order, np.bincount(rows.codes[0])), copies.take(order)
 
     def reweighted(self, weights: Array) -> Problem:
         """Return the problem under other weights, without the clusters of weight zero."""

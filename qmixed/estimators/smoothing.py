@@ -17,7 +17,7 @@ from qmixed.arrays import Array
 from qmixed.check_loss import row_scores
 from qmixed.codes import level_sums
 from qmixed.estimators.bandwidth import kernel_width, normal_density
-from qmixed.estimators.likelihood.units import middle, robust_spread
+from qmixed.estimators.likelihood.units import spread_about_middle
 from qmixed.estimators.problem import Problem, Smoothing
 
 T = TypeVar("T")
@@ -111,10 +111,16 @@ def row_quadratic(
     pieces = problem.X * scores
     if problem.crossed or problem.groups is not None or len(problem.factors) > 1:
         codes = problem.factors[-1].codes if problem.groups is None else problem.groups
-        pieces = level_sums(codes, pieces * weights).T
+        # Copies of a cluster with random effects are independent of each other.
+        factors = (
+            weights
+            if problem.groups is not None
+            else np.repeat(problem.weight_roots, problem.sizes)
+        )
+        pieces = level_sums(codes, pieces * factors).T
+        pieces = pieces - pieces.mean(axis=1, keepdims=True)
     else:
-        pieces = problem.cluster_sums(pieces) * problem.weight_roots
-    pieces = pieces - pieces.mean(axis=1, keepdims=True)
+        pieces = problem.centred(problem.cluster_sums(pieces)) * problem.weight_roots
     return Quadratic(beta, (problem.X * (weights * density)) @ problem.X.T, pieces @ pieces.T)
 
 
@@ -123,6 +129,6 @@ def plain_quadratic(
 ) -> Quadratic:
     """Describe a quantile regression of Σ ρ(r)/scale, with one kernel density for all rows."""
     r = (problem.y - beta @ problem.X) / scale
-    width = 2 * kernel_width(problem.effective_rows, tau) * robust_spread(r - middle(r))
+    width = 2 * kernel_width(problem.effective_rows, tau) * spread_about_middle(r, problem.copies)
     density = np.average(normal_density(r / width), weights=problem.row_weights) / width
     return row_quadratic(problem, beta, density / scale**2, row_scores(r, tau) / scale)

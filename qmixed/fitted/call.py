@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from inspect import signature
 from typing import Any
@@ -12,8 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qmixed.design.data.scope import Constants, squeezed
+from qmixed.design.expressions.expression import UserFunction
+
 # The front ends enter themselves, since nothing here may import them.
 FRONT_ENDS: dict[str, Callable[..., Any]] = {}
+# The constants of the fit that ``update`` is repeating, since the front ends take no such argument.
+INHERITED: ContextVar[Constants | None] = ContextVar("inherited", default=None)
 _NOT_REPEATED = ("fit", "start", "tau")
 
 
@@ -48,18 +54,18 @@ def _as_it_is_now(value: Any) -> Any:
 class Call:
     arguments: dict[str, Any]  # those that were given
     withheld: tuple[str, ...] = ()  # those that a file or a pickle left out
+    constants: Constants = field(default_factory=dict)  # filled in while the design is built
 
     @classmethod
     def of(cls, front_end: str, values: Mapping[str, Any]) -> Call:
-        return cls(
-            {
-                name: _as_it_is_now(values[name])
-                for name, default in defaults_of(front_end).items()
-                if values[name] is not default and name not in _NOT_REPEATED
-            }
-        )
+        arguments = {
+            name: _as_it_is_now(values[name])
+            for name, default in defaults_of(front_end).items()
+            if values[name] is not default and name not in _NOT_REPEATED
+        }
+        return cls(arguments, constants=INHERITED.get() or {})
 
-    def storable(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+    def storable(self) -> tuple[dict[str, Any], tuple[str, ...], Constants]:
         """Leave out the frame, and all else that may tell of rows or columns that were not used."""
         kept = {
             name: value
@@ -68,7 +74,18 @@ class Call:
             and name not in ("data", "subset")
             and not (name == "weights" and isinstance(value, dict))
         }
-        return kept, (*self.withheld, *(name for name in self.arguments if name not in kept))
+        withheld = (*self.withheld, *(name for name in self.arguments if name not in kept))
+        texts = [squeezed(value) for value in kept.values() if isinstance(value, str)]
+        # A dict's keys may be people, so it is named and not stored, as a function is.
+        constants = {
+            variable: {
+                name: UserFunction(name, None) if isinstance(value, dict) else value
+                for name, value in values.items()
+            }
+            for variable, values in self.constants.items()
+            if any(variable in text for text in texts)
+        }
+        return kept, withheld, constants
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Call, self.storable()

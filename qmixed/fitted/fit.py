@@ -11,8 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.codes import by_level
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count
+from qmixed.estimators.independent.counts import written_out
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -121,10 +123,12 @@ class Fit:
 
         def predict() -> Effects:
             given = [(self.problem, self.point)]
+            numbers = self.model.arrangement.levels
             if self.estimator.counts:
                 given = list(jittered_fits(self.problem, self.settings, self.estimate))
+                numbers = _among_copies(self.problem, numbers)
             by_factor = mean_effects(given, self.settings, kind)
-            pairs = zip(by_factor, self.model.arrangement.levels, strict=True)
+            pairs = zip(by_factor, numbers, strict=True)
             return [(mean[levels], cov[levels]) for (mean, cov), levels in pairs]
 
         return self.remember(Kept.BLP if kind == "blp" else Kept.POSTERIOR, predict, shared=True)
@@ -210,6 +214,15 @@ class Fit:
         return self.remember(
             Kept.ICC, lambda: variance_shares(self.problem, self.settings, self.point)
         )
+
+
+def _among_copies(problem: Problem, levels: list[Array]) -> list[Array]:
+    """Return the number of one copy of each level, in the problem that is jittered."""
+    expanded, source = written_out(problem)
+    if source is None:
+        return levels
+    pairs = zip(problem.rows.codes, expanded.rows.codes, levels, strict=True)
+    return [by_level(codes[source], copied)[numbers] for codes, copied, numbers in pairs]
 
 
 def fit_model(model: ModelRecord) -> list[Fit]:

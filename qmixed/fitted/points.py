@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
+from qmixed.covariance import least_squares
 from qmixed.design.data.kinds import Values
 from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.estimators.joint.law import LEAST_NORMAL, ErrorLaw
@@ -109,7 +110,7 @@ def read_scale(values: Any, design: Design) -> Array:
         raise ArgumentError(f"`scale` must be one positive number, not {values!r}.")
     if design.rows.W is None:
         return np.log(scale).ravel()
-    return np.linalg.lstsq(design.rows.W.T, np.full(design.n_rows, np.log(scale.item())))[0]
+    return least_squares(design.rows.W, np.full(design.n_rows, np.log(scale.item())))
 
 
 def read_shape(values: Any, is_joint: bool) -> Array:

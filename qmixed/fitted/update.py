@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from qmixed.design.data.frames import Table
+from qmixed.design.data.scope import ANY_VARIABLE, Constants, squeezed
 from qmixed.design.syntax.formula import check_text, split_formula
 from qmixed.design.syntax.revision import revise
 from qmixed.estimators.registry import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, listed
-from qmixed.fitted.call import FRONT_ENDS, Call, defaults_of
+from qmixed.fitted.call import FRONT_ENDS, INHERITED, Call, defaults_of
 from qmixed.fitted.model import ModelRecord
 
 
@@ -75,6 +78,20 @@ def _restored(model: ModelRecord, call: Call, changes: dict[str, Any]) -> dict[s
     return arguments
 
 
+def _inherited(call: Call, changes: Mapping[str, Any]) -> Constants:
+    """Return the fit's constants, but for variables that the user has now written again."""
+    written = " ".join(squeezed(value) for value in changes.values() if isinstance(value, str))
+    constants = {
+        variable: dict(values)
+        for variable, values in call.constants.items()
+        if variable not in written
+    }
+    if unplaced := call.constants.get(ANY_VARIABLE):
+        names = set(re.findall(r"[\w.]+", written))
+        constants[ANY_VARIABLE] = {name: unplaced[name] for name in unplaced.keys() - names}
+    return constants
+
+
 def update(model: ModelRecord, formula: str | None, changes: dict[str, Any]) -> Any:
     if model.call is None:
         raise ArgumentError(
@@ -86,9 +103,14 @@ def update(model: ModelRecord, formula: str | None, changes: dict[str, Any]) -> 
     key = next(iter(defaults))
     changes = changes | ({} if formula is None else {key: formula})
     arguments = _restored(model, model.call, changes)
+    constants = _inherited(model.call, changes)
     if changes.get("method", model.estimator.method) != model.estimator.method:
         _for_other_method(model, arguments, changes["method"])
     if changes.keys() & {key, "random", "group"}:
         _revise_formula(model, arguments, changes, key)
     arguments |= {"tau": model.tau} if "tau" in defaults else {}
-    return FRONT_ENDS[front_end](**(arguments | changes))
+    token = INHERITED.set(constants)
+    try:
+        return FRONT_ENDS[front_end](**(arguments | changes))
+    finally:
+        INHERITED.reset(token)

@@ -129,6 +129,7 @@ def lqm(
         missing=missing,
         contrasts=contrasts,
         weights_kind=weights_kind,
+        constants=call.constants,
     )
     return finish(build_design(request), settings, taus, start, fit, call)
 
@@ -252,6 +253,7 @@ def lqm_counts(
         missing=missing,
         contrasts=contrasts,
         weights_kind=weights_kind,
+        constants=call.constants,
     )
     design = build_design(request)
     if (bad := design.y[(design.y < 0) | (design.y != np.round(design.y))]).size:

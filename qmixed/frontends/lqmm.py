@@ -277,6 +277,7 @@ def lqmm(
         missing=missing,
         contrasts=contrasts,
         weights_kind=weights_kind,
+        constants=call.constants,
     )
     design = build_design(request)
     robust = type == "robust"

@@ -218,6 +218,7 @@ def nlmm(
         missing=missing,
         contrasts=contrasts,
         weights_kind=weights_kind,
+        constants=call.constants,
     )
     _check_options(model, settings, request)
     design = build_design(request)

@@ -8,19 +8,28 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.analysis import pooling
+from qmixed.analysis.estimate_tables import plain_columns
 from qmixed.analysis.findings.table import notes_of
+from qmixed.analysis.hypothesis_tests import POOLED_SMOOTHS
+from qmixed.analysis.questions import Imputations
 from qmixed.fitted.fit import Fit, Kept
 from qmixed.reports.document import Block, Summary
 from qmixed.reports.lines import description, spread_rows, tau_label, title
-from qmixed.reports.summary import coefficient_block, side_by_side
+from qmixed.reports.summary import coefficient_block, side_by_side, smooth_block
 
 
-def _coefficients(fits: Sequence[Fit], alpha: float) -> Block:
-    table = pooling.coefficient_table(fits, alpha)
-    heading = f"Fixed effects, {tau_label(fits[0])}".rstrip(", ")
-    block = coefficient_block(heading, table, table["df"].to_numpy(), alpha)
-    rows = [[*row, f"{fmi:.2f}"] for row, fmi in zip(block.rows, table["fmi"], strict=True)]
-    return replace(block, rows=rows, headers=[*block.headers, "FMI"])
+def _coefficients(fits: Imputations, alpha: float) -> list[Block]:
+    fixed = fits[0].design.fixed
+    at = f", {tau_label(fits[0])}".rstrip(", ")
+    blocks = []
+    if plain := plain_columns(fixed):
+        table = pooling.coefficient_table(fits, alpha).iloc[plain]
+        block = coefficient_block(f"Fixed effects{at}", table, table["df"].to_numpy(), alpha)
+        rows = [[*row, f"{fmi:.2f}"] for row, fmi in zip(block.rows, table["fmi"], strict=True)]
+        blocks.append(replace(block, rows=rows, headers=[*block.headers, "FMI"]))
+    if fixed.smooths:
+        blocks.append(smooth_block(f"Smooth terms{at}", fits))
+    return blocks
 
 
 def mean_fit(fits: Sequence[Fit]) -> Fit:
@@ -42,10 +51,17 @@ def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
     ]
     means = [mean_fit(fits) for fits in by_tau]
     spread = [spread_rows(fit) for fit in means]
-    blocks = [Block("", header), *(_coefficients(fits, alpha) for fits in by_tau)]
+    blocks = [
+        Block("", header),
+        *(block for fits in by_tau for block in _coefficients(fits, alpha)),
+    ]
     blocks += side_by_side("Means over the imputations", means, spread) if spread[0] else []
-    most = max(float(pooling.coefficient_table(fits, alpha)["fmi"].max()) for fits in by_tau)
+    plain = plain_columns(first.design.fixed)
+    fmi = [pooling.coefficient_table(fits, alpha)["fmi"].to_numpy()[plain] for fits in by_tau]
+    most = float(np.max(fmi, initial=0))
     notes = ["FMI is the fraction of missing information. The df are Barnard and Rubin's."]
+    if first.design.fixed.smooths:
+        notes.append(POOLED_SMOOTHS)
     # Von Hippel (2020): with 1 + (FMI / 0.05)² / 2 imputations, a standard error is within about
     # 5%.
     if (needed := np.ceil(1 + 200 * most**2)) > m:

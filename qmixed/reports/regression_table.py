@@ -116,10 +116,10 @@ def _cell(row: pd.Series, digits: int, show: str | None, stars: bool) -> tuple[s
 
 
 def _curve_cells(fits: Imputations, show: str | None) -> dict[str, tuple[str, str]]:
-    is_tested = show is not None and len(fits) == 1
+    is_tested = show is not None
     return {
         label: (f"edf {row.edf:.1f}", f"(p {p_value(row.pvalue)})" if is_tested else "")
-        for label, row in smooth_terms(fits[0]).iterrows()
+        for label, row in smooth_terms(fits).iterrows()
     }
 
 

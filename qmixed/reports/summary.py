@@ -16,6 +16,7 @@ from qmixed.analysis.estimate_tables import (
 )
 from qmixed.analysis.findings.table import notes_of
 from qmixed.analysis.hypothesis_tests import smooth_terms
+from qmixed.analysis.questions import Imputations
 from qmixed.arrays import Array
 from qmixed.exceptions import check_option, listed
 from qmixed.fitted.fit import Fit, with_default_errors
@@ -51,16 +52,16 @@ def coefficient_block(heading: str, table: pd.DataFrame, df: Array, alpha: float
     return Block(heading, rows, headers)
 
 
-def _smooths(heading: str, fit: Fit) -> Block:
+def smooth_block(heading: str, fits: Imputations) -> Block:
     rows = [
         [
             str(label),
             f"{row.edf:.1f}",
             f"{row.statistic:.2f}",
-            f"{row.df_num:g}, {row.df_denom:g}",
+            f"{row.df_num:g}, {round(row.df_denom, 1):g}",
             p_value(row.pvalue),
         ]
-        for label, row in smooth_terms(fit).iterrows()
+        for label, row in smooth_terms(fits).iterrows()
     ]
     return Block(heading, rows, ["", "Effective df", "F", "df", "P>F"])
 
@@ -100,7 +101,7 @@ def _compact_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
         _brief_coefficients(fit, "fixed", plain_columns(design.fixed))
         | {
             f"{label}: edf (p)": f"{row.edf:.1f} ({p_value(row.pvalue)})"
-            for label, row in smooth_terms(fit).iterrows()
+            for label, row in smooth_terms([fit]).iterrows()
         }
         for fit in fits
     ]
@@ -130,7 +131,7 @@ def _long_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
                 coefficient_block(f"Fixed effects{at}", fixed, fit.df_terms[plain], alpha)
             )
         if fit.design.fixed.smooths:
-            blocks.append(_smooths(f"Smooth terms{at}", fit))
+            blocks.append(smooth_block(f"Smooth terms{at}", [fit]))
         if fit.design.scale and (not fit.estimator.joint or fit is fits[-1]):
             blocks.append(_scale_block(fit, "" if fit.estimator.joint else at, alpha))
     return blocks

@@ -179,6 +179,7 @@ class ResultsCollection(Stacked[One]):
         """Predict a column for each quantile; see `Results.predict`.
 
         With ``rearrange``, each row's values are sorted, so that the quantiles cannot cross.
+        Without it, quantiles that cross at level 1 give a warning.
 
         Examples
         --------
@@ -188,9 +189,12 @@ class ResultsCollection(Stacked[One]):
         [[62.0, 95.0], [570.0, 706.0]]
         """
         warn_of_level(self._fits, level)
-        return prediction.predict_each(
+        predicted = prediction.predict_each(
             self._fits, newdata, level, factors, kind, rearrange, back_transform
         )
+        if level == 1:
+            prediction.warn_of_crossing(predicted)
+        return predicted
 
     def linear_predictor(self, newdata: Frame | None = None) -> pd.DataFrame:
         """Return `Results.linear_predictor` for each quantile."""

@@ -72,7 +72,7 @@ class Comparing(Estimates):
         >>> lqm("foodexp ~ s(income)", datasets.load_engel()).smooth_terms().index.tolist()
         ['s(income)']
         """
-        return shown(hypothesis_tests.smooth_terms(self._fit))
+        return shown(hypothesis_tests.smooth_terms([self._fit]))
 
     def contrasts(
         self,

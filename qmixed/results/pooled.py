@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qmixed.analysis import hypothesis_tests, pooling
-from qmixed.analysis.estimate_tables import along_tau, position_of_tau
+from qmixed.analysis.contrasts import Reference, contrasts
+from qmixed.analysis.estimate_tables import along_tau, position_of_tau, stack_rows
+from qmixed.analysis.prediction_intervals import interval
 from qmixed.analysis.questions import Imputations, ask, coefficients
-from qmixed.design.data.kinds import Hypothesis, Names
+from qmixed.analysis.slopes import slopes
+from qmixed.design.data.kinds import Frame, Hypothesis, Level, Names
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.reports.document import Summary, shown
 from qmixed.reports.pooled import summarise_pooled
 from qmixed.results.base import Results
 from qmixed.results.collection import ResultsCollection, records_of
+from qmixed.results.contrasts import Contrasts
 from qmixed.results.testing import TTest, WaldTest
 
 
@@ -136,6 +141,73 @@ class PooledResults:
     def wald_test_terms(self, *, average: bool = False) -> pd.DataFrame:
         """Test each term of the formula; see `Results.wald_test_terms`."""
         return self._each(lambda fits: shown(hypothesis_tests.wald_test_terms(fits, average)))
+
+    def smooth_terms(self) -> pd.DataFrame:
+        """Return each ``s()`` term's mean edf, and a pooled test that it is flat."""
+        return self._each(lambda fits: shown(hypothesis_tests.smooth_terms(fits)))
+
+    def slopes(
+        self,
+        variable: str,
+        by: Names | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | ArrayLike | None = None,
+        alpha: float = 0.05,
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
+        """Return pooled slopes at every quantile, in one table; see `Results.slopes`."""
+        return shown(slopes(self._by_tau, variable, by, at, alpha, back_transform))
+
+    def contrasts(
+        self,
+        factor: Names,
+        by: Names | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        control: Reference | None = None,
+        adjust: str | None = None,
+        alpha: float = 0.05,
+        back_transform: bool = False,
+    ) -> Contrasts:
+        """Return pooled adjusted quantiles and their comparisons; see `Results.contrasts`."""
+        by_tau = [
+            contrasts(fits, factor, by, at, control, adjust, alpha, back_transform)
+            for fits in self._by_tau
+        ]
+        if not self._several:
+            return Contrasts(*map(shown, by_tau[0]))
+        return Contrasts(
+            *(shown(stack_rows(tables, self.tau)) for tables in zip(*by_tau, strict=True))
+        )
+
+    def predict_interval(
+        self,
+        newdata: Frame | None = None,
+        level: Level = 0,
+        alpha: float = 0.05,
+        *,
+        factors: Names | None = None,
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
+        """Return pooled predictions with their intervals; see `Results.predict_interval`."""
+        return self._each(
+            lambda fits: interval(fits, newdata, level, alpha, factors, "t", back_transform)
+        )
+
+    def predict(
+        self,
+        newdata: Frame | None = None,
+        level: Level = 0,
+        *,
+        factors: Names | None = None,
+        back_transform: bool = False,
+    ) -> pd.Series | pd.DataFrame:
+        """Return the mean of the imputations' predictions; see `Results.predict`."""
+        return self._each(
+            lambda fits: interval(fits, newdata, level, 0.05, factors, "t", back_transform)[
+                "prediction"
+            ]
+        )
 
     def test_equal(self, terms: Names | None = None) -> WaldTest:
         """Test that slopes are the same at every quantile; see `ResultsCollection.test_equal`."""

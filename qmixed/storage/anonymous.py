@@ -16,6 +16,7 @@ from qmixed.arrays import Array
 from qmixed.covariance import triangular_root
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.grouping import Grouping
+from qmixed.design.queries.back_transform import with_response_judged
 from qmixed.exceptions import StorageError
 from qmixed.fitted.fit import Fit, Kept, with_default_errors
 from qmixed.fitted.model import ModelRecord
@@ -49,7 +50,7 @@ def _refuse_labelled_terms(design: Design, identifying: set[str]) -> None:
 def _design_without_rows(design: Design, notes: list[str]) -> Design:
     identifying = {name for grouping in design.groupings for name in grouping.columns}
     _refuse_labelled_terms(design, identifying)
-    empty = design.take(np.zeros(0, int))
+    empty = with_response_judged(design).take(np.zeros(0, int))
     data = {
         name: np.zeros(0) if name in identifying else column for name, column in empty.data.items()
     }
@@ -84,7 +85,7 @@ def without_rows(model: ModelRecord, fits: Sequence[Fit]) -> tuple[ModelRecord, 
     for fit, influence in zip(fits, _anonymous_influences(fits), strict=True):
         # These fill the cache with what a report needs of the rows, while they are there.
         notes_of([fit])
-        smooth_terms(fit)
+        smooth_terms([fit])
         glance(fit)
         errors = replace(fit.errors, influence=influence, spread_scores=None)
         cache = fit.cache | {Kept.LAYOUT: fit.layout, Kept.ERRORS: errors}

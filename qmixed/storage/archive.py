@@ -141,7 +141,7 @@ def _read(
     )
     check_model(design, settings, tau)
     arranged = None if design.rows_withheld else arrange(design, settings)
-    call = Call(*decode(manifest["call"], array, {})) if "call" in manifest else None
+    call = Call(*decode(manifest["call"], array, functions)) if "call" in manifest else None
     model = ModelRecord(design, settings, tau, arranged, call=call)
     fits = []
     for level, stored in zip(model.taus, manifest["fits"], strict=True):

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import ast
+import re
 from typing import Any
+
+from qmixed.design.data.scope import ANY_VARIABLE
+from qmixed.storage.codec import encode
 
 
 def _from_1(manifest: dict[str, Any]) -> None:
@@ -14,6 +19,22 @@ def _from_1(manifest: dict[str, Any]) -> None:
     # Format 1 held the clusters of lqm() as a random part without effects.
     if settings["estimator"].startswith("lqm-") and design["random"]:
         design["clusters"] = design["random"].pop()["fields"]["grouping"]
+
+
+def _constants_in(notes: list[str]) -> dict[str, Any]:
+    """Format 2 held the constants from the caller's scope only in the summary's notes."""
+    pairs = []
+    for note in notes:
+        match = re.fullmatch(r"Taken from the calling scope[^:]*: (\S+?)(?: = (.*))?\.", note, re.S)
+        if match is None:
+            continue
+        name, shown = match.groups()
+        try:
+            value = encode(ast.literal_eval(shown), [])
+        except (SyntaxError, ValueError, TypeError):  # It was too long to show, or an array.
+            value = {"function": name}
+        pairs.append([name, value])
+    return {"value": "dict", "parts": [[ANY_VARIABLE, {"value": "dict", "parts": pairs}]]}
 
 
 def _from_2(manifest: dict[str, Any]) -> None:
@@ -29,6 +50,8 @@ def _from_2(manifest: dict[str, Any]) -> None:
         if design.get(name):
             rows[name] = design[name]["fields"]["codes"]
     design["rows"] = {"record": "Rows", "fields": rows}
+    if "call" in manifest:
+        manifest["call"]["parts"].append(_constants_in(design["notes"]))
     for fit in manifest["fits"]:
         keys = [key for key in fit if key.startswith("gram ")]
         if keys:

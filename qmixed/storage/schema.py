@@ -25,7 +25,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Design": (
         Design,
         """formula rows response fixed offsets random scale by index data dropped notes clusters
-        weights_kind rows_withheld""",
+        weights_kind rows_withheld response_span response_falls""",
     ),
     "Rows": (Rows, "y X offset Z codes W by clusters weights known_variance time"),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
@@ -33,7 +33,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Variable": (Variable, "expression suffixes levels coding"),
     "Expression": (Expression, "label source columns builtins functions state"),
     "Grouping": (Grouping, "parts levels combinations codes"),
-    "Labels": (Labels, "codes levels declared contrast spelt"),
+    "Labels": (Labels, "codes levels declared contrast spelt ordered"),
     "Pattern": (Pattern, "blocks"),
     "Settings": (
         Settings,
@@ -86,7 +86,7 @@ IN_PLACE_OF_ROWS = {
 # Such a file holds the words of each finding about a fit too. The fields are the checks' names.
 _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singularity
     dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
-    joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off"""
+    joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers"""
 
 
 def _fields_by_key(keys: str) -> dict[str, str]:

@@ -99,3 +99,18 @@ def test_dunnett_against_scipy():
     assert adjust(np.ones(3), np.full(3, 20.0), np.eye(3) + 1, 4, 0.05, "dunnett")[
         1
     ] == pytest.approx(2.54, abs=0.005)
+
+
+@pytest.mark.parametrize("term", ["cut(k, c(0, 4, 9))", "factor(k > 4)", "(k > 4)"])
+def test_a_derived_factor_is_compared_by_its_levels(term):
+    data = clustered().assign(late=lambda d: d.k > 4)
+    inside, column = (lqm(f"y ~ x * {factor}", data, tau=0.61) for factor in (term, "late"))
+    label = term.removeprefix("(").removesuffix(")") if term[0] == "(" else term
+    numbers = ["estimate", "std_error", "p_value"]
+    for name in (label, "k"):
+        np.testing.assert_allclose(
+            inside.contrasts(name).pairwise[numbers], column.contrasts("late").pairwise[numbers]
+        )
+        np.testing.assert_allclose(
+            inside.slopes("x", by=name)[numbers], column.slopes("x", by="late")[numbers], 1e-6
+        )

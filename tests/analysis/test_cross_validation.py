@@ -6,7 +6,7 @@ import pytest
 from support import clustered, ignoring_warnings, multilevel
 
 from qmixed import ArgumentError, cross_validate, datasets, lqm, lqm_counts, lqmm, nlmm
-from qmixed.analysis.cross_validation import assign_folds
+from qmixed.analysis.folds import assign_folds
 
 DATA = clustered(clusters=40)
 
@@ -83,3 +83,20 @@ def test_refusals():
     ]:
         with pytest.raises(ArgumentError, match=message):
             call()
+
+
+def test_the_order_of_the_fits_changes_nothing():
+    data = clustered(clusters=60).assign(site=lambda d: d.g // 5, w=lambda d: 0.5 + d.k)
+    fits = {
+        name: lqmm(f"y ~ x + (1 | {name})", data=data, method="joint") for name in ("g", "site")
+    }
+    for holdout in ("rows", "clusters"):
+        first, second = (
+            cross_validate(dict(order), holdout=holdout).set_index("model").sort_index()
+            for order in (fits.items(), reversed(fits.items()))
+        )
+        pd.testing.assert_frame_equal(first, second)
+    with pytest.raises(ArgumentError, match="different `weights`"):
+        cross_validate(lqm("y ~ x", data), lqm("y ~ x", data, weights="w"))
+    with pytest.raises(ArgumentError, match="different clusters"):
+        cross_validate(fits["g"], lqm("y ~ x", data, group="k"))

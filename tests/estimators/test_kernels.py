@@ -72,3 +72,15 @@ def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, fails, reques
     with pytest.raises(numba.TypingError) if fails else nullcontext():
         numba.njit(ours)("text" if fails else 1)
     assert gc.isenabled() == enabled
+
+
+def test_without_a_cache_folder_the_message_says_so(monkeypatch, capsys):
+    from qmixed.estimators.kernels import jit
+
+    monkeypatch.setattr(jit._Announcer, "is_cached", True)
+    monkeypatch.setattr(jit, "_is_ours", lambda compiling: True)
+    typed_in = eval("lambda x: x + 1")  # It has no file, so Numba finds no folder for it.
+    assert jit.kernel(typed_in)(1) == 2
+    capsys.readouterr()
+    jit._Announcer().on_start(None)
+    assert "in every run" in capsys.readouterr().err

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ignoring_warnings, read
+from support import clustered, ignoring_warnings, read
 
-from qmixed import lqmm
+from qmixed import ArgumentError, lqmm
 from qmixed.check_loss import check_loss
 from qmixed.distributions import asymmetric_laplace, invvarAL
 
@@ -54,3 +54,9 @@ def test_labor_pain_has_the_papers_findings():
         )
     assert plain.pvalues["placebo"] > 0.05 > plain.pvalues["t:placebo"]
     assert plain.params["t:placebo"] > 0 and skewed.llf >= plain.llf
+
+
+def test_a_skewness_of_zero_is_refused():
+    model = lqmm("y ~ x + (1 | g)", data=clustered(), type="skewed", fit=False)
+    with pytest.raises(ArgumentError, match="between 0 and 1"):
+        model.loglike([1, 1], 1, 1, skewness=0)

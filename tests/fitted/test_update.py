@@ -89,3 +89,19 @@ def test_a_stored_fit_updates_from_its_own_rows(tmp_path):
     fit.save(tmp_path / "bare", data=False)
     with pytest.raises(ArgumentError, match="does not hold its call"):
         load(tmp_path / "bare").update(tau=0.4)
+
+
+def test_update_keeps_the_constants_that_the_fit_took(tmp_path):
+    knot = -0.5
+    least = 2
+    fit = lqm("y ~ x + pmax(x - knot, 0)", DATA, subset="k > least")
+    fit.save(tmp_path / "fit")
+    knot, least = 1.0, 5
+    for version in (fit, load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_series_equal(version.update().params, fit.params)
+    expected = lqm("y ~ x + pmax(x + 0.5, 0) + b", DATA, subset="k > 2")
+    np.testing.assert_allclose(fit.update(". ~ . + b").params, expected.params)
+    # A term that is written again takes the present value.
+    expected = lqm(f"y ~ x + pmax(x - {knot}, 0)", DATA, subset=f"k > {least}")
+    again = fit.update("y ~ x + pmax(x - knot, 0)", subset="k > least")
+    np.testing.assert_allclose(again.params, expected.params)

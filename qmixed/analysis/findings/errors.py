@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from qmixed.analysis.estimate_tables import plain_columns
+from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.design.matrices.checks import has_own_dummies
 from qmixed.estimators.independent.counts import floor_of
@@ -15,6 +16,7 @@ from qmixed.estimators.likelihood.units import standard_units
 from qmixed.exceptions import listed
 from qmixed.fitted.fit import Fit
 from qmixed.fitted.model import ModelRecord
+from qmixed.inference.core.degrees_of_freedom import cluster_count
 from qmixed.inference.standard_errors.dispatch import ties_of
 from qmixed.inference.standard_errors.ties import WIDENED
 
@@ -22,14 +24,18 @@ from qmixed.inference.standard_errors.ties import WIDENED
 LARGE_FLOOR = 0.25
 # A sandwich cannot see the error of a cluster that outweighs all the others together.
 LONE_SHARE = 0.5
+# With fewer clusters behind a coefficient, its test rejects over 8% of true nulls beyond the
+# quartiles (benchmarks/intervals.py changers).
+FEW_CHANGERS = 15
+OUTER_TAU = 0.25
 
 
 def _on_a_bound(fit: Fit) -> str:
     y = fit.design.y
     label = fit.design.response.label
     for name, value, tail in (("floor", y.min(), fit.tau), ("ceiling", y.max(), 1 - fit.tau)):
-        count = np.count_nonzero(y == value)
-        share = count / len(y)
+        share = float(np.average(y == value, weights=fit.design.copies))
+        count = share * fit.problem.effective_rows
         if count < 10 or share < LARGE_FLOOR:
             continue
         start = f"{share:.0%} of the values of {label!r} are ties at a {name} of {value:g}"
@@ -78,8 +84,9 @@ def zero_counts(fit: Fit) -> str:
     sunk = lowest + problem.rows.offset <= np.log(floor_of(problem, fit.settings)) + 1e-6
     if not sunk.any():
         return ""
+    zeros = np.average(problem.y == 0, weights=problem.copies)
     return (
-        f"{np.mean(problem.y == 0):.0%} of the counts are zero, and for {sunk.sum()} of the "
+        f"{zeros:.0%} of the counts are zero, and for {sunk.sum()} of the "
         f"{problem.n_rows} rows too few others are left to place this quantile. The estimates "
         "then depend on an arbitrary floor, and their errors can be huge. Use a tau above the "
         "share of zeros, or merge the levels whose counts are nearly all zero."
@@ -133,6 +140,38 @@ def doubtful_errors(fit: Fit) -> str:
         f"The standard error of {listed(doubted, 4)} comes from the model's assumptions, and is "
         "far larger than the clusters' own variation suggests: it rests on very few clusters, or "
         "on rows whose spread is unlike the rest. Compare with_se('bootstrap')."
+    )
+
+
+def _beyond_intercepts(fit: Fit) -> Array:
+    """Return the standardised X, less the share of each cluster's mean that its effect takes."""
+    problem = fit.problem
+    X = standard_units(problem).X
+    ratio = fit.icc.sum() / max(1 - fit.icc.sum(), 1e-9)
+    taken = 1 - (1 + problem.sizes * ratio) ** -0.5
+    return X - np.repeat(taken * problem.cluster_sums(X) / problem.sizes, problem.sizes, axis=1)
+
+
+def few_changers(fit: Fit) -> str:
+    """Find a coefficient whose information lies within a few clusters, of many."""
+    problem = fit.problem
+    is_tilted = fit.estimator.front_end == "lqmm" and not fit.estimator.joint
+    is_outer = min(fit.tau, 1 - fit.tau) < OUTER_TAU
+    if not (is_tilted and is_outer) or fit.se_kind == "bootstrap" or problem.crossed:
+        return ""
+    X = _beyond_intercepts(fit)
+    influence = standard_units(problem).X_map @ np.linalg.solve((X * problem.row_weights) @ X.T, X)
+    information = problem.cluster_sums(influence**2)
+    counts = (information @ problem.weights) ** 2 / (information**2 @ problem.weight_roots**2)
+    most = min(FEW_CHANGERS, cluster_count(problem) / 4)
+    resting = [k for k in plain_columns(fit.design.fixed) if counts[k] < most]
+    if not resting:
+        return ""
+    names = [fit.design.fixed.names[k] for k in resting]
+    return (
+        f"The standard error of {listed(names, 4)} may be too "
+        f"small: it rests on about {counts[resting].min():.0f} of the clusters, whose rows say "
+        "little of an outer quantile. Use method=\"joint\", or compare with_se('bootstrap')."
     )
 
 

@@ -165,7 +165,9 @@ def blp_is_off(fit: Fit) -> str:
     margin = deviation * max(0.2, 3 / np.sqrt(len(y)))
 
     def below(kind: str) -> float:
-        return float(np.mean(y < linear_predictor(fit, rows, 1, factors, kind)))
+        return float(
+            np.average(y < linear_predictor(fit, rows, 1, factors, kind), weights=rows.weights)
+        )
 
     if abs((linear := below("blp")) - tau) < margin:
         return ""

@@ -6,8 +6,10 @@ from qmixed.analysis.estimate_tables import plain_columns
 from qmixed.codes import is_nested, level_sums
 from qmixed.covariance import inverse_root
 from qmixed.design.data.columns import as_labels
+from qmixed.design.expressions.smooths import shared_range
 from qmixed.exceptions import listed
 from qmixed.fitted.model import ModelRecord
+from qmixed.inference.core.degrees_of_freedom import cluster_count
 from qmixed.inference.core.uncertainty import stable_inverse
 
 
@@ -16,7 +18,10 @@ def few_clusters(model: ModelRecord) -> str:
     groupings = model.design.groupings
     # A crossed factor does not carry the standard errors alone, and studies bring their own.
     fewest = 5 if problem.crossed else 8
-    if not groupings or problem.known_sd is not None or groupings[0].n_levels >= fewest:
+    if not groupings or problem.known_sd is not None:
+        return ""
+    copied = cluster_count(problem) if problem.factors else 0
+    if max(groupings[0].n_levels, copied) >= fewest:
         return ""
     remedy = ""
     if len(groupings[0].parts) == 1:
@@ -107,4 +112,17 @@ def unidentified_covariance(model: ModelRecord) -> str:
             f"The data can identify only {rank} of the {len(basis)} variances and correlations of "
             f"{name!r}, so those reported are one choice of many. {cause}"
         )
+    return ""
+
+
+def curves_apart(model: ModelRecord) -> str:
+    for variable in model.design.fixed.variables:
+        if state := variable.expression.smooth:
+            low, high = shared_range(state)
+            if low > high:
+                return (
+                    f"The levels in {variable.label} have no range in common, so the factor's "
+                    "coefficients compare them at different values. Compare two levels where both "
+                    "have rows, with contrasts(at=...)."
+                )
     return ""

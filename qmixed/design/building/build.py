@@ -10,6 +10,11 @@ from qmixed.covariance import STRUCTURES, Pattern
 from qmixed.design.building import row_arguments
 from qmixed.design.building.dialects import RandomTerm, describe, random_terms, read_bars
 from qmixed.design.building.request import Request
+from qmixed.design.building.smooth_terms import (
+    reference_curves,
+    refuse_stray_smooths,
+    with_smooths_settled,
+)
 from qmixed.design.building.workspace import Workspace
 from qmixed.design.data.columns import Labels
 from qmixed.design.data.text_checks import require_finite
@@ -18,7 +23,6 @@ from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.design.syntax.formula import (
     Parts,
     Terms,
-    argument_of,
     expand_terms,
     right_side,
     split_formula,
@@ -27,7 +31,6 @@ from qmixed.exceptions import (
     ArgumentError,
     ArgumentTypeError,
     DataError,
-    FormulaError,
     check_option,
 )
 from qmixed.rows import Rows
@@ -56,19 +59,6 @@ def _random_part(workspace: Workspace, terms: list[RandomTerm]) -> RandomPart:
     return RandomPart(grouping, encoders, Pattern(blocks), Z)
 
 
-def _with_smooths_factors(workspace: Workspace, fixed: Terms) -> Terms:
-    """Add the factor of ``s(x, by=f)`` as a term, since each of its curves is centred."""
-    workspace.need_terms(fixed)
-    for text in [text for term in fixed for text in term]:
-        if workspace.translations[text].expression.smooth is not None and (
-            by := argument_of(text, "by")
-        ):
-            read = set(workspace.need(by))
-            if not any(len(term) == 1 and set(workspace.need(term[0])) == read for term in fixed):
-                fixed = (*(t for t in fixed if not t), (by,), *(t for t in fixed if t))
-    return fixed
-
-
 def _random_parts(workspace: Workspace, terms: list[RandomTerm]) -> list[RandomPart]:
     """Return a part for each grouping factor, from the fewest levels to the most."""
     by_factor: dict[frozenset[str], list[RandomTerm]] = {}
@@ -77,19 +67,6 @@ def _random_parts(workspace: Workspace, terms: list[RandomTerm]) -> list[RandomP
     parts = [_random_part(workspace, of_factor) for of_factor in by_factor.values()]
     checks.require_few_effects(sum(len(part.Z) for part in parts))
     return sorted(parts, key=lambda part: part.grouping.n_levels)
-
-
-def _refuse_stray_smooths(workspace: Workspace, fixed: Terms, others: list[Terms]) -> None:
-    alone = {term[0] for term in fixed if len(term) == 1}
-    alone -= {text for term in fixed if len(term) > 1 for text in term}
-    alone -= {text for terms in others for term in terms for text in term}
-    for text, translation in workspace.translations.items():
-        expression = translation.expression
-        if "s" in expression.builtins.values() and (text not in alone or expression.smooth is None):
-            raise FormulaError(
-                f"{expression.label}: s() must be a term of its own in the fixed formula. For a "
-                "curve at each level write s(x, by=f); elsewhere use ns(x, df)."
-            )
 
 
 def _check_options(request: Request) -> None:
@@ -104,7 +81,7 @@ def _fixed_terms(workspace: Workspace, parts: Parts, weights_name: str) -> Terms
     """Expand the fixed formula, whose '.' is every column that has no other role yet."""
     taken = {*workspace.columns, weights_name}
     others = [name for name in workspace.table.names if name not in taken]
-    fixed = _with_smooths_factors(workspace, expand_terms(parts.fixed, others))
+    fixed = with_smooths_settled(workspace, expand_terms(parts.fixed, others))
     if any(len(term) == 1 and term[0].strip("`") == parts.response.strip("`") for term in fixed):
         raise DataError(
             f"The response {parts.response!r} is among the fixed effects too, which would "
@@ -153,12 +130,12 @@ def build_design(request: Request) -> Design:
     offsets = [*parts.offsets, *filter(None, [workspace.vector("offset", request.offset)])]
     for terms in (fixed, scale or (), (tuple(offsets),), *(term.terms for term in random)):
         workspace.need_terms(terms)
-    _refuse_stray_smooths(workspace, fixed, [scale or (), *(term.terms for term in random)])
+    refuse_stray_smooths(workspace, fixed, [scale or (), *(term.terms for term in random)])
 
     # Choose the rows, and evaluate the variables on those alone.
     row_weights, dropped = workspace.choose_rows(weights, weights_name, cluster)
     y = workspace.numbers(parts.response)
-    encoder, X = workspace.matrix("fixed effects", fixed)
+    encoder, X = workspace.matrix("fixed effects", fixed, reference_curves)
     clusters = workspace.grouping(random[0].groups) if random and not request.mixed else None
     random_parts = _random_parts(workspace, random) if request.mixed else []
     scale_encoder, W = (None, None) if scale is None else workspace.matrix("scale terms", scale)

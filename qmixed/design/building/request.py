@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
+from qmixed.design.data.scope import Constants
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Request:
     subset: Subset | None = None
     missing: str = "drop"
     contrasts: Mapping[str, Any] | None = None
+    constants: Constants = field(default_factory=dict)  # read, and added to
 
     def names(self, argument: str) -> bool:
         """Tell whether the call gave one of the arguments that have a value for each row."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
@@ -20,6 +22,7 @@ from qmixed.design.data.scope import Scope
 from qmixed.design.data.text_checks import as_numbers, require_finite
 from qmixed.design.expressions.translate import Translation, column_expression, translate
 from qmixed.design.matrices import checks
+from qmixed.design.matrices.design import are_copies
 from qmixed.design.matrices.encoder import (
     Encoder,
     Variable,
@@ -36,6 +39,8 @@ from qmixed.exceptions import ArgumentError, FormulaError, ModelWarning, QmixedE
 
 # Below this many rows, even the widest basis is small enough to build before it is refused.
 MANY_ROWS = 20_000
+# Beyond this many copies, frequency weights are scaled down while a transform learns from them.
+MOST_COPIES = 500_000
 
 
 def _only_used(index: pd.Index) -> pd.Index:
@@ -49,7 +54,7 @@ def _only_used(index: pd.Index) -> pd.Index:
 class Workspace:
     def __init__(self, request: Request) -> None:
         self.request = request
-        self.scope = Scope()
+        self.scope = Scope(request.constants)
         self.table = Table(request.data)
         self.translations: dict[str, Translation] = {}
         self.columns: dict[str, Column] = {}
@@ -137,16 +142,28 @@ class Workspace:
             kept = kept[kept > 0]
         self.columns = {name: select(column, rows) for name, column in self.columns.items()}
         self.n = len(rows)
+        self.copies = kept if are_copies(kept, request.weights_kind) else None
         self.index = _only_used(table.index.copy() if self.n == len(table) else table.index[rows])
         for name, column in self.columns.items():  # before a transform spreads it to every row
             if not isinstance(column, Labels) and column.dtype.kind == "f":
                 require_finite([name], column[None], self.index)
         return kept, dropped
 
+    def _train(self, translation: Translation) -> Column:
+        """Evaluate a variable. Its knots, centre or scale are learnt from every copy of a row."""
+        expression = translation.expression
+        if self.copies is None or expression.functions or expression.source in expression.columns:
+            return expression.train(self.columns, translation.constants)
+        share = min(MOST_COPIES / self.copies.sum(), 1)
+        counts = np.maximum(np.round(self.copies * share), 1).astype(int)
+        source = np.repeat(np.arange(self.n), counts)
+        copied = {name: self.columns[name][source] for name in expression.columns.values()}
+        return expression.train(copied, translation.constants)[np.cumsum(counts) - counts]
+
     def value(self, text: str) -> Column:
         if text not in self.values:
             translation = self.translations[text]
-            self.values[text] = translation.expression.train(self.columns, translation.constants)
+            self.values[text] = self._train(translation)
         return self.values[text]
 
     def numbers(self, text: str) -> Array:
@@ -200,13 +217,16 @@ class Workspace:
         encoder = make_encoder([self.variable(text) for text in texts], numbered, self.n)
         return encoder, [self.value(text) for text in texts]
 
-    def matrix(self, role: str, terms: Terms) -> tuple[Encoder, Array]:
+    def matrix(
+        self, role: str, terms: Terms, omitted: Callable[[Encoder], set[str]] | None = None
+    ) -> tuple[Encoder, Array]:
         if not terms:
             raise FormulaError(f"The {role} have no terms. Keep the intercept, or add a term.")
         encoder, values = self.encoder(terms)
         matrix = encoder.assemble(values, self.n)
         require_finite(encoder.names, matrix, self.index)
-        encoder, matrix, note = checks.without_aliases(role, encoder, matrix, values)
+        left_out = omitted(encoder) if omitted else set()
+        encoder, matrix, note = checks.without_aliases(role, encoder, matrix, values, left_out)
         if note:
             self.notes.append(note)
             warn(note, ModelWarning)

@@ -22,6 +22,7 @@ class Labels:
     declared: bool = False  # the user said it is categorical; it is not merely text
     contrast: Any = None
     spelt: bool = False  # by as.character(), so its levels stand for their values
+    ordered: bool = False  # its levels can be compared
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -77,7 +78,12 @@ def from_dictionary(values: Any) -> Labels:
         dict.fromkeys(level for level in values.dictionary.to_pylist() if level is not None)
     )
     indices = np.array([-1 if k is None else k for k in values.indices.to_pylist()], dtype=np.int64)
-    return Labels(labels.positions_in(levels)[indices], levels, declared=True)
+    return Labels(
+        labels.positions_in(levels)[indices],
+        levels,
+        declared=True,
+        ordered=bool(values.type.ordered),
+    )
 
 
 def as_labels(column: Any) -> Labels:
@@ -134,7 +140,7 @@ def as_column(values: Any) -> Column:
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = pd.Categorical(values).codes.astype(np.int64)
-        return Labels(codes, dtype.categories.tolist(), declared=True)
+        return Labels(codes, dtype.categories.tolist(), declared=True, ordered=bool(dtype.ordered))
     if isinstance(dtype, pd.SparseDtype):
         return as_column(np.asarray(values))
     if isinstance(dtype, np.dtype):
@@ -183,5 +189,5 @@ def as_series(column: Column) -> pd.Series:
     if not isinstance(column, Labels):
         return pd.Series(column, copy=True)
     if column.declared:
-        return pd.Series(pd.Categorical.from_codes(column.codes, column.levels))
+        return pd.Series(pd.Categorical.from_codes(column.codes, column.levels, column.ordered))
     return pd.Series(column.values()).infer_objects()

@@ -44,7 +44,7 @@ def _from_narwhals(series: Any) -> Any:
     labels = as_labels(values)
     # Polars' plain categories stand in order of appearance, which would depend on the row order.
     levels = list(native.dtype.categories) if dtype == nw.Enum else labels.levels
-    return Labels(labels.positions_in(levels), levels, declared=True)
+    return Labels(labels.positions_in(levels), levels, declared=True, ordered=dtype == nw.Enum)
 
 
 def _as_pandas(values: Any) -> Any:

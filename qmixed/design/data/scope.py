@@ -6,7 +6,7 @@ from collections import ChainMap
 from collections.abc import KeysView, ValuesView
 from copy import deepcopy
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,10 +16,20 @@ _ANONYMOUS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>", "<lambda>")
 
 
 ABSENT = object()
+# What each variable of a formula took from the scope, by the variable's text and then by name.
+Constants: TypeAlias = dict[str, dict[str, Any]]
+ANY_VARIABLE = ""  # the key of constants whose variable is not known
+
+
+def squeezed(text: str) -> str:
+    return "".join(text.split())
 
 
 class Scope:
-    def __init__(self) -> None:
+    """What an earlier fit has ``taken`` comes before the caller's present variables."""
+
+    def __init__(self, taken: Constants) -> None:
+        self.taken = taken
         frame = user_frame()[0]
         module = frame.f_globals
         namespaces = [dict(frame.f_locals)]
@@ -29,7 +39,14 @@ class Scope:
             namespaces.append(dict(frame.f_locals))
         self.variables = ChainMap(*namespaces, module)
 
-    def find(self, dotted: str) -> Any:
+    def keep(self, text: str, name: str, value: Any) -> None:
+        self.taken.setdefault(squeezed(text), {})[name] = value
+
+    def find(self, text: str, dotted: str) -> Any:
+        """Return what a name means in the variable with that text."""
+        for key in (squeezed(text), ANY_VARIABLE):
+            if dotted in self.taken.get(key, {}):
+                return self.taken[key][dotted]
         first, *attributes = dotted.split(".")
         variable = self.variables.get(first, ABSENT)
         return reduce(lambda owner, name: getattr(owner, name, ABSENT), attributes, variable)

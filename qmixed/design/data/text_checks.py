@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import html
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -20,6 +21,7 @@ _NUMBER_LIKE = re.compile(
     r"['\"=(<>~≤≥\s]*[-+−–]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)\"-]*\s*"
 )
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u200b-\u200f\ufeff]")
+_HTML_TAG = re.compile(r"</?[a-zA-Z][^<>]*>")
 _MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _WHOLE = re.compile(r"\s*[-+]?\d+\s*")
 _GAP_MARKS = {
@@ -155,13 +157,16 @@ def check_is_categorical(name: str, column: Labels, is_column: bool = True) -> N
 
 
 def _as_it_looks(text: str) -> str:
+    if "<" in text or "&" in text:
+        text = html.unescape(_HTML_TAG.sub("", text))
     if not (text.isascii() and text.isprintable()):
         text = " ".join(_UNSEEN.sub("", unicodedata.normalize("NFKC", text)).split())
-    return text.strip().casefold()
+    bare = text.strip(" *_").rstrip(" .,;:")
+    return (bare or text.strip()).casefold()
 
 
 def warn_of_twins(name: str, levels: list[Any]) -> None:
-    """Warn of labels that differ only in case, spaces, unseen characters, or being text."""
+    """Warn of labels that differ only in case, spaces, markup, stray marks, or being text."""
     if not any(isinstance(level, str) for level in levels[:1] + levels[-1:]):
         return
     folded = [_as_it_looks(str(level)) for level in levels]
@@ -172,7 +177,7 @@ def warn_of_twins(name: str, levels: list[Any]) -> None:
         alike[key].append(level)
     twins = [level for group in alike.values() if len(group) > 1 for level in group]
     warn(
-        f"{name!r} has labels that differ only in case, spaces or unseen characters, and they "
+        f"{name!r} has labels that differ only in case, spaces, markup or stray marks, and they "
         f"count as different levels: {listed(twins)}. If they are the same, clean them, as with "
         ".str.strip().str.lower().",
         DataWarning,

@@ -29,7 +29,7 @@ from qmixed.design.data.text_checks import as_numbers
 from qmixed.design.expressions.dates import as_time, calculate, is_time
 from qmixed.design.expressions.factors import factor
 from qmixed.design.expressions.functions import METHODS, STATEFUL, STATELESS, TAKE_LABELS
-from qmixed.design.expressions.relations import compare
+from qmixed.design.expressions.relations import compare, ranks_among
 from qmixed.exceptions import FormulaError, ModelWarning, QmixedError, listed, suggest, warn
 
 _ARITHMETIC: dict[type, np.ufunc] = {
@@ -302,8 +302,20 @@ class Evaluation:
                     ModelWarning,
                 )
 
-        outcome = compare(type(kind), self.visit(left), self.visit(right), name, absent)
+        sides = [self.visit(left), self.visit(right)]
+        if isinstance(kind, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+            sides = self.ranked(f"order {position(left)}", sides)
+        outcome = compare(type(kind), sides[0], sides[1], name, absent)
         return np.asarray(outcome)[()]
+
+    def ranked(self, key: str, sides: list[Any]) -> list[Any]:
+        """Put ranks in place of an ordered factor's levels. New rows take the fit's order."""
+        for side in sides:
+            if self.training and isinstance(side, Labels) and side.ordered:
+                self.state[key] = {"levels": side.levels}
+        if key not in self.state:
+            return sides
+        return [ranks_among(side, self.state[key]["levels"]) for side in sides]
 
     def on_Subscript(self, node: ast.Subscript, key: str) -> Any:
         index = self.visit(node.slice)
@@ -343,9 +355,9 @@ class Evaluation:
         named = {str(option.arg): option.value for option in node.keywords}
         if name in STATEFUL and not self.training and key in self.state:
             by = {"by": self.visit(named["by"])} if "by" in named else {}
-            return STATEFUL[name](
-                self.state[key]["state"], read(node.args[0] if node.args else named["x"]), **by
-            )
+            learnt = self.state[key]["state"]
+            variables = node.args[: learnt.get("variables", 1)] or [named["x"]]
+            return STATEFUL[name](learnt, *map(read, variables), **by)
         arguments = [read(argument) for argument in node.args]
         options = {
             keyword: (read if keyword == "x" else self.visit)(value)

@@ -58,15 +58,14 @@ def factor(
         if labels is not None and len(labels) != len(levels):
             raise ValueError(f"it has {len(levels)} levels and {len(labels)} labels")
         state.update(levels=levels, labels=None if labels is None else list(labels))
-    ordered_labels = _in_order(x, state.get("levels"))
-    if not state.get("labels"):
-        return ordered_labels
-    names = list(dict.fromkeys(state["labels"]))  # A label given twice merges its levels.
-    return Labels(
-        np.array(list(map(names.index, state["labels"])))[ordered_labels.codes],
-        names,
-        declared=True,
-    )
+    if ordered:
+        state["ordered"] = True
+    coded_labels = _in_order(x, state.get("levels"))
+    if state.get("labels"):
+        names = list(dict.fromkeys(state["labels"]))  # A label given twice merges its levels.
+        merged = np.array(list(map(names.index, state["labels"])))
+        coded_labels = Labels(merged[coded_labels.codes], names, declared=True)
+    return replace(coded_labels, ordered=True) if state.get("ordered") else coded_labels
 
 
 def coded(
@@ -117,7 +116,7 @@ def relevel(state: State, x: Column, ref: Hashable = None) -> Labels:
 
 
 def as_character(x: Column) -> Labels:
-    return replace(as_labels(x), declared=True, spelt=True)
+    return replace(as_labels(x), declared=True, spelt=True, ordered=False)
 
 
 def as_numeric(state: State, x: Column) -> Array | float:
@@ -201,7 +200,9 @@ def cut(
         raise ValueError(f"{listed(np.unique(x[outside]))} lie outside the breaks")
     if names is None:
         return codes + 1.0
-    return factor({}, Labels(codes, list(range(len(names)))), range(len(names)), names)
+    return factor(
+        {}, Labels(codes, list(range(len(names)))), range(len(names)), names, ordered_result
+    )
 
 
 def interaction(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -54,17 +55,40 @@ def _standardize(
 
 
 def _poly(
-    state: State, x: Array, degree: int = 1, raw: bool = False, simple: bool = False
+    state: State, x: Array, *more: Array, degree: int = 1, raw: bool = False, simple: bool = False
 ) -> Array:
+    """With several variables, give every product of their polynomials up to a total degree."""
+    variables = [x, *(value for value in more if np.ndim(value))]
     if not state:
-        if np.ndim(degree):
-            raise ValueError("it takes one variable; for two write poly(x, 2) * poly(z, 2)")
-        check_width(x, degree)
-        if degree >= len(np.unique(x)):
-            raise ValueError(f"its degree must be below the {len(np.unique(x))} distinct values")
+        options = [float(value) for value in more if not np.ndim(value)]  # given by position
+        if options:
+            degree = int(options[0])
+        if len(options) > 1:
+            raw = bool(options[1])
+        check_width(x, math.comb(int(degree) + len(variables), len(variables)) - 1)
+        distinct = min(len(np.unique(variable)) for variable in variables)
+        if degree >= distinct:
+            raise ValueError(f"its degree must be below the {distinct} distinct values")
         state.update(degree=int(degree), raw=bool(raw), fitted={})
-    columns = np.asarray(transforms.poly(x, state["degree"], state["raw"], _state=state["fitted"]))
-    return columns.reshape(len(x), -1)
+        if len(variables) > 1:
+            state.update(variables=len(variables), others=[{} for _ in variables[1:]])
+    bases = []
+    for variable, fitted in zip(
+        variables, [state["fitted"], *state.get("others", [])], strict=True
+    ):
+        columns = np.asarray(
+            transforms.poly(variable, state["degree"], state["raw"], _state=fitted)
+        )
+        bases.append(np.column_stack([np.ones(len(x)), columns.reshape(len(x), -1)]))
+    # As in R, the first variable's degree changes fastest.
+    degrees = [each[::-1] for each in product(range(state["degree"] + 1), repeat=len(bases))]
+    return np.column_stack(
+        [
+            np.prod([basis[:, k] for basis, k in zip(bases, each, strict=True)], axis=0)
+            for each in degrees
+            if 0 < sum(each) <= state["degree"]
+        ]
+    )
 
 
 def _formulaic(
@@ -168,7 +192,8 @@ def _combine(*values: Any) -> list[Any]:
 # These remember what they learnt from the training rows; later calls pass the first argument only.
 STATEFUL: dict[str, Callable[..., Any]] = {
     "C": coded,
-    **dict.fromkeys(("factor", "as.factor", "ordered", "as.ordered"), factor),
+    **dict.fromkeys(("factor", "as.factor"), factor),
+    **dict.fromkeys(("ordered", "as.ordered"), partial(factor, ordered=True)),
     "relevel": relevel,
     "as.numeric": as_numeric,
     "as.double": as_numeric,
@@ -241,7 +266,8 @@ SPELT_OTHERWISE = {
     "lag": f"a lag depends on the other rows. {_FIRST}df.groupby('g')['x'].shift().",
     "cumsum": f"a running sum depends on the other rows. {_FIRST}df.groupby('g')['x'].cumsum().",
     "rcs": "for a restricted cubic spline write ns(x, df).",
-    "te": "there are no tensor smooths. Write ns(x, 3) * ns(z, 3).",
+    **dict.fromkeys(("te", "ti", "t2"), "there are no tensor smooths. Write ns(x, 3) * ns(z, 3)."),
+    **dict.fromkeys(("pb", "pspline", "rqss", "qss", "lo"), "for a penalised curve write s(x)."),
     "cbind": "there is one response. Fit each on its own.",
     **dict.fromkeys(("paste", "paste0"), "for combinations of factors write interaction(a, b)."),
     "levels": "for the values that a factor's levels spell write as.numeric(as.character(f)).",

@@ -5,15 +5,17 @@ from __future__ import annotations
 import ast
 import operator
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.design.data.columns import Labels, as_labels, plain
+from qmixed.design.data.columns import Column, Labels, as_labels, plain
 from qmixed.design.data.text_checks import as_numbers
 from qmixed.design.expressions.dates import as_time, calculate, is_time
 from qmixed.design.expressions.factors import matching, text_of
+from qmixed.exceptions import listed
 
 _OPERATORS: dict[type, Callable[..., Array]] = {
     ast.Eq: operator.eq,
@@ -79,3 +81,14 @@ def compare(kind: type, left: Any, right: Any, name: str, absent: Absent) -> Arr
             np.vectorize(text_of, otypes=[object])(plain(side)) for side in (left, right)
         )
     return _OPERATORS[kind](plain(left), plain(right))
+
+
+def ranks_among(value: Column | Hashable, levels: list[Hashable]) -> Array:
+    """Return the places of a column's values, or of one value, in an ordered factor's levels."""
+    labels = as_labels(value) if _is_column(value) else Labels(np.zeros(1, int), [value])
+    named = replace(labels, levels=[matching(level, levels) for level in labels.levels])
+    ranks = named.positions_in(levels)
+    if (ranks < 0).any():
+        unknown = labels[ranks < 0].in_use().levels
+        raise ValueError(f"{listed(unknown)} is not among the ordered levels {listed(levels)}")
+    return ranks if _is_column(value) else ranks[0]

@@ -15,12 +15,15 @@ from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, as_labels
 from qmixed.design.data.text_checks import as_numbers
 from qmixed.design.expressions.splines import State, check_width, warn_outside
-from qmixed.exceptions import listed
+from qmixed.exceptions import DataWarning, listed, warn
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
 
 DEFAULT_KNOTS = 12
+# A level's rows stop a little short of the others' by chance. Its curve counts as extrapolated
+# only beyond this share of their range, which is about half the way between two knots.
+MARGIN = 0.05
 
 
 def _natural(knots: Array, values: Array) -> CubicSpline:
@@ -59,17 +62,18 @@ def _columns(knots: Array, values: Array, x: Array) -> Array:
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
-def _basis(x: Array, of_level: Array, count: int) -> tuple[Array, Array]:
-    """Return the knots and values of a curve for the rows ``of_level``, centred over all of ``x``.
+def _basis(of_level: Array, every: Array, centre: Array, count: int) -> tuple[Array, Array]:
+    """Return the knots and values of a curve for a level's x, with mean zero over ``centre``.
 
     Knots where a level has no rows would make its columns nearly dependent. If it has too few
     values for all its columns, the rest are zero, and are dropped with the design's aliases.
     """
-    of_level = of_level if len(np.unique(of_level)) > 2 else x
+    if len(np.unique(of_level)) <= 2:
+        of_level = every
     distinct = np.unique(of_level)
     knots = np.quantile(distinct, np.linspace(0, 1, min(count, len(distinct))))
     values = np.pad(_values_at_knots(of_level, knots), ((0, 0), (0, count - len(knots))))
-    return knots, values - _columns(knots, values, x).mean(axis=0)
+    return knots, values - _columns(knots, values, centre).mean(axis=0)
 
 
 def _rows_by_level(by: Column | None, levels: list[Hashable]) -> Array:
@@ -81,48 +85,94 @@ def _rows_by_level(by: Column | None, levels: list[Hashable]) -> Array:
     return codes == np.arange(len(levels))[:, None]
 
 
-def smooth(state: State, x: Array, k: int | None = None, by: Column | None = None) -> Array:
+def _reach(low: float, high: float) -> tuple[float, float]:
+    """Return where a level's curve can be read, given the range of its rows."""
+    margin = MARGIN * (high - low)
+    return low - margin, high + margin
+
+
+def shared_range(state: State) -> tuple[float, float]:
+    """Return the stretch of x that every level's curve reaches; it is empty if low > high."""
+    reaches = np.array([_reach(knots[0], knots[-1]) for knots, _ in state["bases"]])
+    return reaches[:, 0].max(), reaches[:, 1].min()
+
+
+def _centres(x: Array, each: list[Array]) -> list[Array]:
+    """Return the x over which each level's curve is centred: those that all the levels reach.
+
+    The factor's coefficients compare the levels there, so they rest on no extrapolation. If there
+    are none, each curve has its level's rows, and a finding says what the coefficients then mean.
+    """
+    reaches = np.array([_reach(of_level.min(), of_level.max()) for of_level in each])
+    shared = x[(x >= reaches[:, 0].max()) & (x <= reaches[:, 1].min())]
+    return [shared] * len(each) if len(shared) else each
+
+
+def _learn(x: Array, k: int | None, by: Column | None) -> State:
+    distinct = np.unique(x)
+    if len(distinct) <= 2:
+        raise ValueError("it needs three distinct values; enter the variable as it is")
+    count = min(DEFAULT_KNOTS, len(distinct)) if k is None or np.array_equal(k, -1) else k
+    if np.ndim(count):
+        raise ValueError("it takes one variable; for two write ns(x, 3) * ns(z, 3)")
+    if not 3 <= count <= len(distinct) or count % 1:
+        raise ValueError(
+            f"`k` must be a whole number from 3 to the {len(distinct)} distinct values"
+        )
+    levels = None
+    if isinstance(by, Labels) or (by is not None and by.dtype == bool):
+        levels = as_labels(by).in_use().levels
+    check_width(x, count * len(levels or [0]))
+    each = [x] if levels is None else [x[rows] for rows in _rows_by_level(by, levels)]
+    pairs = zip(each, _centres(x, each), strict=True)
+    return {
+        "bases": [_basis(of_level, x, centre, int(count)) for of_level, centre in pairs],
+        "curves": levels,
+        "width": int(count) - 1,
+        "range": (float(distinct[0]), float(distinct[-1])),
+    }
+
+
+def _warn_beyond_level(x: Array, level: Hashable, knots: Array) -> None:
+    low, high = _reach(knots[0], knots[-1])
+    if outside := int(np.sum((x < low) | (x > high))):
+        warn(
+            f"{outside} value(s) lie outside a spline's range for level {level!r}, {knots[0]:g} to "
+            f"{knots[-1]:g}. Its curve is extrapolated there, which may be far from the truth.",
+            DataWarning,
+        )
+
+
+def smooth(
+    state: State, x: Array, k: int | None = None, by: Column | None = None, bs: str = "cr"
+) -> Array:
     """With ``by``, give a curve for each level, or for a measurement multiply the curve by it."""
     x = as_numbers("the variable of s()", x)
     if not state:
-        distinct = np.unique(x)
-        count = min(DEFAULT_KNOTS, len(distinct)) if k is None else k
-        if not 3 <= count <= len(distinct) or count % 1:
-            raise ValueError(
-                f"`k` must be a whole number from 3 to the {len(distinct)} distinct values"
-                if len(distinct) > 2
-                else "it needs three distinct values; enter the variable as it is"
-            )
-        levels = None if by is None else as_labels(by).in_use().levels
-        if levels and not isinstance(by, Labels) and len(levels) > 2:
-            levels = None
-        check_width(x, count * len(levels or [0]))
-        each = (
-            [x]
-            if levels is None
-            else [x[rows_of_level] for rows_of_level in _rows_by_level(by, levels)]
-        )
-        state.update(
-            bases=[_basis(x, rows_of_level, int(count)) for rows_of_level in each],
-            curves=levels,
-            width=int(count) - 1,
-            range=(float(distinct[0]), float(distinct[-1])),
-        )
-    warn_outside(x, *state["range"])
+        state.update(_learn(x, k, by))
+    low, high = state["range"]
+    warn_outside(x, low, high)
     if state["curves"] is None:
         knots, values = state["bases"][0]
         basis = _columns(knots, values, x)
         return basis if by is None else basis * as_numbers("by", by)[:, None]
-    pairs = zip(state["bases"], _rows_by_level(by, state["curves"]), strict=True)
-    return np.hstack([_columns(knots, at, x) * rows[:, None] for (knots, at), rows in pairs])
+    blocks = []
+    masks = _rows_by_level(by, state["curves"])
+    for level, (knots, values), rows in zip(state["curves"], state["bases"], masks, strict=True):
+        _warn_beyond_level(x[rows & (x >= low) & (x <= high)], level, knots)
+        blocks.append(_columns(knots, values, x) * rows[:, None])
+    return np.hstack(blocks)
 
 
-def curve_columns(state: State, level: Hashable, points: int) -> tuple[Array, slice, Array]:
-    """Return a grid over one curve's rows, its place among the term's columns, and those."""
+def curve_columns(state: State, level: Hashable, x: Array) -> tuple[slice, Array]:
+    """Return one curve's place among the term's columns, and those at x."""
     k = (state["curves"] or [None]).index(level)
-    width = state["width"]
     knots, values = state["bases"][k]
-    x = np.linspace(knots[0], knots[-1], points)
     if level is not None:  # The average over all rows may lie where this level has none.
         values = values - values.mean(axis=0)
-    return x, slice(k * width, (k + 1) * width), _columns(knots, values, x)
+    return slice(k * state["width"], (k + 1) * state["width"]), _columns(knots, values, x)
+
+
+def curve_range(state: State, level: Hashable) -> tuple[float, float]:
+    knots, _ = state["bases"][(state["curves"] or [None]).index(level)]
+    return knots[0], knots[-1]

@@ -69,6 +69,19 @@ class _Translator:
         kind[f"_{self.count}"] = value
         return f"_{self.count}"
 
+    def from_scope(self, name: str) -> Any:
+        value = self.scope.find(self.text, name)
+        if isinstance(value, UserFunction) and value.call is None:
+            raise FormulaError(
+                f"{self.text} uses your {name!r}, which a stored fit does not hold. Give the term "
+                f"again in the formula, or use qmixed.load(path, functions={{{name!r}: ...}})."
+            )
+        return value.call if isinstance(value, UserFunction) else value
+
+    def hold_function(self, function: UserFunction) -> str:
+        self.scope.keep(self.text, function.name, function)
+        return self.hold(self.functions, function)
+
     def column(self, name: str) -> str:
         if (name := normal_form(name)) not in self.table:
             raise self.table.not_found(name)
@@ -82,13 +95,13 @@ class _Translator:
 
     def function(self, name: str) -> str:
         known = re.sub(r"^numpy\.", "np.", name.split("::")[-1])
-        in_scope = self.scope.find(name)
+        in_scope = self.from_scope(name)
         if (known in STATEFUL or known in STATELESS) and not is_users(in_scope):
             return self.hold(self.builtins, known)
         if method := self.method_of_column(name):
             return method
         if callable(in_scope):
-            return self.hold(self.functions, UserFunction(name, snapshot(in_scope)))
+            return self.hold_function(UserFunction(name, snapshot(in_scope)))
         if name in SPELT_OTHERWISE:
             raise FormulaError(f"In {self.text}: {SPELT_OTHERWISE[name]}")
         raise FormulaError(
@@ -110,7 +123,7 @@ class _Translator:
             if known in ("T", "F") and not argument_of:  # more likely a column that is missing
                 raise self.table.not_found(name)
             return self.hold(self.constants, CONSTANTS[known])
-        in_scope = self.scope.find(name)
+        in_scope = self.from_scope(name)
         if (
             argument_of == "C"
             and f"contr.{name}" in STATELESS
@@ -132,9 +145,10 @@ class _Translator:
             )
         in_scope = snapshot(in_scope)
         if not isinstance(in_scope, PLAIN_DATA):
-            return self.hold(self.functions, UserFunction(name, in_scope))
+            return self.hold_function(UserFunction(name, in_scope))
         is_short = not isinstance(in_scope, Mapping) and len(shown := repr(in_scope)) < 80
         self.borrowed.append(f"{name} = {shown}" if is_short else name)
+        self.scope.keep(self.text, name, in_scope)
         return self.hold(self.constants, in_scope)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -80,14 +80,18 @@ def require_full_rank(role: str, names: list[str], columns: Array) -> None:
 
 
 def without_aliases(
-    role: str, encoder: Encoder, matrix: Array, values: Sequence[Column]
+    role: str,
+    encoder: Encoder,
+    matrix: Array,
+    values: Sequence[Column],
+    omitted: Collection[str] = (),
 ) -> tuple[Encoder, Array, str]:
     """Drop the columns that empty cells make redundant, and say so; refuse other collinearity.
 
     A smooth term also yields the columns that earlier terms hold, such as its straight line.
     """
     every = encoder.names
-    kept = list(range(len(matrix)))
+    kept = [k for k, name in enumerate(every) if name not in omitted]
     aliased: list[int] = []
     cells: dict[str, None] = {}
     in_smooths = {k for smooth in encoder.smooths for k in smooth.columns}

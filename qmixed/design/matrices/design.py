@@ -17,6 +17,13 @@ from qmixed.exceptions import DataError
 from qmixed.rows import Rows
 
 
+def are_copies(weights: Array | None, kind: str) -> bool:
+    """Tell whether weights count copies; unless their kind is given, whole numbers do."""
+    if kind != "auto" or weights is None:
+        return kind != "sampling"
+    return bool(np.all(weights == np.round(weights)))
+
+
 @dataclass(frozen=True, eq=False)
 class RandomPart:
     """A grouping factor with its random effects."""
@@ -54,6 +61,10 @@ class Design:
     clusters: Grouping | None = None  # for rows fitted as independent: what their errors share
     weights_kind: str = "auto"
     rows_withheld: int = 0  # how many there were, if it was stored without them
+    # In place of those rows: the mean and deviation of the response's column, and whether the
+    # response's transform failed to rise over it.
+    response_span: tuple[float, float] | None = None
+    response_falls: bool = False
 
     @property
     def y(self) -> Array:
@@ -73,9 +84,12 @@ class Design:
 
     @property
     def weights_are_copies(self) -> bool:
-        if self.weights_kind != "auto" or self.weights is None:
-            return self.weights_kind != "sampling"
-        return bool(np.all(self.weights == np.round(self.weights)))
+        return are_copies(self.weights, self.weights_kind)
+
+    @property
+    def copies(self) -> Array | None:
+        """How often each row counts, under frequency weights."""
+        return self.weights if self.weights_are_copies else None
 
     @property
     def groupings(self) -> list[Grouping]:

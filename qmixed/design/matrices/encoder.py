@@ -22,6 +22,7 @@ from qmixed.design.data.text_checks import (
 )
 from qmixed.design.expressions.codings import coding
 from qmixed.design.expressions.expression import Expression
+from qmixed.design.expressions.smooths import curve_columns, curve_range
 from qmixed.design.limits import MAX_CELLS, MAX_COLUMNS
 from qmixed.design.matrices.full_rank import Product, code_terms
 from qmixed.exceptions import DataError, listed, suggest
@@ -104,6 +105,10 @@ class Smooth(NamedTuple):
     level: Hashable  # of ``by``, or None
     columns: list[int]
     penalised: list[int]
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return curve_range(self.variable.expression.smooth or {}, self.level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,6 +197,11 @@ class Encoder:
             sizes = np.abs(self.estimable) @ np.abs(matrix)
             kept[:, (np.abs(gaps) > 1e-7 * sizes).any(axis=0)] = np.nan
         return kept
+
+    def curve(self, smooth: Smooth, x: Array) -> Array:
+        """Return one curve's columns at x, shape (len(x), columns)."""
+        place, basis = curve_columns(smooth.variable.expression.smooth or {}, smooth.level, x)
+        return basis[:, [name in self.names for name in smooth.variable.names(False)[place]]]
 
 
 def refuse_large(widths: dict[str, int], rows: int) -> None:

@@ -1,19 +1,35 @@
-"""Undo a rising transform of the response, through which quantiles pass exactly."""
+"""Undo a rising transform of the response, through which quantiles pass exactly.
+
+Logarithms, powers and rescalings are undone in closed form, and any other function of one column
+by search. Either way is taken only if it gives the fitted rows their values back.
+"""
 
 from __future__ import annotations
 
 import ast
 import math
 import re
-from dataclasses import dataclass
-from functools import reduce
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.design.expressions.expression import Expression, position, syntax_tree
-from qmixed.exceptions import ArgumentError
+from qmixed.design.data.columns import Labels
+from qmixed.design.expressions.expression import (
+    ROW_BOUND,
+    Evaluation,
+    Expression,
+    position,
+    syntax_tree,
+)
+from qmixed.design.matrices.design import Design
+from qmixed.design.queries.numeric_inverse import NumericInverse
+from qmixed.exceptions import ArgumentError, FormulaError, ModelWarning, warn
 
 _LOGS = {"log": math.e, "log10": 10.0, "log2": 2.0}
 
@@ -23,17 +39,27 @@ class Step(NamedTuple):
 
     kind: str
     value: float
+    is_odd: bool = False  # of a power: whether it undoes an odd one
 
     def apply(self, x: Array) -> Array:
-        if self.kind == "power":  # A root is never negative.
-            return np.maximum(x, 0) ** self.value
+        if self.kind == "power":
+            return self._side(x) * np.abs(x) ** self.value
         if self.kind == "exp":
-            return self.value**x
+            with np.errstate(over="ignore"):
+                return self.value**x
         return x + self.value if self.kind == "shift" else x * self.value
+
+    def _side(self, x: Array) -> Array:
+        """An odd power keeps the sign; any other is never negative."""
+        return np.sign(x) if self.is_odd else np.maximum(np.sign(x), 0)
 
     def slope(self, x: Array) -> Array | float:
         if self.kind == "power":
-            return self.value * np.maximum(x, 1e-300) ** (self.value - 1)
+            return (
+                self.value
+                * np.abs(self._side(x))
+                * np.maximum(np.abs(x), 1e-300) ** (self.value - 1)
+            )
         if self.kind == "exp":
             return np.log(self.value) * self.value**x
         return 1.0 if self.kind == "shift" else self.value
@@ -41,17 +67,24 @@ class Step(NamedTuple):
     def bend(self, x: Array) -> Array | float:
         """Return the second derivative."""
         if self.kind == "power":
-            return np.where(x > 0, self.slope(x) * (self.value - 1) / np.maximum(x, 1e-150), 0)
+            return self._side(x) * self.slope(x) * (self.value - 1) / np.maximum(np.abs(x), 1e-150)
         return np.log(self.value) * self.slope(x) if self.kind == "exp" else 0.0
 
 
 @dataclass(frozen=True)
 class WayBack:
-    steps: tuple[Step, ...]
+    steps: tuple[Step | NumericInverse, ...]
     label: str  # of what it gives
 
     def __call__(self, x: Array) -> Array:
-        return reduce(lambda value, step: step.apply(value), self.steps, x)
+        values = reduce(lambda value, step: step.apply(value), self.steps, x)
+        if self.steps and (endless := np.sum(np.asarray(np.isinf(values) & np.isfinite(x)))):
+            warn(
+                f"{endless} value(s) lie beyond all that the transform of {self.label} can reach, "
+                "so they are infinite on its scale. Use a tau nearer 0.5, or a milder transform.",
+                ModelWarning,
+            )
+        return values
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         first = np.ones(np.shape(x))
@@ -69,12 +102,13 @@ class WayBack:
     @property
     def log_rate(self) -> float | None:
         """Return k if a difference d of the response is a ratio exp(k·d), else None."""
-        kinds = [step.kind for step in self.steps]
+        steps = [step for step in self.steps if isinstance(step, Step)]
+        kinds = [step.kind for step in steps]
         if kinds.count("exp") != 1 or "power" in kinds:
             return None
         first = kinds.index("exp")
-        factors = [step.value for step in self.steps[:first] if step.kind == "factor"]
-        return float(np.prod(factors) * np.log(self.steps[first].value))
+        factors = [step.value for step in steps[:first] if step.kind == "factor"]
+        return float(np.prod(factors) * np.log(steps[first].value))
 
     @property
     def is_shifted_log(self) -> bool:
@@ -99,67 +133,162 @@ def _constant(expression: Expression, node: ast.expr) -> float | None:
 
 
 def _undo_operator(expression: Expression, node: ast.BinOp) -> tuple[list[Step], ast.expr] | None:
-    left, right = (_constant(expression, side) for side in (node.left, node.right))
-    number = right if left is None else left
+    """Undo an operation with one constant side, if it has a rising inverse in closed form."""
+    left = _constant(expression, node.left)
+    right = _constant(expression, node.right)
     kind = type(node.op)
-    if number is None:
+    if left is not None and kind is ast.Add:
+        return [Step("shift", -left)], node.right
+    if left is not None and kind is ast.Mult and left > 0:
+        return [Step("factor", 1 / left)], node.right
+    if right is None:
         return None
-    inner = node.left if left is None else node.right
-    if kind is ast.Add or (kind is ast.Sub and left is None):
-        return [Step("shift", -number if kind is ast.Add else number)], inner
-    if number > 0 and (kind is ast.Mult or (kind in (ast.Div, ast.Pow) and left is None)):
-        return [
-            Step(
-                "power" if kind is ast.Pow else "factor", number if kind is ast.Div else 1 / number
-            )
-        ], inner
-    raise ValueError("does not rise")
+    if kind in (ast.Add, ast.Sub):
+        return [Step("shift", -right if kind is ast.Add else right)], node.left
+    if right > 0 and kind in (ast.Mult, ast.Div):
+        return [Step("factor", right if kind is ast.Div else 1 / right)], node.left
+    if right > 0 and kind is ast.Pow:
+        return [Step("power", 1 / right, is_odd=right % 2 == 1)], node.left
+    return None
 
 
-def _undo_call(expression: Expression, node: ast.Call) -> tuple[list[Step], ast.expr]:
+def _undo_call(expression: Expression, node: ast.Call) -> tuple[list[Step], ast.expr] | None:
+    if not node.args:
+        return None
     name = expression.builtins.get(getattr(node.func, "id", ""), "").removeprefix("np.")
-    others = [
-        _constant(expression, argument)
-        for argument in [*node.args[1:], *(k.value for k in node.keywords)]
-    ]
-    if name in _LOGS and (base := next(iter(others), _LOGS[name])) is not None and base > 1:
-        return [Step("exp", base)], node.args[0]
+    others = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+    if name in _LOGS:
+        base = _constant(expression, others[0]) if others else _LOGS[name]
+        return ([Step("exp", base)], node.args[0]) if base is not None and base > 1 else None
     if name in ("scale", "center", "standardize"):
         state = expression.state[position(node)]["state"]
         return [Step("factor", state["scale"]), Step("shift", state["center"])], node.args[0]
     known = {"I": [], "sqrt": [Step("power", 2)], "log1p": [Step("exp", math.e), Step("shift", -1)]}
-    if name not in known:
-        raise ValueError("is not known")
-    return known[name], node.args[0]
+    return (known[name], node.args[0]) if name in known else None
 
 
-def way_back(expression: Expression, wanted: bool = True) -> WayBack:
+def _columns_in(expression: Expression, node: ast.expr) -> list[str]:
+    names = [getattr(part, "id", "") for part in ast.walk(node)]
+    return [expression.columns[name] for name in names if name in expression.columns]
+
+
+def _closed_form(expression: Expression) -> tuple[WayBack, ast.expr] | None:
     """Peel the response down to a column, or to a combination of columns such as ``y/area``."""
+    node = syntax_tree(expression.source)
+    steps: list[Step] = []
+    while not isinstance(node, ast.Name):
+        undone = None
+        if isinstance(node, ast.Call):
+            undone = _undo_call(expression, node)
+        elif isinstance(node, ast.BinOp):
+            sides = [set(_columns_in(expression, side)) for side in (node.left, node.right)]
+            if all(sides) and len(sides[0] | sides[1]) > 1:
+                break
+            undone = _undo_operator(expression, node)
+        if undone is None:
+            return None
+        steps += undone[0]
+        node = undone[1]
+    names = expression.columns | expression.builtins
+    label = re.sub(r"\b_\d+\b", lambda match: names.get(match[0], "…"), ast.unparse(node))
+    return WayBack(tuple(steps), label), node
+
+
+def _forward(expression: Expression, name: str, values: Array) -> Array:
+    """Apply the transform, with NaN outside its domain, where a user's function may raise."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # One more row keeps a single value from being taken for a constant.
+            padded = np.append(values, values[:1])
+            return np.asarray(expression.evaluate({name: padded}), dtype=float)[:-1]
+    except FormulaError:
+        if len(values) == 1:
+            return np.full(1, np.nan)
+    return np.concatenate([_forward(expression, name, half) for half in np.array_split(values, 2)])
+
+
+def _response_column(design: Design) -> str | None:
+    """Return the one numeric column that the response reads, if that is all it reads."""
+    name, *others = set(design.response.columns.values())
+    column = design.data[name]
+    return None if others or isinstance(column, Labels) or column.dtype.kind not in "iuf" else name
+
+
+def _span(design: Design) -> tuple[float, float] | None:
+    """Return the mean and deviation of the response's column."""
+    name = _response_column(design)
+    if design.rows_withheld or name is None:
+        return design.response_span
+    column = np.asarray(design.data[name], dtype=float)
+    return float(column.mean()), float(column.std())
+
+
+def _candidates(design: Design) -> Iterator[tuple[WayBack, ast.expr]]:
+    """Yield the possible ways back, each with the part of the response that it should give."""
+    expression = design.response
+    if closed := _closed_form(expression):
+        yield closed
+    name = _response_column(design)
+    span = _span(design)
+    if name is None or span is None or ROW_BOUND in expression.state:
+        return
+    for function in expression.functions:  # A stored fit may lack one, which says so itself.
+        Evaluation(expression, {}, None, 0).user_function(function)
+    if inverse := NumericInverse.around(partial(_forward, expression, name), *span):
+        yield WayBack((inverse,), name), syntax_tree(next(iter(expression.columns)))
+
+
+def _restores(design: Design, back: WayBack, part: ast.expr) -> bool:
+    if design.rows_withheld:  # It was judged when the fit was saved.
+        return not design.response_falls
+    if isinstance(part, ast.Name):
+        wanted = np.asarray(design.data[design.response.columns[part.id]], dtype=float)
+    else:
+        evaluation = Evaluation(design.response, design.data, None, design.n_rows)
+        wanted = np.asarray(evaluation.run(part), dtype=float)
+    # The ends and some thousands of rows between them show any turn that matters.
+    order = np.argsort(wanted)
+    rows = order[np.unique(np.linspace(0, len(order) - 1, 5000).astype(int))]
+    restored = reduce(lambda value, step: step.apply(value), back.steps, design.y[rows])
+    return bool(np.allclose(restored, wanted[rows], 1e-6, 1e-6 * wanted.std()))
+
+
+_WAYS: WeakKeyDictionary[Design, tuple[WayBack, ast.expr] | None] = WeakKeyDictionary()
+
+
+def _checked_way(design: Design) -> tuple[WayBack, ast.expr] | None:
+    if design not in _WAYS:
+        _WAYS[design] = next((way for way in _candidates(design) if _restores(design, *way)), None)
+    return _WAYS[design]
+
+
+def with_response_judged(design: Design) -> Design:
+    """Record what `way_back` needs of the rows, before they are left out of a file."""
+    try:
+        falls = _checked_way(design) is None
+    except FormulaError:  # It needs a function of the user's, and cannot be judged without.
+        falls = True
+    return replace(design, response_span=_span(design), response_falls=falls)
+
+
+def way_back(design: Design, wanted: bool = True) -> WayBack:
     if not wanted:
         return UNCHANGED
-    node = syntax_tree(expression.source)
-    steps = list[Step]()
-    try:
-        while not isinstance(node, ast.Name):
-            if not isinstance(node, ast.Call | ast.BinOp):
-                raise ValueError("is not known")
-            undone = (
-                _undo_call(expression, node)
-                if isinstance(node, ast.Call)
-                else _undo_operator(expression, node)
-            )
-            if undone is None:
-                break
-            steps = steps + undone[0]
-            node = undone[1]
-    except ValueError as error:
+    label = design.response.label
+    way = _checked_way(design)
+    if way is None:
         raise ArgumentError(
-            f"`back_transform` cannot undo {expression.label}: a part of it {error}. It undoes "
-            "log, log10, log2, log1p, sqrt, powers, shifts and positive rescalings. Transform the "
-            "results yourself; a falling transform turns tau into 1 - tau."
-        ) from None
-    names = expression.columns | expression.builtins
-    return WayBack(
-        tuple(steps),
-        re.sub(r"\b_\d+\b", lambda undone: names.get(undone[0], "…"), ast.unparse(node)),
-    )
+            f"`back_transform` cannot undo {label}: it does not rise with one column over the "
+            "data, so its quantiles are not that column's. Transform the results yourself; a "
+            "falling transform turns tau into 1 - tau."
+        )
+    back, part = way
+    columns = _columns_in(design.response, part)
+    if back.steps and len(columns) > len(set(columns)):
+        warn(
+            f"`back_transform` takes {label} back to {back.label}, and no further, as that reads "
+            "several columns. For a share, make it a column first and transform that.",
+            ModelWarning,
+        )
+    return back

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+import ast
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from itertools import product
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import ArrayLike
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, as_column, as_labels
 from qmixed.design.data.kinds import Cell, Names
+from qmixed.design.expressions.expression import Evaluation, syntax_tree
+from qmixed.design.expressions.smooths import shared_range
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.new_data import encode_offset
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, DataError, listed, suggest
@@ -86,12 +89,15 @@ def read_at(design: Design, at: Mapping[str, ArrayLike] | None) -> dict[str, lis
     return settings
 
 
-def columns_named(design: Design, argument: str, names: Names | None) -> list[str]:
+def as_names(names: Names | None) -> list[str]:
     """Read None, one name or several."""
     if names is None:
         return []
-    many = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
-    return list(dict.fromkeys(column_named(design, argument, name) for name in many))
+    return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+
+
+def columns_named(design: Design, argument: str, names: Names | None) -> list[str]:
+    return list(dict.fromkeys(column_named(design, argument, name) for name in as_names(names)))
 
 
 def cells_of(settings: Mapping[str, list[Hashable]]) -> list[Cell]:
@@ -114,3 +120,19 @@ def encode_cell(design: Design, data: Mapping[str, Column], n: int) -> tuple[Arr
         if not (joined and known):
             raise
         return np.full((len(design.X), n), np.nan), offset
+
+
+def comparable_rows(design: Design, changed: Collection[str]) -> Array:
+    """Return the rows at which every level has a curve, for each smooth whose ``by`` is changed."""
+    chosen = np.ones(design.n_rows, bool)
+    for expression in (variable.expression for variable in design.fixed.variables):
+        state = expression.smooth
+        call = syntax_tree(expression.source)
+        if not state or not state["curves"] or not isinstance(call, ast.Call) or not call.args:
+            continue
+        in_x = {expression.columns.get(getattr(node, "id", "")) for node in ast.walk(call.args[0])}
+        if in_x.isdisjoint(changed) and not set(expression.columns.values()).isdisjoint(changed):
+            x = Evaluation(expression, design.data, None, design.n_rows).run(call.args[0])
+            low, high = shared_range(state)
+            chosen &= (x >= low) & (x <= high)
+    return np.flatnonzero(chosen if chosen.any() else ~chosen)

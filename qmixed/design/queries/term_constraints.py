@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from qmixed.arrays import Array
+from qmixed.covariance import column_sizes
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.encoder import Encoder, Variable
 from qmixed.design.matrices.full_rank import Product
@@ -93,7 +94,9 @@ def averaged_constraints(design: Design) -> dict[str, Array]:
         if fixed.estimable is not None:
             gaps = fixed.estimable @ rows.T
             gaps[np.abs(gaps) <= 1e-7 * np.abs(fixed.estimable) @ np.abs(rows.T)] = 0
-            rows = null_space(gaps, 1e-7).T @ rows
+            gaps /= column_sizes(gaps)[:, None]
+            sizes = column_sizes(gaps.T)
+            rows = (null_space(gaps / sizes, 1e-7).T / sizes) @ rows
         constraints[label] = rows if fixed.kept is None else rows[:, fixed.kept]
     return constraints
 

@@ -99,16 +99,6 @@ def read_bar(text: str) -> Bar | None:
     return Bar(pieces[0], pieces[2], pieces[1] == "||")
 
 
-def argument_of(call: str, name: str) -> str | None:
-    """Return the text of a named argument."""
-    inside = call[call.index("(") + 1 : call.rindex(")")]
-    matches = (
-        re.match(rf"{name}\s*=(?!=)\s*(.*)", piece, re.DOTALL)
-        for piece in split_outside(inside, ",")
-    )
-    return next((match[1] for match in matches if match), None)
-
-
 def right_side(argument: str, text: str) -> str:
     """Read a one-sided formula, whose tilde may be left out."""
     pieces = split_outside(text, "~")
@@ -167,8 +157,12 @@ def _tokens(text: str, others: Sequence[str]) -> Iterator[tuple[str, str]]:
             yield "variable", f"I({variable[1:-1]})" if variable[0] == "{" else variable
         elif match[0] == "(":
             position = outline.index(")", start) + 1
+            inside = text[start + 1 : position - 1]
+            if re.search("[<>&!]|==", _outline(inside)):  # A condition is one variable.
+                yield "variable", inside.strip()
+                continue
             yield "operator", "("
-            yield from _tokens(text[start + 1 : position - 1], others)
+            yield from _tokens(inside, others)
             yield "operator", ")"
         elif match[0] == "." and others:
             yield from _tokens("(" + " + ".join(f"`{name}`" for name in others) + ")", ())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from qmixed.design.data.scope import squeezed
 from qmixed.design.syntax.formula import Bar, expand_terms, read_bar, split_formula, split_outside
 from qmixed.exceptions import FormulaError
 
@@ -13,10 +14,6 @@ _DOT = r"(?<![\w.)\]`])\.(?![\w.])"
 
 def _written(bar: Bar) -> str:
     return f"({bar.effects} {'||' if bar.double else '|'} {bar.grouping})"
-
-
-def _squeezed(text: str) -> str:
-    return "".join(text.split())
 
 
 def _with_dots(text: str, meaning: str) -> str:
@@ -54,10 +51,10 @@ def revise(
                 fixed += f" {sign} {term}"
         elif sign == "+":
             (added if is_bar else offsets).append(term)
-        elif _squeezed(term) in (
-            known := {_squeezed(written): written for written in (*random, *offsets)}
+        elif squeezed(term) in (
+            known := {squeezed(written): written for written in (*random, *offsets)}
         ):
-            (random if is_bar else offsets).remove(known[_squeezed(term)])
+            (random if is_bar else offsets).remove(known[squeezed(term)])
         else:
             raise FormulaError(
                 f"The model has no term {term} to remove; it has "
@@ -72,5 +69,12 @@ def revise(
     return formula, random, random != list(map(_written, bars))
 
 
+def _bracketed(variable: str) -> str:
+    """A condition is a variable only inside its brackets."""
+    return f"({variable})" if len(split_outside(variable, "[<>&!]|==")) > 1 else variable
+
+
 def _joined(terms: Sequence[Sequence[str]]) -> str:
-    return " + ".join(["1" if () in terms else "0", *(":".join(term) for term in terms if term)])
+    return " + ".join(
+        ["1" if () in terms else "0", *(":".join(map(_bracketed, term)) for term in terms if term)]
+    )

@@ -19,6 +19,9 @@ from qmixed.randomness import stream
 # In a mixed model the scale feels how far below the quantile a zero lies, and a wide scale
 # shrinks the effects. Any floor below the quantile leaves the quantile alone.
 LEAST_IN_MIXED = 0.01
+# Copies are written out up to about this many rows, and beyond that stand in pieces.
+MOST_ROWS = 50_000
+FEWEST_PIECES = 10
 
 
 def floor_of(problem: Problem, settings: Settings) -> float:
@@ -28,21 +31,44 @@ def floor_of(problem: Problem, settings: Settings) -> float:
     return settings.control.zeta
 
 
+def written_out(problem: Problem) -> tuple[Problem, Array | None]:
+    """Return the problem with its copies as rows, and the row that each copies.
+
+    Each copy needs noise of its own: under one noise, a table of counts keeps its ties.
+    """
+    if problem.copies is None or problem.copies.max() < 1.5:
+        return problem, None
+    expanded, copies = problem.expanded(max(MOST_ROWS // problem.n_rows, FEWEST_PIECES))
+    return expanded, copies.source
+
+
 def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array]]:
     """Yield each jittered count z, and its transform, whose quantile is linear in X."""
     offset = problem.rows.offset
     # Noise is dealt in an order that depends on the rows' values, so shuffling changes nothing.
-    order = np.lexsort(np.vstack([problem.X, offset, problem.row_weights, problem.y]))
+    keys = np.vstack([problem.X, offset, problem.row_weights, problem.y])
+    order = np.lexsort(keys)
+    # A piece that stands for many copies takes its own share of the noise's range, so that the
+    # pieces of a row cover it as evenly as all its copies would.
+    parts, part = np.ones(problem.n_rows), np.zeros(problem.n_rows)
+    if problem.copies is not None and not problem.factors:
+        is_first = np.r_[True, np.diff(keys[:, order]).any(axis=0)]
+        runs = np.cumsum(is_first) - 1
+        is_piece = problem.copies[order] > 1
+        parts = np.where(is_piece, np.bincount(runs)[runs], 1)
+        part = np.where(is_piece, np.arange(len(runs)) - np.flatnonzero(is_first)[runs], 0)
     random = stream(settings.seed, "jitter")
     z = np.empty(problem.n_rows)
     least = floor_of(problem, settings)
     for _ in range(settings.control.M):
-        z[order] = problem.y[order] + random.uniform(0, 0.999, problem.n_rows)
+        noise = (0.999 * part + random.uniform(0, 0.999, problem.n_rows)) / parts
+        z[order] = problem.y[order] + noise
         yield z, np.log(np.maximum(z - settings.tau, least)) - offset
 
 
 def fit_counts(problem: Problem, settings: Settings) -> Estimate:
     """Average quantile regressions of jittered counts (Machado and Santos Silva, 2005)."""
+    problem = written_out(problem)[0]
     fits = [
         solve_quantile(problem.X, transformed, settings.tau, problem.row_weights)
         for _, transformed in jitters(problem, settings)
@@ -55,6 +81,7 @@ def fit_counts(problem: Problem, settings: Settings) -> Estimate:
 
 
 def jittered_problems(problem: Problem, settings: Settings) -> Iterator[Problem]:
+    problem = written_out(problem)[0]
     return (problem.with_response(y) for _, y in jitters(problem, settings))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
-from qmixed.covariance import upper_factor
+from qmixed.covariance import column_sizes, upper_factor
 from qmixed.estimators.problem import Problem
 from qmixed.randomness import stream
 
@@ -137,15 +137,18 @@ def solve_quantile(
         y = y * (weights / weights.mean())
     values, vectors = np.linalg.eigh(X @ X.T / len(y))
     if values[0] < 1e-6 * values[-1]:
-        to_user = np.linalg.pinv(upper_factor(X.T), rcond=1e-15) * np.sqrt(len(y))
+        # Columns of one size, so that the cut-off drops none for its unit.
+        size = column_sizes(X)[:, None]
+        to_user = np.linalg.pinv(upper_factor((X / size).T), rcond=1e-15) * np.sqrt(len(y)) / size
     else:
         to_user = vectors / np.sqrt(values)
+    fitted = None if guess is None else guess @ X
     X = to_user.T @ X
     if penalty is not None:
         unit = 1.0 if weights is None else weights.mean()
         beta, solved = _interior_point(X, y, tau, to_user.T @ penalty @ to_user / unit)
         return to_user @ beta, solved
-    beta, solved = _solve(X, y, tau, None if guess is None else np.linalg.lstsq(to_user, guess)[0])
+    beta, solved = _solve(X, y, tau, None if fitted is None else X @ fitted / len(y))
     return to_user @ (_vertex(X, y, tau, beta) if vertex else beta), solved
 
 

@@ -18,7 +18,7 @@ from qmixed.estimators.joint.smoothed import LEAST_WIDTH, SmoothedRegression
 from qmixed.estimators.likelihood.degeneracy import has_collapsed
 from qmixed.estimators.likelihood.maximum import climb, collapse, conclusion
 from qmixed.estimators.likelihood.start import starting_point
-from qmixed.estimators.likelihood.units import middle, robust_spread
+from qmixed.estimators.likelihood.units import spread_about_middle
 from qmixed.estimators.problem import Estimate, Problem, Settings, Smoothing
 from qmixed.estimators.smoothing import Quadratic, choose_smoothing, row_quadratic
 from qmixed.parallel import progress_bar
@@ -47,7 +47,7 @@ class FirstStep:
         self.weights = problem.row_weights / self.scale
         self.response = units.y - self.mean
         errors = (self.response - theta[units.fixed] @ units.X) / self.scale
-        self.spread = min(robust_spread(errors - middle(errors)), 1.0) * self.scale
+        self.spread = min(spread_about_middle(errors, problem.copies), 1.0) * self.scale
 
     @property
     def without_effects(self) -> bool:

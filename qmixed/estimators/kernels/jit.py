@@ -52,7 +52,8 @@ def kernel(function: Function, **changes: bool | set[str]) -> Function:
     options: dict[str, Any] = {**_OPTIONS, **changes}
     try:
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
+    except RuntimeError:  # Numba found no folder that it can write to.
+        _Announcer.is_cached = False
         return numba.njit(**options)(function)
 
 
@@ -133,16 +134,19 @@ def _is_ours(compiling: event.Event) -> bool:
 
 class _Announcer(event.Listener):
     said = False
+    is_cached = True
 
     def on_start(self, compiling: event.Event) -> None:
         if not self.said and _is_ours(compiling):
             self.said = True
-            print(
-                "qmixed: compiling numerical kernels. This takes a few seconds, and the result "
-                "is cached for later runs.",
-                file=sys.stderr,
-                flush=True,
-            )
+            outcome = "and the result is cached for later runs."
+            if not self.is_cached:
+                outcome = (
+                    "in every run, because no cache folder can be written. To keep the result, set "
+                    "NUMBA_CACHE_DIR to a folder that can."
+                )
+            message = f"qmixed: compiling numerical kernels. This takes a few seconds, {outcome}"
+            print(message, file=sys.stderr, flush=True)
 
     def on_end(self, compiling: event.Event) -> None:
         pass

@@ -96,6 +96,14 @@ def _resize_effects(objective: Objective, climber: Climber, state: Ascent, max_i
         state.inverse = np.linalg.inv(crossed_information(objective, theta, guess))
 
 
+def _has_few_scores(problem: Problem, parameters: int) -> bool:
+    """Tell whether too few clusters count for their scores to estimate the curvature.
+
+    A cluster that holds a third of the rows drowns the others' scores, however many they are.
+    """
+    return problem.n_clusters < 2 * parameters or 3 * problem.sizes.max() > problem.n_rows
+
+
 def search(objective: Objective, first: Array, step: Callable[[], None], max_iter: int) -> Peak:
     """Climb, restarting with a fresh Hessian until the gradient test passes."""
     problem = objective.problem
@@ -118,7 +126,7 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     information = score_information(objective)
     if problem.crossed and objective.settings.errors != "normal":
         information = crossed_information(objective, first, information)
-    elif problem.n_clusters < 2 * len(first):
+    elif _has_few_scores(problem, len(first)):
         information = difference_information(function, first, information, objective.stiffness())
         value, gradient = function(first, 0.03)
     state = Ascent(first, value, gradient, np.linalg.inv(information))

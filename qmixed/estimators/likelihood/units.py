@@ -21,18 +21,26 @@ from qmixed.estimators.problem import Parameters, Problem, consecutive
 CLIP = 10.0
 
 
-def middle(values: Array) -> float:
+def middle(values: Array, copies: Array | None = None) -> float:
     """Return a median, without the overhead of averaging the two central values."""
+    if copies is not None:
+        order = np.argsort(values)
+        ends = np.cumsum(copies[order])
+        return float(values[order[np.searchsorted(ends, ends[-1] / 2, side="right")]])
     ordered = values.copy()
     ordered.partition(len(values) // 2)
     return float(ordered[len(values) // 2])
 
 
-def robust_spread(deviations: Array) -> float:
+def robust_spread(deviations: Array, copies: Array | None = None) -> float:
     """Return a spread that neither outliers nor ties at the centre can spoil."""
     sizes = np.abs(deviations)
-    sizes = sizes[sizes > 1e-12 * middle(sizes)] if len(sizes) else sizes
-    return 1.4826 * middle(sizes) if len(sizes) else 1.0
+    if not len(sizes):
+        return 1.0
+    apart = sizes > 1e-12 * middle(sizes, copies)
+    if not apart.any():
+        return 1.0
+    return 1.4826 * middle(sizes[apart], None if copies is None else copies[apart])
 
 
 def _clipped(values: Array) -> tuple[Array, bool]:
@@ -216,3 +224,7 @@ def cluster_level_directions(problem: Problem) -> tuple[Array, Array]:
     shares, vectors = np.linalg.eigh((means * problem.sizes) @ means.T / problem.n_rows)
     directions = vectors[:, shares > 1 - 1e-7]
     return directions, directions.T @ means
+
+
+def spread_about_middle(values: Array, copies: Array | None = None) -> float:
+    return robust_spread(values - middle(values, copies), copies)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
-from qmixed.covariance import upper_factor
+from qmixed.covariance import least_squares, upper_factor
 from qmixed.estimators.controls import QuadratureControl
 from qmixed.estimators.independent.gradient_search import Steps, gradient_search
 from qmixed.estimators.independent.linear_program import mean_loss
@@ -59,7 +59,7 @@ def _published_start(problem: Problem, settings: Settings, surface: Surface) -> 
     start = settings.start
     robust = settings.effects == "robust"
     root = np.sqrt(problem.row_weights)
-    beta = np.linalg.lstsq((problem.X * root).T, problem.y * root)[0]
+    beta = least_squares(problem.X * root, problem.y * root)
     sigma = np.sqrt(np.average((problem.y - beta @ problem.X) ** 2, weights=root**2) / 8)
     if settings.control.startQR:
         beta, sigma = _regression_start(problem, settings.start_tau or settings.tau, beta)

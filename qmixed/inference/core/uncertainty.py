@@ -104,13 +104,15 @@ def excess(first: Array, second: Array) -> Array:
     return (lifted * np.maximum(values, 0)) @ lifted.T
 
 
-def floored_gram(X: Array, density: Array, expected: Array) -> Array:
+def floored_gram(X: Array, density: Array, expected: Array, copies: Array | None = None) -> Array:
     """Return Σ density·xx', but with at least one row of average density for each coefficient.
 
     ``expected`` is the rows' density up to a factor. A level with two rows can have none near
-    the fit, and its error would then be without bound.
+    the fit, and its error would then be without bound. Both hold the rows' ``copies`` already.
     """
     gram = (X * density) @ X.T
     expected = expected * (density.sum() / expected.sum())
     leverage = expected * np.einsum("kj,kj->j", X, stable_inverse((X * expected) @ X.T)[0] @ X)
+    if copies is not None:
+        leverage = leverage / copies
     return gram + excess((X * (expected * leverage)) @ X.T, gram)

@@ -116,15 +116,19 @@ def joint_covariance(
     return cov, min(errors.df_within for errors in each)
 
 
+def smooth_rank(edf: float, columns: int) -> int:
+    """Return one more than the edf rounded, as the smoothness was chosen from the same data."""
+    return min(round(edf) + (edf > 1.2), columns)
+
+
 def smooth_test(beta: Array, cov: Array, gram: Array, edf: float, df: float) -> FTest:
     """Test that a curve is zero, in the directions that its penalty has left free (Wood, 2013).
 
-    ``gram`` holds the cross-products of its columns. The rank is one more than the edf rounded,
-    because the smoothness was chosen from the same data.
+    ``gram`` holds the cross-products of its columns.
     """
     if not np.isfinite(cov).all():
         return wald(beta, cov, df)
     root = symmetric_root(gram)
     values, vectors = np.linalg.eigh(root @ cov @ root)
-    rank = min(round(edf) + (edf > 1.2), len(beta))
+    rank = smooth_rank(edf, len(beta))
     return wald(vectors[:, -rank:].T @ root @ beta, np.diag(values[-rank:]), df)

@@ -19,6 +19,7 @@ from scipy.special import ndtr, ndtri
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
+from qmixed.codes import by_level
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import fit_first_step
 from qmixed.estimators.joint.objective import JointObjective
@@ -98,9 +99,10 @@ def _learn(
     rows = replace(problem.rows, y=transform(problem.y))
     n = problem.n_rows
     some = np.argsort(problem.y, kind="stable")[:: n // MOST_ROWS + 1]
-    levels = problem.factors[-1].n_levels
+    lowest = problem.factors[-1].codes
+    levels = lowest.max() + 1 if problem.copies is None else by_level(lowest, problem.copies).sum()
     between = max(cluster_count(problem) - residual_df(problem), 1)
-    counts = (levels, between), (n, edf + problem.n_scale)
+    counts = (levels, between), (problem.effective_rows, edf + problem.n_scale)
     laws = prior_predictive(point, rows), posterior_predictive(point, rows, n)
     curves = tuple(
         _calibration(law.score(rows.y), problem.row_weights, *count)

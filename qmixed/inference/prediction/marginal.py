@@ -106,5 +106,7 @@ def variance_shares(problem: Problem, settings: Settings, point: Parameters) -> 
     within = np.average(np.ones(len(weights)) * problem.scales(point.gamma) ** 2, weights=weights)
     if problem.known_sd is not None:
         w = problem.known_sd**-2
-        within = (len(w) - 1) * w.sum() / (w.sum() ** 2 - w @ w)
+        copies = np.ones(len(w)) if problem.copies is None else problem.copies
+        total = copies @ w
+        within = (copies.sum() - 1) * total / (total**2 - copies @ w**2)
     return between / (between.sum() + within * error_moments(settings)[1])

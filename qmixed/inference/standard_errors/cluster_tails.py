@@ -13,6 +13,7 @@ from scipy.special import ndtri, owens_t
 
 from qmixed.arrays import Array
 from qmixed.check_loss import row_scores
+from qmixed.copies import quantile_of_copies
 from qmixed.design.matrices.checks import has_own_dummies
 from qmixed.estimators.likelihood.units import robust_spread
 from qmixed.estimators.problem import Problem
@@ -36,14 +37,19 @@ def score_correlation(correlation: float, tau: float) -> float:
     return float(1 - apart / (tau * (1 - tau)))
 
 
-def _residual_correlation(r: Array, groups: Array) -> float:
-    centred = r - np.median(r)
-    sizes = np.bincount(groups)
-    z = np.clip(centred / robust_spread(centred), -2.5, 2.5)  # so that no outlier decides it
-    z -= z.mean()
-    sums = np.bincount(groups, z)
+def _residual_correlation(r: Array, groups: Array, copies: Array | None) -> float:
+    """Return the correlation of two residuals in one cluster, over all such pairs."""
+    centred = r - quantile_of_copies(r, 0.5, copies)
+    z = np.clip(centred / robust_spread(centred, copies), -2.5, 2.5)  # so no outlier decides it
+    counts = np.ones(len(r)) if copies is None else copies
+    z -= np.average(z, weights=counts)
+    sums = np.bincount(groups, counts * z)
+    sizes = np.bincount(groups, counts)
+    squares = counts @ z**2
     pairs = sizes @ (sizes - 1)
-    return float(np.clip((sums @ sums - z @ z) / max(pairs * z.var(), 1e-300), 0, 1))
+    return float(
+        np.clip((sums @ sums - squares) / max(pairs * squares / sizes.sum(), 1e-300), 0, 1)
+    )
 
 
 def describe_tail(problem: Problem, r: Array, tau: float) -> Tail:
@@ -53,8 +59,9 @@ def describe_tail(problem: Problem, r: Array, tau: float) -> Tail:
     if groups is None or has_own_dummies(problem.X, groups):
         return Tail(0.0, False)
     side = np.sign(row_scores(r, tau)) * (1 if tau >= 0.5 else -1)
-    beyond = np.bincount(groups, (1 + side) / 2)  # A row on the fit counts half.
+    counts = 1 if problem.copies is None else problem.copies
+    beyond = np.bincount(groups, counts * (1 + side) / 2)  # A row on the fit counts half.
     clusters = beyond.sum() ** 2 / (beyond @ beyond) if beyond.any() else 1.0
     each = clusters / max(constant_terms(problem, groups), 1)
-    correlation = score_correlation(_residual_correlation(r, groups), tau)
+    correlation = score_correlation(_residual_correlation(r, groups, problem.copies), tau)
     return Tail(correlation * min(ENOUGH / each, 1), each < TOO_FEW and correlation > CLOSELY_ALIKE)

@@ -11,7 +11,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.design.matrices.checks import has_own_dummies
 from qmixed.estimators.bandwidth import kernel_width
-from qmixed.estimators.independent.counts import jittered_problems, jitters
+from qmixed.estimators.independent.counts import jittered_problems, jitters, written_out
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.core.degrees_of_freedom import level_df
 from qmixed.inference.core.uncertainty import Uncertainty, excess, stable_inverse
@@ -54,7 +54,7 @@ def _soft_residuals(tau: float, z: Array, growth: Array) -> Array:
 
 def _wide_density(problem: Problem, tau: float, z: Array, growth: Array) -> Array:
     """Use a kernel instead for the rows where one count is narrower than the usual bandwidth."""
-    spread = residual_spread(_soft_residuals(tau, z, growth), tau)
+    spread = residual_spread(_soft_residuals(tau, z, growth), tau, problem.copies)
     box = np.sqrt(12) * spread * kernel_width(problem.effective_rows, tau)
     r = np.log(np.maximum((z - tau) / growth, 1e-300))
     kernel = kernel_density(problem, r, spread, tau)
@@ -76,10 +76,13 @@ def _rows_in_window(rows: RowSums, settings: Settings, estimate: Estimate) -> fl
     """Return how many rows the window should hold for each coefficient, allowing for leverage."""
     problem = rows.problem
     leverage = rows.weights * np.sum(rows.X * np.linalg.solve(rows.gram(1.0), rows.X), axis=0)
+    copies = 1.0 if problem.copies is None else problem.copies
     noise = []
     for z, growth, _ in islice(_jittered(problem, settings, estimate), FEW_JITTERS):
-        density = _wide_density(problem, settings.tau, z, growth).mean()
-        noise.append(leverage**2 @ np.maximum(growth / density, 1))
+        density = np.average(
+            _wide_density(problem, settings.tau, z, growth), weights=problem.copies
+        )
+        noise.append(leverage**2 / copies @ np.maximum(growth / density, 1))
     return float(len(rows.X) / np.mean(noise))
 
 
@@ -89,6 +92,7 @@ def jitter_errors(problem: Problem, settings: Settings, estimate: Estimate) -> U
     Its window of one count holds few rows when counts are large, and in the end only those that
     the fit passes through. It is kept for independent rows, as published, while it holds enough.
     """
+    problem = written_out(problem)[0]
     rows = RowSums(problem, settings)
     tau = settings.tau
     y = problem.y

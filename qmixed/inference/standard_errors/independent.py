@@ -7,6 +7,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss, row_scores
 from qmixed.codes import level_sums
+from qmixed.copies import deviation_of_copies, quantile_of_copies
 from qmixed.covariance import symmetric_root, whiten
 from qmixed.estimators.bandwidth import hall_sheather, kernel_width, normal_density
 from qmixed.estimators.independent.linear_program import solve_quantile
@@ -70,7 +71,9 @@ class RowSums:
         gram = (
             self.gram(density)
             if expected is None
-            else floored_gram(self.X, self.weights * density, self.weights * expected)
+            else floored_gram(
+                self.X, self.weights * density, self.weights * expected, self.problem.copies
+            )
         )
         inverse, rank = stable_inverse(gram + self.ridge)
         if rank < len(self.X):
@@ -98,19 +101,29 @@ def _with_scale(
     return cov
 
 
-def residual_spread(r: Array, tau: float) -> float:
-    spread = min(r.std(), np.ptp(np.quantile(r, [0.25, 0.75])) / 1.349)
-    return spread if spread > 1e-9 * r.std() else robust_spread(r[row_scores(r, tau) != 0])
+def residual_spread(r: Array, tau: float, copies: Array | None) -> float:
+    """Return the lesser of the deviation and the normal one of the same quartiles."""
+    deviation = deviation_of_copies(r, copies)
+    low, high = (quantile_of_copies(r, share, copies) for share in (0.25, 0.75))
+    spread = min(deviation, (high - low) / 1.349)
+    if spread > 1e-9 * deviation:
+        return spread
+    off_fit = row_scores(r, tau) != 0
+    return robust_spread(r[off_fit], None if copies is None else copies[off_fit])
 
 
 def kernel_density(problem: Problem, r: Array, spread: float, tau: float) -> Array:
     """Return each row's part in the density of the residuals at zero."""
     width = spread * kernel_width(problem.effective_rows, tau)
     density = normal_density(r / width) / width
-    p = len(problem.X)
     # The p rows that the fit passes through would overstate the density. Tied rows share the cut.
-    nearest = np.abs(r) <= np.partition(np.abs(r), p - 1)[p - 1] + 1e-6 * spread
-    density[nearest] *= 1 - 0.75 * p / nearest.sum()
+    p = len(problem.X)
+    copies = np.ones(len(r)) if problem.copies is None else problem.copies
+    closest = np.argpartition(np.abs(r), min(p, len(r)) - 1)[:p]
+    closest = closest[np.argsort(np.abs(r[closest]))]
+    last = closest[min(int(np.searchsorted(np.cumsum(copies[closest]), p)), len(closest) - 1)]
+    nearest = np.abs(r) <= np.abs(r[last]) + 1e-6 * spread
+    density[nearest] *= 1 - 0.75 * p / (copies @ nearest)
     return density
 
 
@@ -130,7 +143,7 @@ def kernel_errors(
         rows.ridge = rows.ridge / sigma
         rows.prior = rows.prior / sigma / sigma
     r = (problem.y - parameters.beta @ problem.X) / sigma
-    density = kernel_density(problem, r, residual_spread(r, tau), tau)
+    density = kernel_density(problem, r, residual_spread(r, tau, problem.copies), tau)
     bread = rows.bread(density / sigma**2, sigma**-2.0)
     scores = rows.X * (row_scores(r, tau) / sigma)
     loss = check_loss(r, tau)

@@ -83,7 +83,9 @@ class JointErrors:
         (ridge, prior) = np.zeros((2, len(X), len(X)))
         for smoothing in settings.smoothing[1:]:
             ridge, prior = map(units.standard_matrix, (smoothing.ridge, smoothing.prior))
-        curvature = floored_gram(X, first.weights * density, first.weights / first.scale)
+        curvature = floored_gram(
+            X, first.weights * density, first.weights / first.scale, self.problem.copies
+        )
         inverse, rank = stable_inverse(curvature + ridge)
         if rank < len(X):
             raise np.linalg.LinAlgError("no density at the quantile")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.covariance import whiten
+from qmixed.covariance import column_sizes, whiten
 from qmixed.estimators.problem import Problem, beta_place
 from qmixed.inference.core.uncertainty import Uncertainty, excess
 from qmixed.randomness import stream
@@ -29,15 +29,16 @@ def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
     r = np.abs(problem.y - beta @ problem.X)
     weights = problem.row_weights
     n = problem.effective_rows
-    on_fit = r <= 1e-6 * r.mean()
+    on_fit = r <= 1e-6 * np.average(r, weights=problem.copies)
     p = len(beta)
-    if (count := np.count_nonzero(on_fit)) <= p + 2 or count == len(r):
+    copies = np.ones(len(r)) if problem.copies is None else problem.copies
+    if (count := copies @ on_fit) <= p + 2 or on_fit.all():
         return None
     share = float(weights @ on_fit / weights.sum())
     if share * (1 - p / count) < LARGE_JUMP * np.sqrt(tau * (1 - tau) * p / n):
         return None
-    values, counts = np.unique(problem.y[on_fit], return_counts=True)
-    value = values[np.argmax(counts)]
+    values, places = np.unique(problem.y[on_fit], return_inverse=True)
+    value = values[np.argmax(np.bincount(places, copies[on_fit]))]
     return Ties(share, float(value), float(np.abs(problem.y[problem.y != value] - value).min()))
 
 
@@ -50,7 +51,12 @@ def with_jumps(problem: Problem, ties: Ties, errors: Uncertainty) -> Uncertainty
     X = problem.X
     p = len(problem.X)
     beta = beta_place(p)
-    distinct = X[:, np.unique(stream(0, "subsample").normal(size=p) @ X, return_index=True)[1]]
+    distinct = X[
+        :,
+        np.unique(stream(0, "subsample").normal(size=p) / column_sizes(X) @ X, return_index=True)[
+            1
+        ],
+    ]
     root = whiten(distinct)
     cov = errors.cov.copy()
     least = ties.step**2 / 6 / p * root @ root.T

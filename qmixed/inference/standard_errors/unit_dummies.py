@@ -33,6 +33,19 @@ def _profile_scores(r: Array, X: Array, groups: Array, weights: Array, tau: floa
     return level_sums(groups, X[:, order] * (tau * weights - below)).T
 
 
+def _in_column_order(span: Array) -> Array:
+    """Return the orthonormal basis of a span that follows the columns in their order.
+
+    Differences of a kinked loss depend on their directions, which rounding must not choose.
+    """
+    basis = np.zeros((span.shape[1], 0))
+    for column in span:
+        rest = column - basis @ (basis.T @ column)
+        if rest @ rest > 1e-8:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return span @ basis
+
+
 def with_profiled_slopes(
     problem: Problem, tau: float, beta: Array, errors: Uncertainty
 ) -> Uncertainty:
@@ -44,10 +57,12 @@ def with_profiled_slopes(
     between, within = absorbed_directions(units.X, groups, np.ones((1, problem.n_rows)))
     if not within.size:
         return errors
+    within = _in_column_order(within)
     X = within.T @ units.X
     r = problem.y - beta @ problem.X
     scores = partial(_profile_scores, X=X, groups=groups, weights=problem.row_weights, tau=tau)
-    steps = np.full(len(X), REACH * np.abs(r).mean() / np.sqrt(len(r) * tau * (1 - tau)))
+    size = np.average(np.abs(r), weights=problem.copies)
+    steps = np.full(len(X), REACH * size / np.sqrt(problem.effective_rows * tau * (1 - tau)))
     pieces = scores(r)
     pieces = (pieces - pieces.mean(axis=1, keepdims=True)) * np.sqrt(1 + 1 / errors.df)
     for _ in range(3):

@@ -14,7 +14,6 @@ from qmixed.analysis.estimate_tables import plain_columns, tidy
 from qmixed.analysis.mean_model import mean_model
 from qmixed.arrays import Array
 from qmixed.design.data.kinds import Names
-from qmixed.design.expressions.smooths import curve_columns
 from qmixed.design.matrices.encoder import Smooth
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.fit import Fit, with_default_errors
@@ -43,10 +42,8 @@ def _against_tau(panel: Axes, taus: Sequence[float], rows: Array, reference: flo
 
 
 def _smooth(panel: Axes, fits: Sequence[Fit], smooth: Smooth, alpha: float) -> None:
-    design = fits[0].design
-    state = smooth.variable.expression.smooth or {}
-    x, place, basis = curve_columns(state, smooth.level, 100)
-    basis = basis[:, [name in design.fixed.names for name in smooth.variable.names(False)[place]]]
+    x = np.linspace(*smooth.range, 100)
+    basis = fits[0].design.fixed.curve(smooth, x)
     for fit, style in zip(fits, tau_styles(fits), strict=True):
         curve = basis @ fit.point.beta[smooth.columns]
         cov = fit.cov_beta[np.ix_(smooth.columns, smooth.columns)]

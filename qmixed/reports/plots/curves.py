@@ -214,7 +214,7 @@ def curves(
     ax: Target | None,
 ) -> Figure | Target:
     design = fits[0].design
-    back = way_back(fits[0].design.response, back_transform)
+    back = way_back(fits[0].design, back_transform)
     design.require_rows()
     if (x := default_x(design, x)) is None:
         raise ArgumentError(

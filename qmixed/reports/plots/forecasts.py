@@ -74,7 +74,7 @@ def forecast_band(
 ) -> Figure | Target:
     require_joint(fits[0], "plot_forecast")
     design = fits[0].design
-    back = way_back(fits[0].design.response, back_transform)
+    back = way_back(fits[0].design, back_transform)
     record, name = _own_rows(design, group, history)
     numeric = [c for c in design.fixed.columns if not is_categorical(design, c)]
     x = (

@@ -57,3 +57,14 @@ def test_counts_that_are_mostly_zero_warn_and_a_higher_tau_helps():
     with pytest.warns(ModelWarning, match="counts are zero"):
         assert lqm_counts("y ~ x", data, tau=0.25).bse.max() > 100
     assert lqm_counts("y ~ x", data, tau=0.85).bse.max() < 1
+
+
+@pytest.mark.parametrize(
+    ("changers", "tau", "noted"), [(6, 0.1, True), (6, 0.5, False), (60, 0.1, False)]
+)
+def test_a_covariate_that_changes_in_few_people_is_named(changers, tau, noted):
+    data = clustered(clusters=200, rows=6, sd=7, slope_sd=0)
+    data["moved"] = 1.0 * np.where(data.g < changers, data.index % 6 > 2, data.g % 3 == 0)
+    fit = lqmm("y ~ x + moved + (1 | g)", data=data, tau=tau)
+    assert any("'moved' may be too small" in note for note in fit.summary().notes) == noted
+    assert not any("'moved' may" in note for note in fit.update(method="joint").summary().notes)

@@ -179,6 +179,8 @@ def test_dask_gives_the_same_numbers_when_a_worker_dies(fits, client):
 
 
 def test_dask_sends_the_data_once_to_each_worker(client):
+    client.amm.stop()  # The scheduler's memory manager may drop a copy between two tasks.
+
     def identity_of_copy(shared, task):
         time.sleep(0.02)
         sys.__dict__.setdefault("copies", []).append(shared)  # so that no address is reused
