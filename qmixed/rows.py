@@ -29,6 +29,13 @@ class Rows:
     weights: Array | None = None  # (n,)
     known_variance: Array | None = None  # (n,) of the error, in place of a fitted scale
     time: Array | None = None  # (n,)
+    # (n,) the detection limits on the scale of y, infinite for a row that has none
+    censor_below: Array | None = None
+    censor_above: Array | None = None
+    censored: Array | None = None  # (n,) −1 or 1 where y is that limit and the value lies beyond
+    source: Array | None = (
+        None  # (n,) each row's place in its design, where a sample must be traced
+    )
 
     def __len__(self) -> int:
         return len(self.y)
@@ -46,7 +53,17 @@ class Rows:
 
     def less_offset(self) -> Rows:
         """Return the rows as a linear model sees them, with the offset taken out of y."""
-        return replace(self, y=self.y - self.offset, offset=np.zeros(len(self)))
+        if not self.offset.any():
+            return self
+        limits = {"censor_below": self.censor_below, "censor_above": self.censor_above}
+        moved = {name: limit - self.offset for name, limit in limits.items() if limit is not None}
+        return replace(self, y=self.y - self.offset, offset=np.zeros(len(self)), **moved)  # type: ignore[arg-type]
+
+    def within_limits(self, values: Array) -> Array:
+        """Return values (..., n) as the assay would have reported them."""
+        if self.censor_below is not None:
+            values = np.maximum(values, self.censor_below)
+        return values if self.censor_above is None else np.minimum(values, self.censor_above)
 
     def _each_array(self, function: Callable[..., Array], *others: Rows) -> Rows:
         """Apply a function to each array, and to its counterparts in other records."""

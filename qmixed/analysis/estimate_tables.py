@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from qmixed.arrays import Array
 from qmixed.design.matrices.design import Design
-from qmixed.design.matrices.encoder import Encoder
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.exceptions import ArgumentError, check_option, listed
 from qmixed.fitted.fit import Fit
@@ -102,12 +101,6 @@ def scale_names(design: Design) -> list[str]:
     if design.has_known_variance:
         return []
     return list(design.scale.names) if design.scale else ["Intercept"]
-
-
-def plain_columns(encoder: Encoder) -> list[int]:
-    """Return the columns that belong to no smooth term, whose coefficients mean something."""
-    in_smooths = {k for smooth in encoder.smooths for k in smooth.columns}
-    return [k for k in range(len(encoder.names)) if k not in in_smooths]
 
 
 def coefficient_table(fit: Fit, which: str, alpha: float) -> pd.DataFrame:

@@ -24,6 +24,7 @@ def simulate(fit: Fit, nsim: int | None, seed: int, conditional: bool) -> pd.Ser
     draws = {}
     for k in range(1 if nsim is None else check_count("nsim", nsim)):
         noise = draw_errors(*laws) + (0 if conditional else draw_effects(*laws))
-        draws[f"sim_{k + 1}"] = centre.to_numpy() + fit.model.arrangement.to_design(noise)
+        values = centre.to_numpy() + fit.model.arrangement.to_design(noise)
+        draws[f"sim_{k + 1}"] = fit.design.rows.within_limits(values)
     table = pd.DataFrame(draws, index=centre.index)
     return table["sim_1"].rename(fit.design.response.label) if nsim is None else table

@@ -79,6 +79,12 @@ class Problem:
         return tuple(Factor(*part, self.rows.by, self.n_matrices) for part in parts)
 
     @cached_property
+    def censored(self) -> Array | None:
+        """The side of its limit on which each row lies, if any row is censored."""
+        side = self.rows.censored
+        return side if side is not None and side.any() else None
+
+    @cached_property
     def known_sd(self) -> Array | None:
         variance = self.rows.known_variance
         return None if variance is None else np.sqrt(variance)
@@ -208,6 +214,7 @@ class Places(NamedTuple):
     location: slice
     shape: slice
     skew: slice
+    nugget: slice
 
 
 def consecutive(sizes: Iterable[int], first: int = 0) -> list[slice]:
@@ -232,6 +239,8 @@ class Parameters:
     location: Array = field(default_factory=lambda: np.zeros(0))
     shape: Array = field(default_factory=lambda: np.zeros(0))
     skew: Array = field(default_factory=lambda: np.zeros(0))  # κ of skewed effects, if they are
+    # Errors in streaks have `correlation` at a typical gap; this share of its −log is at no gap.
+    nugget: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def centre(self) -> Array:
@@ -274,6 +283,8 @@ def without_idle_factors(problem: Problem, point: Parameters) -> tuple[Problem, 
     if len(problem.factors) < 2 or point.n_varying > 1:
         return problem, point
     k = max(range(len(point.cov)), key=lambda k: (point.cov[k].any(), k))
+    if len(point.nugget) and k < len(point.cov) - 1:  # Streaks run within the lowest factor.
+        return problem, point
     return problem.by_factor(k), replace(point, cov=point.cov[k : k + 1])
 
 
@@ -313,6 +324,7 @@ class Settings:
     effects: str = "normal"  # Laplace: "robust" (independent), "laplace" (jointly) or "skewed"
     errors: str = "asymmetric"  # or "normal", "laplace" or "fitted", whose σ is an SD
     correlation: str | None = None
+    streaks: bool = False  # the joint estimator's errors follow the rows' time
     reml: bool = False
     closed_form: bool = True  # integrate one effect exactly, not by EP
     smoothing: tuple[Smoothing, ...] = ()  # for each step; chosen from the data if empty

@@ -13,6 +13,7 @@ from qmixed.estimators import controls
 from qmixed.estimators.convolution.mcem import fit_convolution_mcem
 from qmixed.estimators.independent import fit as rows
 from qmixed.estimators.independent.counts import fit_counts, fit_mixed_counts
+from qmixed.estimators.independent.powell import fit_powell
 from qmixed.estimators.joint.fit import fit_joint
 from qmixed.estimators.joint.true_value import joint_loglike
 from qmixed.estimators.likelihood.maximum import maximise
@@ -46,6 +47,8 @@ class Estimator:
     empirical_information: bool = False  # its "information" is the scores' outer product
     errors: str = "asymmetric"  # its law in lqmm() and lqm()
     joint: bool = False  # one law serves all τ: `fit` takes a list of settings, and returns a list
+    streaks: bool = False  # takes `time`
+    limits: bool = False  # takes detection limits
     counts: bool = False  # models log counts, and has no likelihood
 
 
@@ -100,6 +103,8 @@ ESTIMATORS = {
         closed_form=False,
         errors="fitted",
         joint=True,
+        streaks=True,
+        limits=True,
         smooths=True,
     ),
     "gs": _quadrature("gs", "quadrature with gradient search", fit_quadrature),
@@ -125,6 +130,14 @@ ESTIMATORS = {
     ),
     "lqm-lp": _rows(
         "lp", "linear program", rows.fit_linear_program, controls.NoControl, smooths=True
+    ),
+    "lqm-powell": _rows(
+        "powell",
+        "censored quantile regression",
+        fit_powell,
+        controls.NoControl,
+        standard_errors=("sandwich", "bootstrap"),
+        limits=True,
     ),
     "lqm-gs": _rows("gs", "gradient search", rows.fit_gradient_search, controls.SearchControl),
     "counts": _rows(

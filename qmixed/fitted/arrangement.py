@@ -11,9 +11,12 @@ from qmixed.codes import by_level, is_nested, number_runs
 from qmixed.design.limits import MAX_CROSSED_EFFECTS
 from qmixed.design.matrices.checks import require_constant_within
 from qmixed.design.matrices.design import Design
+from qmixed.estimators.joint.streaks import time_order
+from qmixed.estimators.likelihood.units import middle
 from qmixed.estimators.problem import Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, DataError, listed
+from qmixed.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,11 @@ def _refuse_large_crossing(design: Design) -> None:
             f"{effects:,} random effects; the limit is {MAX_CROSSED_EFFECTS:,}. Merge levels or "
             "drop a factor; if nesting was meant, write (1 | a/b)."
         )
+    if design.rows.time is not None:
+        raise ArgumentError(
+            "With crossed factors a row belongs to several series, so `time` cannot order the "
+            "errors. Keep the person's factor and make the others fixed, or leave `time` out."
+        )
     if design.weights is not None:
         raise ArgumentError(
             "Crossed factors have no clusters for `weights` to weigh. Leave it out."
@@ -61,6 +69,24 @@ def _steps(design: Design, time: Array, codes: Array) -> tuple[Array, float]:
     moves = np.ones(len(time))
     moves[1:][same] = np.round(multiples) if regular else gaps / step
     return np.cumsum(moves), step
+
+
+def _typical_gap(design: Design, rows: Rows) -> float:
+    """Return the median of the gaps between a cluster's successive times."""
+    assert rows.time is not None
+    gaps = np.diff(rows.time)
+    counted = (gaps > 0) & (np.diff(rows.codes[-1]) == 0)
+    if not counted.any():
+        raise DataError(
+            f"`time` never differs within a {design.groupings[-1].name}, so it orders nothing. "
+            "Name the column that says when each row was measured, or leave `time` out."
+        )
+    copies = (
+        rows.weights[1:][counted]
+        if design.copies is not None and rows.weights is not None
+        else None
+    )
+    return middle(gaps[counted], copies)
 
 
 def _sort(keys: list[Array]) -> Array | slice:
@@ -111,7 +137,7 @@ def _nested(design: Design, settings: Settings, unsorted: Problem) -> Arrangemen
     keys = list(unsorted.rows.codes)
     if unsorted.rows.time is not None:
         keys.append(unsorted.rows.time)
-    order = _sort(keys)
+    order = time_order(unsorted.rows) if settings.streaks else _sort(keys)
     rows = unsorted.rows.take(order)
     top, *inner = rows.codes
     # Inner levels are numbered afresh, so that a run of clusters has a run of levels.
@@ -123,5 +149,9 @@ def _nested(design: Design, settings: Settings, unsorted: Problem) -> Arrangemen
         time = np.arange(len(rows)) if rows.time is None else rows.time
         steps, step = _steps(design, time, top)
         rows = replace(rows, time=steps)
+    if settings.streaks:
+        assert rows.time is not None
+        step = _typical_gap(design, rows)
+        rows = replace(rows, time=rows.time / step)
     starts = np.concatenate([[0], np.cumsum(np.bincount(top))])
     return Arrangement(replace(unsorted, rows=rows, starts=starts), order, levels, step)

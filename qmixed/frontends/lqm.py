@@ -12,7 +12,7 @@ from qmixed.design.building.request import Request
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.syntax.formula import split_formula
 from qmixed.estimators.registry import methods_of
-from qmixed.exceptions import DataError, check_option, listed
+from qmixed.exceptions import ArgumentError, DataError, check_option, listed
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import explains_calls, finish, make_settings, read_taus
 from qmixed.frontends.options import Control, CountsOptions, LqmOptions, StartValues, Taus
@@ -78,6 +78,8 @@ def lqm(
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
     group: Vector | None = None,
+    censor_below: Vector | None = None,
+    censor_above: Vector | None = None,
     method: str = "lp",
     start: StartValues | None = None,
     control: Control | None = None,
@@ -99,8 +101,12 @@ def lqm(
     group : str or array_like, optional
         Clusters of dependent rows. The estimates stay the same, the default standard errors become
         a cluster sandwich in place of "nid", and the bootstrap resamples clusters.
+    censor_below, censor_above : float, str or array_like, optional
+        Detection limits, as in `lqmm`, but every row needs its limit, the measured ones too. The
+        fit is then Powell's (1986), which assumes no law and uses the rows whose quantile lies
+        inside the limits.
     method : {"lp", "gs"}
-        The exact linear program, or the gradient search of Geraci (2014).
+        The exact linear program, or the gradient search of Geraci (2014), which takes no limits.
     start, control : optional
         ``{"beta": ...}`` and a `SearchControl` or dict, for the gradient search.
 
@@ -117,12 +123,18 @@ def lqm(
     call = Call.of("lqm", locals())
     taus = read_taus(tau)
     check_option("method", method, methods_of("lqm"))
+    limits = {"censor_below": censor_below, "censor_above": censor_above}
+    if any(limit is not None for limit in limits.values()):
+        if method == "gs":
+            raise ArgumentError("Method 'gs' takes no detection limits. Leave `method` out.")
+        method = "powell"
     settings = make_settings(methods_of("lqm")[method], control, seed, n_jobs, progress)
     request = Request(
         formula,
         data,
         "formula",
         mixed=False,
+        limits=limits,
         group=group,
         weights=weights,
         subset=subset,

@@ -67,6 +67,22 @@ def _choose_method(
     return method
 
 
+def _check_joint_options(method: str, named: list[str]) -> None:
+    """Refuse `time` and limits where the estimator lacks them."""
+    for name in named:
+        entry = ESTIMATORS[method]
+        if not (entry.streaks if name == "time" else entry.limits):
+            raise ArgumentError(
+                f"Method {method!r} does not take `{name}`. Leave `method` out, or use "
+                f'lqmm(..., {name}=..., method="joint").'
+            )
+    if "time" in named and len(named) > 1:
+        raise ArgumentError(
+            "`time` and a limit cannot be used together: a streak is followed from the last error, "
+            "which a censored row does not give. Leave `time` out; the limit matters more."
+        )
+
+
 def _check_method(method: str, design: Design, law: str) -> None:
     robust = law == "robust"
     if law == "skewed" and [part.names for part in design.random] != [["Intercept"]]:
@@ -87,6 +103,8 @@ def _check_method(method: str, design: Design, law: str) -> None:
     elif design.scale is not None and not entry.scale_model:
         refusal = "does not take `scale_formula`"
     if refusal:
+        if design.row_sources:  # No other method takes `time` or a limit.
+            raise ArgumentError(f"Method {method!r} {refusal}. Use type='normal'.")
         better = "exact" if law == "skewed" else "ep"
         hint = ", without `nK`, `rule` or quadrature controls" if entry.grid else ""
         raise ArgumentError(f"Method {method!r} {refusal}. Use method={better!r}{hint}.")
@@ -173,6 +191,9 @@ def lqmm(
     subset: Subset | None = None,
     missing: str = "drop",
     contrasts: Mapping[str, Any] | None = None,
+    time: Vector | None = None,
+    censor_below: Vector | None = None,
+    censor_above: Vector | None = None,
     start: StartValues | None = None,
     control: Control | None = None,
     seed: int = 0,
@@ -231,6 +252,14 @@ def lqmm(
     contrasts : dict, optional
         A coding for each named categorical: "sum", "helmert", "poly", a formulaic or patsy
         contrast object, or a matrix.
+    time : str or array_like, optional
+        When each row was measured: numbers in any unit, dates or time spans. A cluster's errors may
+        then run in streaks, and forecasts follow its last rows. It needs the joint estimator,
+        which "auto" chooses. With nested factors the streaks are within the lowest.
+    censor_below, censor_above : float, str or array_like, optional
+        Detection limits, in the units of the response's column: one number, or a column in which
+        a missing limit is no limit. A value at or beyond one is known only to lie beyond it,
+        whatever was typed. They need the joint estimator too.
     start : dict or results, optional
         Any of "beta", "cov_re" and "scale" (for quadrature also "theta_z"), or an earlier fit.
     control : dict or control object, optional
@@ -278,9 +307,19 @@ def lqmm(
         contrasts=contrasts,
         weights_kind=weights_kind,
         constants=call.constants,
+        by_row={"time": time},
+        limits={"censor_below": censor_below, "censor_above": censor_above},
     )
     design = build_design(request)
     robust = type == "robust"
+    only_joint = [
+        name
+        for name, value in (*request.by_row.items(), *request.limits.items())
+        if value is not None
+    ]
+    if only_joint and method == "auto":
+        method = "joint"
+    _check_joint_options(method, only_joint)
     method = _choose_method(method, design, robust, nK is not None or rule is not None, control)
     _check_method(method, design, type)
     if ESTIMATORS[method].joint and scale_formula is None:
@@ -292,6 +331,7 @@ def lqmm(
         n_jobs,
         progress,
         effects=type,
+        streaks=time is not None,
         errors=ESTIMATORS[method].errors,
         nK=7 if nK is None else check_count("nK", nK, 2),
         rule=1 if rule is None else int(rule),

@@ -32,7 +32,12 @@ class _Searched(_Shared, total=False):
     control: Control | None
 
 
-class LqmOptions(_Searched, total=False):
+class _Limited(TypedDict, total=False):
+    censor_below: Vector | None
+    censor_above: Vector | None
+
+
+class LqmOptions(_Searched, _Limited, total=False):
     group: Vector | None
 
 
@@ -48,7 +53,8 @@ class _Mixed(_Searched, total=False):
     scale_formula: str | None
 
 
-class LqmmOptions(_Mixed, total=False):
+class LqmmOptions(_Mixed, _Limited, total=False):
+    time: Vector | None
     type: str
     nK: int | None
     rule: int | None

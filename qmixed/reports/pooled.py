@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.analysis import pooling
-from qmixed.analysis.estimate_tables import plain_columns
 from qmixed.analysis.findings.table import notes_of
 from qmixed.analysis.hypothesis_tests import POOLED_SMOOTHS
 from qmixed.analysis.questions import Imputations
@@ -22,7 +21,7 @@ def _coefficients(fits: Imputations, alpha: float) -> list[Block]:
     fixed = fits[0].design.fixed
     at = f", {tau_label(fits[0])}".rstrip(", ")
     blocks = []
-    if plain := plain_columns(fixed):
+    if plain := fixed.plain_columns:
         table = pooling.coefficient_table(fits, alpha).iloc[plain]
         block = coefficient_block(f"Fixed effects{at}", table, table["df"].to_numpy(), alpha)
         rows = [[*row, f"{fmi:.2f}"] for row, fmi in zip(block.rows, table["fmi"], strict=True)]
@@ -56,7 +55,7 @@ def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
         *(block for fits in by_tau for block in _coefficients(fits, alpha)),
     ]
     blocks += side_by_side("Means over the imputations", means, spread) if spread[0] else []
-    plain = plain_columns(first.design.fixed)
+    plain = first.design.fixed.plain_columns
     fmi = [pooling.coefficient_table(fits, alpha)["fmi"].to_numpy()[plain] for fits in by_tau]
     most = float(np.max(fmi, initial=0))
     notes = ["FMI is the fraction of missing information. The df are Barnard and Rubin's."]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis import pooling
-from qmixed.analysis.estimate_tables import check_alpha, coefficient_table, plain_columns
+from qmixed.analysis.estimate_tables import check_alpha, coefficient_table
 from qmixed.analysis.findings.table import warned_of
 from qmixed.analysis.hypothesis_tests import smooth_terms
 from qmixed.analysis.questions import Imputations
@@ -76,7 +76,7 @@ def _chosen_terms(columns: Sequence[Sequence[Fit]], terms: Names | None) -> list
     """Read names of coefficients, or of whole terms; a smooth term has one row."""
     known: dict[str, list[str]] = {}
     for fixed in (fits[0].design.fixed for fits in columns):
-        plain = {fixed.names[k] for k in plain_columns(fixed)}
+        plain = {fixed.names[k] for k in fixed.plain_columns}
         for term, names in fixed.term_columns().items():
             curves = [smooth.label for smooth in fixed.smooths if smooth.variable.label == term]
             known.setdefault(term, []).extend(curves or (name for name in names if name in plain))

@@ -12,7 +12,6 @@ from qmixed.analysis.estimate_tables import (
     check_alpha,
     coefficient_table,
     describe_df,
-    plain_columns,
 )
 from qmixed.analysis.findings.table import notes_of
 from qmixed.analysis.hypothesis_tests import smooth_terms
@@ -98,7 +97,7 @@ def _brief_coefficients(fit: Fit, which: str, plain: list[int]) -> dict[str, str
 def _compact_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     design = fits[0].design
     rows = [
-        _brief_coefficients(fit, "fixed", plain_columns(design.fixed))
+        _brief_coefficients(fit, "fixed", design.fixed.plain_columns)
         | {
             f"{label}: edf (p)": f"{row.edf:.1f} ({p_value(row.pvalue)})"
             for label, row in smooth_terms([fit]).iterrows()
@@ -109,14 +108,14 @@ def _compact_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     if design.scale and fits[0].estimator.joint:
         return [*blocks, _scale_block(fits[-1], "", alpha)]
     if design.scale:
-        rows = [_brief_coefficients(fit, "scale", plain_columns(design.scale)) for fit in fits]
+        rows = [_brief_coefficients(fit, "scale", design.scale.plain_columns) for fit in fits]
         blocks += _by_quantile("Log scale (standard errors)", fits, rows)
     return blocks
 
 
 def _scale_block(fit: Fit, at: str, alpha: float) -> Block:
     assert fit.design.scale is not None
-    table = coefficient_table(fit, "scale", alpha).iloc[plain_columns(fit.design.scale)]
+    table = coefficient_table(fit, "scale", alpha).iloc[fit.design.scale.plain_columns]
     return coefficient_block(f"Log scale{at}", table, np.array([fit.errors.df_within]), alpha)
 
 
@@ -124,7 +123,7 @@ def _long_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     blocks = []
     for fit in fits:
         at = f", {tau_label(fit)}".rstrip(", ")
-        plain = plain_columns(fit.design.fixed)
+        plain = fit.design.fixed.plain_columns
         if plain:
             fixed = coefficient_table(fit, "fixed", alpha).iloc[plain]
             blocks.append(

@@ -25,9 +25,13 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Design": (
         Design,
         """formula rows response fixed offsets random scale by index data dropped notes clusters
-        weights_kind rows_withheld response_span response_falls""",
+        weights_kind rows_withheld response_span response_falls row_sources""",
     ),
-    "Rows": (Rows, "y X offset Z codes W by clusters weights known_variance time"),
+    "Rows": (
+        Rows,
+        """y X offset Z codes W by clusters weights known_variance time censor_below censor_above
+        censored source""",
+    ),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
     "Encoder": (Encoder, "variables terms names kept estimable"),
     "Variable": (Variable, "expression suffixes levels coding"),
@@ -37,16 +41,17 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Pattern": (Pattern, "blocks"),
     "Settings": (
         Settings,
-        """estimator control tau effects errors smoothing correlation reml closed_form nK rule
+        """estimator control tau effects errors smoothing correlation streaks reml closed_form nK rule
         start start_tau seed n_jobs progress""",
     ),
     "Smoothing": (Smoothing, "ridge prior edf"),
-    "Scale": (Scale, "transform point calibrations shares"),
+    "Scale": (Scale, "transform point calibrations shares steadiness cov visits_differ"),
+    #    "Steadiness": (Steadiness, "law log_factors weights"),
     "Curve": (Curve, "x y"),
     "Levels": (Levels, "df spans metric shares"),
     "Start": (Start, "beta cov gamma theta_z"),
     "Estimate": (Estimate, "parameters converged record llf singular trouble caution smoothing"),
-    "Parameters": (Parameters, "beta cov gamma correlation location shape skew"),
+    "Parameters": (Parameters, "beta cov gamma correlation location shape skew nugget"),
     "Uncertainty": (
         Uncertainty,
         "kind description df cov influence spread_scores replicates levels jumps doubt floor "
@@ -86,7 +91,9 @@ IN_PLACE_OF_ROWS = {
 # Such a file holds the words of each finding about a fit too. The fields are the checks' names.
 _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singularity
     dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
-    joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers"""
+    joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers
+    streaks_in_residuals missing_slope uneven_variance uneven_shape beyond_limit
+    informative_visits"""
 
 
 def _fields_by_key(keys: str) -> dict[str, str]:

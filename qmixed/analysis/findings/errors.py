@@ -6,7 +6,6 @@ from functools import reduce
 
 import numpy as np
 
-from qmixed.analysis.estimate_tables import plain_columns
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.design.matrices.checks import has_own_dummies
@@ -122,7 +121,7 @@ def doubtful_errors(fit: Fit) -> str:
             "them, but are too small for the intercept and the clusters' dummies. The default "
             "errors cover those."
         )
-    doubted = [names[k] for k in errors.doubt if k in plain_columns(fit.design.fixed)]
+    doubted = [names[k] for k in errors.doubt if k in fit.design.fixed.plain_columns]
     if not doubted:
         return ""
     if errors.kind == "nid":
@@ -164,7 +163,7 @@ def few_changers(fit: Fit) -> str:
     information = problem.cluster_sums(influence**2)
     counts = (information @ problem.weights) ** 2 / (information**2 @ problem.weight_roots**2)
     most = min(FEW_CHANGERS, cluster_count(problem) / 4)
-    resting = [k for k in plain_columns(fit.design.fixed) if counts[k] < most]
+    resting = [k for k in fit.design.fixed.plain_columns if counts[k] < most]
     if not resting:
         return ""
     names = [fit.design.fixed.names[k] for k in resting]
@@ -189,7 +188,7 @@ def lone_cluster(model: ModelRecord) -> str:
         return ""
     squares = level_sums(codes, (units.X_map @ units.X) ** 2)
     shares = squares.max(axis=0) / squares.sum(axis=0)
-    lone = [design.fixed.names[j] for j in plain_columns(design.fixed) if shares[j] > LONE_SHARE]
+    lone = [design.fixed.names[j] for j in design.fixed.plain_columns if shares[j] > LONE_SHARE]
     if not lone:
         return ""
     return (

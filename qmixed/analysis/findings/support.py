@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from qmixed.analysis.estimate_tables import plain_columns
 from qmixed.codes import is_nested, level_sums
 from qmixed.covariance import inverse_root
 from qmixed.design.data.columns import as_labels
@@ -36,7 +35,7 @@ def few_clusters(model: ModelRecord) -> str:
 def thin_tails(model: ModelRecord) -> str:
     fixed = model.design.fixed
     # A smooth term adapts to the rows that there are, so it counts as little more than a line.
-    needed = max(len(plain_columns(fixed)) + 2 * len(fixed.smooths), 3)
+    needed = max(len(fixed.plain_columns) + 2 * len(fixed.smooths), 3)
     rows = round(model.problem.effective_rows)
     thin = [tau for tau in model.taus if rows * min(tau, 1 - tau) < needed]
     if not thin or model.estimator.front_end == "nlmm":

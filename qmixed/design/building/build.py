@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from qmixed.covariance import STRUCTURES, Pattern
 from qmixed.design.building import row_arguments
 from qmixed.design.building.dialects import RandomTerm, describe, random_terms, read_bars
+from qmixed.design.building.limit_arguments import Limits
 from qmixed.design.building.request import Request
 from qmixed.design.building.smooth_terms import (
     reference_curves,
@@ -19,6 +20,7 @@ from qmixed.design.building.workspace import Workspace
 from qmixed.design.data.columns import Labels
 from qmixed.design.data.text_checks import require_finite
 from qmixed.design.matrices import checks
+from qmixed.design.matrices.censoring import check_censoring
 from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.design.syntax.formula import (
     Parts,
@@ -77,9 +79,9 @@ def _check_options(request: Request) -> None:
         raise ArgumentTypeError("`contrasts` must be a dict by variable, such as {'Sex': 'sum'}.")
 
 
-def _fixed_terms(workspace: Workspace, parts: Parts, weights_name: str) -> Terms:
+def _fixed_terms(workspace: Workspace, parts: Parts, other_roles: Collection[str]) -> Terms:
     """Expand the fixed formula, whose '.' is every column that has no other role yet."""
-    taken = {*workspace.columns, weights_name}
+    taken = {*workspace.columns, *other_roles}
     others = [name for name in workspace.table.names if name not in taken]
     fixed = with_smooths_settled(workspace, expand_terms(parts.fixed, others))
     if any(len(term) == 1 and term[0].strip("`") == parts.response.strip("`") for term in fixed):
@@ -112,6 +114,7 @@ def build_design(request: Request) -> Design:
     # Register every variable, so that the columns which the model reads are known.
     parts = split_formula(request.argument, workspace.text(request.argument, request.fixed))
     workspace.need(parts.response)
+    limits = Limits(workspace, parts.response)
     bars = read_bars(workspace, parts.bars)
     random = random_terms(bars)
     if len(random) > 1 and not request.mixed:
@@ -123,7 +126,7 @@ def build_design(request: Request) -> Design:
     cluster = random[0].groups[0] if random and request.mixed else None
     weights = workspace.weights(cluster)
     weights_name = request.weights if isinstance(request.weights, str) else "weights="
-    fixed = _fixed_terms(workspace, parts, weights_name)
+    fixed = _fixed_terms(workspace, parts, [weights_name, *limits.columns])
     scale = _scale_terms(workspace)
     by_text = workspace.vector("covariance_by", request.covariance_by)
     by_row |= row_arguments.register(workspace, covariates=True)
@@ -152,6 +155,7 @@ def build_design(request: Request) -> Design:
         clusters=clusters.codes if clusters else None,
         weights=row_weights,
         **row_arguments.read_arguments(workspace, by_row),
+        **limits.fields(y),
     )
     design = Design(
         formula=describe(parts.response, parts.fixed, [text.strip("`") for text in offsets], bars),
@@ -165,12 +169,15 @@ def build_design(request: Request) -> Design:
         index=workspace.index,
         data={
             name: column.in_use() if isinstance(column, Labels) else column
-            for name, column in workspace.columns.items()
+            for name, column in (workspace.columns | limits.data()).items()
         },
         dropped=dropped,
         notes=workspace.notes + _borrowing_notes(workspace),
         clusters=clusters,
         weights_kind=request.weights_kind,
+        row_sources={name: workspace.translations[text].expression for name, text in by_row.items()}
+        | limits.sources,
     )
+    check_censoring(design)
     checks.check_design(design)
     return design

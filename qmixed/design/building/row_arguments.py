@@ -7,6 +7,15 @@ from typing import NamedTuple
 
 from qmixed.arrays import Array
 from qmixed.design.building.workspace import Workspace
+from qmixed.design.data.text_checks import require_finite
+from qmixed.design.expressions.dates import as_times
+
+
+def _read_times(workspace: Workspace, text: str) -> Array:
+    label = workspace.translations[text].expression.label
+    times = as_times(label, workspace.value(text))
+    require_finite([label], times[None], workspace.index)
+    return times
 
 
 class RowArgument(NamedTuple):
@@ -16,7 +25,7 @@ class RowArgument(NamedTuple):
 
 ROW_ARGUMENTS = {
     "known_variance": RowArgument(Workspace.numbers, is_covariate=False),
-    "time": RowArgument(Workspace.numbers, is_covariate=True),
+    "time": RowArgument(_read_times, is_covariate=True),
 }
 
 

@@ -141,6 +141,7 @@ class Workspace:
             rows = rows[kept > 0]
             kept = kept[kept > 0]
         self.columns = {name: select(column, rows) for name, column in self.columns.items()}
+        self.chosen = rows
         self.n = len(rows)
         self.copies = kept if are_copies(kept, request.weights_kind) else None
         self.index = _only_used(table.index.copy() if self.n == len(table) else table.index[rows])

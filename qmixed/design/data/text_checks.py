@@ -22,6 +22,8 @@ _NUMBER_LIKE = re.compile(
 )
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u200b-\u200f\ufeff]")
 _HTML_TAG = re.compile(r"</?[a-zA-Z][^<>]*>")
+_BELOW = r"(?i)\s*([<≤]|(b?lo[dq]|lloq|b[dq]l|blq|nd|undetect\w*|not detected)\s*$)"
+_ABOVE = r"(?i)\s*([>≥]|(uloq|alq)\s*$)"
 _MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _WHOLE = re.compile(r"\s*[-+]?\d+\s*")
 _GAP_MARKS = {
@@ -86,6 +88,35 @@ def as_numbers(name: str, column: Column) -> Array:
     if column.dtype.kind == "c":
         raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
     return column.astype(float, copy=False)
+
+
+def refuse_bounds_in_text(name: str, column: Column) -> None:
+    """Find a response in which values beyond a detection limit were typed as text."""
+    if not isinstance(column, Labels) or not any(map(parses, column.levels)):
+        return
+    texts = [str(level) for level in column.levels]
+    for argument, pattern, end in (("censor_below", _BELOW, "-"), ("censor_above", _ABOVE, "")):
+        marked = [text for text in texts if re.match(pattern, text)]
+        if not marked:
+            continue
+        if all(parses(text.lstrip("<>=≤≥ ")) for text in marked):
+            signs = "<≤" if end else ">≥"
+            lines = (
+                f"df['limit'] = df[{name!r}].str.extract(r'[{signs}]=?(.+)')[0].astype(float)",
+                f"df[{name!r}] = df['limit'].fillna(pd.to_numeric(df[{name!r}], errors='coerce'))",
+            )
+            limit = "'limit'"
+        else:
+            lines = (
+                f"beyond = df[{name!r}].isin({marked!r})",
+                f"df[{name!r}] = pd.to_numeric(df[{name!r}].mask(beyond, '{end}inf'))",
+            )
+            limit = "<the assay's limit>"
+        raise DataError(
+            f"{name!r} holds text such as {listed(marked, 3)}, for values beyond a detection "
+            f"limit. Convert it with these two lines, and then give {argument}={limit}:\n\n    "
+            + "\n    ".join(lines)
+        )
 
 
 def _refuse_measurements(name: str, column: Labels) -> None:

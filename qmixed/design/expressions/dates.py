@@ -12,7 +12,8 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels
-from qmixed.exceptions import listed
+from qmixed.design.data.text_checks import as_numbers
+from qmixed.exceptions import DataError, listed
 
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 Moment: TypeAlias = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | str
@@ -83,3 +84,16 @@ def calculate(
         return pd.to_timedelta(value, unit="D") if shifts else value
 
     return operator(side(left, right), side(right, left))
+
+
+def as_times(name: str, column: Column) -> Array:
+    """Return times as numbers: dates and time spans in days, and numbers as they are."""
+    if is_time(column):
+        return np.asarray(in_days(column))
+    if isinstance(column, Labels):
+        raise DataError(
+            f"`time` needs numbers, dates or time spans, but {name!r} holds labels such as "
+            f"{listed(column.levels, 3)}. Convert it with pandas.to_datetime or pandas.to_numeric, "
+            "or map each visit to its week."
+        )
+    return as_numbers(name, column)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,8 @@ class Design:
     # response's transform failed to rise over it.
     response_span: tuple[float, float] | None = None
     response_falls: bool = False
+    # Where new rows get their time and limits: a variable, or one number for all.
+    row_sources: dict[str, Expression | float] = field(default_factory=dict)
 
     @property
     def y(self) -> Array:

@@ -164,6 +164,12 @@ class Encoder:
                     smooths.append(Smooth(label, variable, level, columns, penalised))
         return smooths
 
+    @property
+    def plain_columns(self) -> list[int]:
+        """The columns that belong to no smooth term, whose coefficients mean something."""
+        in_smooths = {k for smooth in self.smooths for k in smooth.columns}
+        return [k for k in range(len(self.names)) if k not in in_smooths]
+
     def only(self, names: Sequence[str]) -> Encoder:
         """Return the encoder of some of the columns."""
         every = [name for of_term in self.all_columns().values() for name in of_term]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from qmixed.design.data.columns import Column, Labels, has_blank, is_missing, se
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame
 from qmixed.design.data.text_checks import as_numbers, require_finite
+from qmixed.design.expressions.dates import as_times, is_time
+from qmixed.design.expressions.expression import Expression
+from qmixed.design.matrices.censoring import LIMITS, Censoring, as_limits, response_column
 from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.design.matrices.grouping import Grouping
 from qmixed.exceptions import DataError, listed
@@ -44,23 +48,28 @@ class Encoded:
 
 def encode(
     design: Design,
-    newdata: Frame | None = None,
+    newdata: Frame | Table | None = None,
     groups: Collection[int] = (),
     laws: bool = False,
     response: bool = False,
     argument: str = "newdata",
+    time: bool = False,
 ) -> Encoded:
     """Encode new rows, or return the fitted ones.
 
     ``groups`` are the factors whose levels and effects are needed. ``laws`` asks for all that the
-    spread of a row depends on: the random and scale designs and ``covariance_by``.
+    spread of a row depends on: the random and scale designs and ``covariance_by``. With the
+    ``response`` come its limits.
     """
     none_unseen: list[list[Hashable]] = [[] for _ in design.random]
     if newdata is None:
         design.require_rows()
         return Encoded(design.rows, design.index, np.arange(design.n_rows), none_unseen)
-    table = Table(newdata, argument, design.data)
+    table = newdata if isinstance(newdata, Table) else Table(newdata, argument, design.data)
     names = _columns_needed(design, groups, laws, response)
+    clock = design.row_sources.get("time") if time else None
+    if isinstance(clock, Expression):
+        names += clock.columns.values()
     columns = {name: _as_fitted(design, name, table[name]) for name in names}
     gaps = [is_missing(column) for column in columns.values()]
     complete = np.flatnonzero(~np.any([np.zeros(len(table), bool), *gaps], axis=0))
@@ -83,7 +92,12 @@ def encode(
         codes=tuple(codes for codes, _ in located),
         W=design.scale.encode(data, n) if laws and design.scale else None,
         by=_matrix_of_rows(design.by, data) if laws and design.by else None,
-        y=_encode_response(design, data) if response else np.full(n, np.nan),
+        time=_encode_time(design, clock, data) if isinstance(clock, Expression) else None,
+        **(
+            _encode_response(design, data, table, complete)
+            if response
+            else {"y": np.full(n, np.nan)}
+        ),
     )
     return Encoded(rows, table.index, complete, [unseen for _, unseen in located])
 
@@ -126,10 +140,37 @@ def _random_design(part: RandomPart, data: Mapping[str, Column], n: int) -> Arra
     return np.vstack([np.empty((0, n)), *(encoder.encode(data, n) for encoder in part.encoders)])
 
 
-def _encode_response(design: Design, data: Mapping[str, Column]) -> Array:
-    y = as_numbers(design.response.label, design.response.evaluate(data))
-    require_finite([design.response.label], y[None], None)
-    return y
+def _encode_time(design: Design, clock: Expression, data: Mapping[str, Column]) -> Array:
+    for name in clock.columns.values():
+        if len(design.data[name]) and is_time(design.data[name]) != is_time(data[name]):
+            kind = "dates or time spans" if is_time(design.data[name]) else "numbers"
+            raise DataError(f"The fit's `time`, {name!r}, held {kind}. Give the same kind here.")
+    times = as_times(clock.label, clock.evaluate(data))
+    require_finite([clock.label], times[None], None)
+    return times
+
+
+def _encode_response(
+    design: Design, data: Mapping[str, Column], table: Table, complete: Array
+) -> dict[str, Any]:
+    """Return the fields of `Rows` that describe the response."""
+    response = design.response
+    limits = {}
+    for argument in LIMITS.keys() & design.row_sources.keys():
+        source = design.row_sources[argument]
+        if isinstance(source, Expression):
+            column = without_blanks(table[source.label])[complete]
+            limits[argument] = as_limits(argument, source.label, column)
+        else:
+            limits[argument] = as_limits(argument, argument, np.full(len(complete), source))
+    censoring = None
+    if limits:
+        name = response_column(response)
+        censoring = Censoring.of(as_numbers(name, data[name]), limits)
+        data = {name: censoring.values}
+    y = as_numbers(response.label, response.evaluate(data))
+    require_finite([response.label], y[None], None)
+    return {"y": y, **(censoring.fields(response, y) if censoring else {})}
 
 
 def _matrix_of_rows(by: Grouping, data: Mapping[str, Column]) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import al_variance
+from qmixed.estimators.ep.censored_sites import censored_evidence, match_censored
 from qmixed.estimators.ep.single import moment_sites
 from qmixed.estimators.ep.sites import match_moments, site_evidence
 from qmixed.estimators.gaussian import Solver, make_solver, row_means
@@ -66,6 +67,7 @@ def settle(
     tolerance: float,
     observed: int | None = None,
     threads: int = 1,
+    side: Array | None = None,
 ) -> tuple[Array, Array, float]:
     """Refine the sites of the first ``observed`` rows, by default all, in place.
 
@@ -81,6 +83,8 @@ def settle(
     def propose(piece: slice) -> float:
         given = r[piece] - fitted[piece], w[piece], T[piece], eta[piece]
         match_moments(*given, tau, noise, new_T[piece], new_eta[piece])
+        if side is not None:
+            match_censored(*given, side[piece], tau, noise, new_T[piece], new_eta[piece])
         return _mismatch(*given, new_T[piece], new_eta[piece])
 
     for sweep in range(MAX_SWEEPS + 1):
@@ -104,6 +108,8 @@ class MultilevelEP:
         self.problem = problem
         self.tau = tau
         self.noise = 0.0
+        censored = problem.censored
+        self.side = None if censored is None else censored.astype(float)
         self.codes = [factor.codes for factor in problem.factors]
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
         (self.T, self.eta) = moment_sites(np.full(problem.n_rows, tau))
@@ -113,7 +119,16 @@ class MultilevelEP:
         self, r: Array, A: Array, noise: float, tolerance: float
     ) -> tuple[Array, Array, float]:
         return settle(
-            self.solver, r, A, self.T, self.eta, self.tau, noise, tolerance, threads=self.threads
+            self.solver,
+            r,
+            A,
+            self.T,
+            self.eta,
+            self.tau,
+            noise,
+            tolerance,
+            threads=self.threads,
+            side=self.side,
         )
 
     def _approach(self, r: Array, A: Array) -> None:
@@ -151,6 +166,9 @@ class MultilevelEP:
                 self.noise,
                 evidence[piece],
             )
+            if self.side is not None:
+                given = d[piece], w[piece], T[piece], eta[piece], self.side[piece]
+                censored_evidence(*given, self.tau, self.noise, evidence[piece])
 
         _in_pieces(weigh, len(r), self.threads)
         loglike = self.problem.cluster_sums(evidence) + self.problem.sizes * np.log(

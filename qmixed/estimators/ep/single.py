@@ -44,7 +44,9 @@ def _lane_layout(starts: Array) -> tuple[Array, Array, list[Array]]:
 class SingleFactorEP:
     """Visits the rows of each cluster in turn, and keeps the sites between calls."""
 
-    def __init__(self, starts: Array, q: int, tau: float, robust: bool) -> None:
+    def __init__(
+        self, starts: Array, q: int, tau: float, robust: bool, censored: Array | None = None
+    ) -> None:
         from qmixed.estimators.ep import single_kernel
 
         self.kernel = single_kernel
@@ -56,6 +58,7 @@ class SingleFactorEP:
         self.prior = PriorRows(starts, q, tau) if robust else None
         clusters, self.rows, self.steps = _lane_layout(self.prior.starts if self.prior else starts)
         self.lane = clusters.argsort()
+        self.side = None if censored is None else censored[self.rows].astype(float)
         self.slot = np.empty_like(self.rows)
         self.slot[self.rows] = np.arange(len(self.rows))
         if self.prior:
@@ -100,6 +103,7 @@ class SingleFactorEP:
                 d_r,
                 d_A,
                 self.moments,
+                self.side,
             )
         loglike = loglike.take(self.lane)
         loglike += self.sizes * math.log(self.tau * (1 - self.tau))

@@ -10,8 +10,9 @@ from __future__ import annotations
 import math
 
 from qmixed.arrays import Array
+from qmixed.estimators.ep.censored_sites import censored_evidence, match_censored
 from qmixed.estimators.ep.sites import match_moments, site_evidence
-from qmixed.estimators.kernels.jit import helper, kernel, onward, stay_out_of_line
+from qmixed.estimators.kernels.jit import helper, kernel, onward, pruned, stay_out_of_line
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)
@@ -155,6 +156,57 @@ def _absorb(
             _add_triple(S[k, m], -1.0, gain, work[SA + k], work[SA + m], lanes)
 
 
+@pruned
+def _match_bounds(
+    error: Array,
+    T: Array,
+    eta: Array,
+    lo: int,
+    side: Array | None,
+    tau: float,
+    noise: float,
+    work: Array,
+) -> None:
+    """Replace the new sites of one step's censored rows."""
+    if side is not None:
+        match_censored(
+            error, work[VARIANCE], T, eta, onward(side, lo), tau, noise, work[NEW_T], work[NEW_ETA]
+        )
+
+
+@pruned
+def _step_evidence(
+    error: Array,
+    T: Array,
+    eta: Array,
+    lo: int,
+    side: Array | None,
+    tau: float,
+    noise: float,
+    work: Array,
+) -> None:
+    """Put one step's terms of the log-likelihood in the workspace's GAIN row."""
+    stay_out_of_line()
+    if side is not None:  # first, since the other rows' terms overwrite the variances
+        censored_evidence(error, work[VARIANCE], T, eta, onward(side, lo), tau, noise, work[PULL])
+    site_evidence(error, work[VARIANCE], T, eta, tau, noise, work[GAIN])
+    if side is not None:
+        for i in range(len(error)):
+            if side[lo + i] != 0:
+                work[GAIN, i] = work[PULL, i]
+
+
+@helper
+def _keep_moments(
+    error: Array, variance: Array, T: Array, lo: int, lanes: int, moments: Array
+) -> None:
+    """Copy one step's error means, variances and T, unless ``moments`` is empty."""
+    for i in range(lanes if len(moments) else 0):
+        moments[0, lo + i] = error[i]
+        moments[1, lo + i] = variance[i]
+        moments[2, lo + i] = T[i]
+
+
 @kernel
 def propagate(
     r: Array,
@@ -174,12 +226,14 @@ def propagate(
     d_r: Array,
     d_A: Array,
     moments: Array,
+    side: Array | None,
 ) -> None:
     """Find EP's fixed point for one block, and log ∫ Π exp{−ρ(r − a'v)} φ(v) dv with its gradient.
 
     ``steps`` holds the first slot of each step. ``prior`` is the precision of the effects' normal
     prior. A sweep's change is the posterior's squared movement, in its own standard deviations.
     Unless it is empty, ``moments`` takes each error's mean and variance, and its site's T.
+    ``side`` marks censored rows; where it is None, their code is not even compiled.
     """
     # Each slice that is written out adds to the time of compiling, so they are named once.
     q = len(A)
@@ -214,6 +268,7 @@ def propagate(
                 work[NEW_T],
                 work[NEW_ETA],
             )
+            _match_bounds(error[:lanes], step_T, step_eta, lo, side, tau, noise, work)
             _absorb(step_T, step_eta, lanes, damping, mu, S, work)
         sweeps += 1
         moved = 0.0
@@ -230,18 +285,16 @@ def propagate(
         step_eta = onward(eta, lo)
         score = onward(d_r, lo)
         _project(r, A, lo, lanes, mu, S, work)
-        for i in range(lanes if len(moments) else 0):
-            moments[0, lo + i] = error[i]
-            moments[1, lo + i] = variance[i]
-            moments[2, lo + i] = step_T[i]
-        site_evidence(
+        _keep_moments(error, variance, step_T, lo, lanes, moments)
+        _step_evidence(
             error[:lanes],
-            variance,
             step_T,
             step_eta,
+            lo,
+            side,
             0.5 if j < prior_rows else tau,
             0.0 if j < prior_rows else noise,
-            evidence,
+            work,
         )
         for i in range(lanes):
             loglike[i] += evidence[i]

@@ -15,7 +15,7 @@ from qmixed.estimators.kernels.special import LOG_ROOT_2PI, ROOT_2PI, decay, tai
 
 
 @inlined
-def _cavity(d: float, w: float, T: float, eta: float) -> tuple[float, float, float]:
+def cavity(d: float, w: float, T: float, eta: float) -> tuple[float, float, float]:
     """Take the site out: return the error's mean and variance, and the variance's growth."""
     left = 1 - T * w
     growth = 1 / (left if left > 1e-14 else 1e-14)
@@ -53,7 +53,7 @@ def match_moments(
     """Write the sites that give each error the moments of its tilted law."""
     stay_out_of_line()
     for j in range(len(d)):
-        mean, variance, _ = _cavity(d[j], w[j], T[j], eta[j])
+        mean, variance, _ = cavity(d[j], w[j], T[j], eta[j])
         s = math.sqrt(variance + noise)
         inverse_s = 1 / s
         is_positive, near, _, h_near, k_near, h_far, k_far = _sides(mean * inverse_s, s, tau)
@@ -90,7 +90,7 @@ def site_evidence(
     """
     stay_out_of_line()
     for j in range(len(d)):
-        mean, variance, growth = _cavity(d[j], w[j], T[j], eta[j])
+        mean, variance, growth = cavity(d[j], w[j], T[j], eta[j])
         s = math.sqrt(variance + noise)
         z = mean / s
         is_positive, near, area, h_near, _, h_far, _ = _sides(z, s, tau)

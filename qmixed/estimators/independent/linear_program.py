@@ -165,7 +165,7 @@ def free_directions(X: Array, y: Array, tau: float, weights: Array) -> Array:
 
 def mean_loss(problem: Problem, beta: Array, tau: float) -> float:
     """Return the mean check loss, which is the maximum-likelihood σ without random effects."""
-    loss = check_loss(problem.y - beta @ problem.X, tau)
+    loss = check_loss(problem.y - problem.rows.within_limits(beta @ problem.X), tau)
     return max(float(np.average(loss, weights=problem.row_weights)), 1e-300)
 
 

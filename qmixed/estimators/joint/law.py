@@ -53,6 +53,22 @@ class ErrorLaw(NamedTuple):
     def excess_kurtosis(self) -> float:
         return 6 * (self.upper**4 + self.lower**4)
 
+    def with_tails(self, share: float) -> ErrorLaw:
+        """Return the law with that share of each exponential part, and still of variance 1."""
+        upper = share * self.upper
+        lower = share * self.lower
+        return ErrorLaw((1 - upper**2 - lower**2) ** 0.5, upper, lower)
+
+    @property
+    def shift(self) -> float:
+        """The mean of the asymmetric Laplace part, in units of its σ."""
+        return (self.upper - self.lower) / self.sigma
+
+    @property
+    def noise(self) -> float:
+        """The variance of the normal part, in the same units."""
+        return (self.normal / self.sigma) ** 2
+
     def mirrored(self) -> ErrorLaw:
         return ErrorLaw(self.normal, self.lower, self.upper)
 

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from qmixed.arrays import Array
 from qmixed.estimators.bandwidth import normal_density
+from qmixed.estimators.joint.bounded import BoundedRows
 from qmixed.estimators.likelihood.units import middle
 
 # The least h, in robust spreads of the errors. It moves a quantile by about its square.
@@ -19,7 +20,17 @@ Penalty = tuple[Array, Array]  # P and c in ½(β − c)'P(β − c)
 class SmoothedRegression:
     """Minimises Σ w E ρ_τ(y − hZ − X'β), for X (p, n) in standard units."""
 
-    def __init__(self, X: Array, y: Array, h: Array, weights: Array, spread: Array) -> None:
+    def __init__(
+        self,
+        X: Array,
+        y: Array,
+        h: Array,
+        weights: Array,
+        spread: Array,
+        censored: tuple[Array, BoundedRows] | None = None,
+    ) -> None:
+        """``censored`` gives the places of rows that are known only by a bound, and their law."""
+        self.censored = censored
         self.X = X
         self.y = y
         self.h = h
@@ -29,16 +40,28 @@ class SmoothedRegression:
         # Keeps Newton's matrix invertible where no row lies near the fit.
         self.damping = 1e-4 * (self.weighted / spread) @ X.T
 
+    def _local(self, z: Array, h: Array) -> tuple[Array, Array | None]:
+        """Return each row's chance of lying below the fit, and the censored rows' densities."""
+        below = ndtr(z)
+        if self.censored is None:
+            return below, None
+        rows, bounded = self.censored
+        below[rows], density = bounded.below(self.y[rows] + z[rows] * h[rows])
+        return below, density
+
     def _newton(
         self, tau: float, beta: Array, h: Array, penalty: Penalty, tolerance: float
     ) -> tuple[Array, bool]:
         z = (beta @ self.X - self.y) / h
-        pull = ndtr(z) - tau
+        below, of_censored = self._local(z, h)
         (ridge, centre) = penalty
         for _ in range(200):
             held = ridge @ (beta - centre)
-            gradient = self.weighted @ pull + held
-            curvature = (self.weighted * (normal_density(z) / h)) @ self.X.T + self.damping + ridge
+            gradient = self.weighted @ (below - tau) + held
+            density = normal_density(z) / h
+            if self.censored is not None:
+                density[self.censored[0]] = of_censored
+            curvature = (self.weighted * density) @ self.X.T + self.damping + ridge
             direction = -np.linalg.solve(curvature, gradient)
             slope = float(gradient @ direction)
             if -slope < tolerance:
@@ -51,8 +74,8 @@ class SmoothedRegression:
             bend = direction @ ridge @ direction
             low, high = (0.0, slope), (np.inf, 0.0)
             for _ in range(60):  # The slope rises along the line, so its root can be bracketed.
-                pull = ndtr(z + step * move) - tau
-                if abs(now := float(along @ pull + rise + step * bend)) <= -0.5 * slope:
+                below, of_censored = self._local(z + step * move, h)
+                if abs(now := float(along @ (below - tau) + rise + step * bend)) <= -0.5 * slope:
                     break
                 low, high = ((step, now), high) if now < 0 else (low, (step, now))
                 share = np.clip(low[1] / (low[1] - high[1]), 0.1, 0.5)

@@ -29,20 +29,23 @@ def _rule(q: int) -> tuple[Array, Array]:
 class _Refined(ShiftedEP):
     """Integrates each cluster by a rule that is centred and scaled by EP's posterior."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        super().__init__(problem, settings)
-        self.problem = problem
-
     def _log_density(self, errors: Array) -> Array:
         from qmixed.estimators.ep.sites import site_evidence
 
         # A row whose effects are known and that has no site contributes its plain density.
         variance, no_site, out = np.zeros((3, errors.size))
         site_evidence(errors.ravel(), variance, no_site, no_site, self.ep.tau, self.ep.noise, out)
+        if self.problem.censored is not None:
+            from qmixed.estimators.ep.censored_sites import censored_evidence
+
+            side = np.tile(self.problem.censored, len(errors)).astype(float)
+            censored_evidence(
+                errors.ravel(), no_site, no_site, no_site, side, self.ep.tau, self.ep.noise, out
+            )
         return out.reshape(errors.shape) + np.log(self.ep.tau * (1 - self.ep.tau))
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
-        rough = super().integrate(r, A, tolerance)
+    def of_independent(self, r: Array, A: Array, tolerance: float) -> Integral:
+        rough = super().of_independent(r, A, tolerance)
         problem = self.problem
         ((mean, cov),) = self.posterior()
         codes = problem.factors[0].codes

@@ -73,6 +73,11 @@ def helper(function: Function, **changes: bool | set[str]) -> Function:
     return numba.njit(**options)(function)
 
 
+def pruned(function: Function) -> Function:
+    """Compile a helper without the branches that an argument of None rules out."""
+    return helper(function, no_rewrites=False)
+
+
 def inlined(function: Function) -> Function:
     """Compile a helper that must be inlined for its caller's loop to use vector instructions."""
     return helper(function, forceinline=True)

@@ -73,6 +73,15 @@ class Chunk:
         """The EP object, for models that are integrated by one."""
         return self.integrator
 
+    def independent(self, values: Array) -> Array:
+        """Return values (..., n) for the rows that EP's sites belong to."""
+        return values
+
+    @property
+    def site_scores(self) -> Array:
+        """The derivative by each of those rows' residual."""
+        return self.d_r
+
     def _integrate_correlated(
         self, r: Array, A: Array, position: float, tolerance: float
     ) -> tuple[Array, Array, Array, Array]:

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from qmixed.arrays import Array
+from qmixed.arrays import Array, Selection
 from qmixed.covariance import Pattern, coordinates, whiten
 from qmixed.estimators.problem import Parameters, Problem, consecutive
 
@@ -174,7 +174,7 @@ class Units:
             ]
         )
 
-    def inverse_scale(self, theta: Array, rows: slice = slice(None)) -> Array | float:
+    def inverse_scale(self, theta: Array, rows: Selection = slice(None)) -> Array | float:
         """Return 1/σ in standard units."""
         if self.known_sd is not None:
             return self.spread / self.known_sd[rows]

@@ -47,6 +47,11 @@ def redrawing(problem: Problem, settings: Settings, estimate: Estimate) -> Redra
         raise ArgumentError(
             "Counts with crossed factors have no bootstrap. Use the default errors."
         )
+    if problem.censored is not None:
+        raise ArgumentError(
+            "With crossed factors the bootstrap moves the responses, which a censored row does not "
+            "have. Use the default errors."
+        )
     point = estimate.parameters
     y = without_outer_effects(problem, posterior_effects(problem, settings, point))
     unbiasing = np.sqrt([f.n_levels for f in problem.factors] / factor_df(problem))

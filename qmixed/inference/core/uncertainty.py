@@ -114,5 +114,5 @@ def floored_gram(X: Array, density: Array, expected: Array, copies: Array | None
     expected = expected * (density.sum() / expected.sum())
     leverage = expected * np.einsum("kj,kj->j", X, stable_inverse((X * expected) @ X.T)[0] @ X)
     if copies is not None:
-        leverage = leverage / copies
+        leverage = leverage / np.maximum(copies, 1e-300)
     return gram + excess((X * (expected * leverage)) @ X.T, gram)

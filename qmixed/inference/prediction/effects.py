@@ -13,6 +13,7 @@ from qmixed.covariance import triangular_root
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.gaussian import make_solver
 from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.joint.streaks import Streaks
 from qmixed.estimators.likelihood.laws import error_moments
 from qmixed.estimators.likelihood.objective import TIGHT, Objective
 from qmixed.estimators.problem import Factor, Parameters, Problem, Settings
@@ -93,6 +94,8 @@ class LinearPredictor:
         if self.settings.correlation:
             whitener = CORRELATIONS[self.settings.correlation](self.problem)
             values = whitener.apply(self.parameters.correlation[0], values)
+        if self.settings.streaks:
+            values = Streaks(self.problem.rows, self.parameters).independent(values)
         return np.ascontiguousarray(values)
 
     def smooth(self, values: Array) -> tuple[Array, Array]:
@@ -111,10 +114,13 @@ class LinearPredictor:
 def mean_effects(
     fits: Sequence[tuple[Problem, Parameters]], settings: Settings, kind: str
 ) -> Effects:
-    """Return the "blp" or "posterior" effects, averaged over fits to versions of the same rows."""
+    """Return the "blp" or "posterior" effects, averaged over fits to versions of the same rows.
+
+    No linear predictor can read a bound, so with censored rows both kinds are the posterior's.
+    """
     each = [
         LinearPredictor(problem, settings, point).effects()
-        if kind == "blp"
+        if kind == "blp" and problem.censored is None
         else posterior_effects(problem, settings, point)
         for problem, point in fits
     ]

@@ -12,7 +12,7 @@ from qmixed.arrays import Array
 from qmixed.check_loss import al_mean, al_variance
 from qmixed.distributions.tails import log_smoothed_exponential
 from qmixed.estimators.convolution.mixing import mixing_rule
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.joint.streaks import marginal_law
 from qmixed.estimators.likelihood.laws import error_moments
 from qmixed.estimators.problem import Parameters, Problem, Settings
 
@@ -70,7 +70,7 @@ def marginal_shift(
         return 0.0  # symmetric laws keep their median
     sigma = np.exp(parameters.gamma[0] if W is None else parameters.gamma @ W)
     if len(parameters.shape):
-        law = ErrorLaw.of(parameters.shape)
+        law = marginal_law(parameters)
         score = ndtri(settings.tau)
         between = np.sum(effect_variances(parameters, Z, None), axis=0) / sigma**2
         return sigma * (law.quantile(score, between) - law.quantile(score))

@@ -8,6 +8,7 @@ from qmixed.arrays import Array
 from qmixed.check_loss import al_mean, al_variance
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.joint.streaks import Streaks
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.inference.prediction.effects import loadings, roots_of
 
@@ -39,7 +40,10 @@ def draw_errors(
     if settings.errors == "asymmetric":
         return sigma * (random.exponential(size=n) / tau - random.exponential(size=n) / (1 - tau))
     if len(parameters.shape):
-        return sigma * ErrorLaw.of(parameters.shape).draw(random, n)
+        draws = ErrorLaw.of(parameters.shape).draw(random, n)
+        if settings.streaks:
+            draws = Streaks(problem.rows, parameters).in_streaks(draws)
+        return sigma * draws
     errors = random.standard_normal(n)
     if settings.correlation:
         errors = CORRELATIONS[settings.correlation](problem).undo(parameters.correlation[0], errors)

@@ -12,6 +12,7 @@ from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ConvergenceWarning, warn
 from qmixed.inference.core.uncertainty import Uncertainty
+from qmixed.inference.standard_errors.censored import powell_errors
 from qmixed.inference.standard_errors.counts import jitter_errors, mixed_jitter_errors
 from qmixed.inference.standard_errors.independent import kernel_errors, nid_errors, rows_df
 from qmixed.inference.standard_errors.joint import joint_errors
@@ -29,6 +30,8 @@ def _by_kind(problem: Problem, settings: Settings, estimate: Estimate, kind: str
         )
     if problem.factors:
         return likelihood_errors(problem, settings, point, kind)
+    if problem.censored is not None:
+        return powell_errors(problem, settings, point)
     if kind == "nid":
         return nid_errors(problem, settings, point)
     errors = kernel_errors(problem, settings, point, rows_df(problem))
@@ -40,6 +43,7 @@ def _by_kind(problem: Problem, settings: Settings, estimate: Estimate, kind: str
 def ties_of(problem: Problem, settings: Settings, point: Parameters) -> Ties | None:
     if (
         ESTIMATORS[settings.estimator].counts
+        or problem.censored is not None
         or not point.at_boundary
         or settings.errors == "normal"
     ):

@@ -128,7 +128,11 @@ def kernel_density(problem: Problem, r: Array, spread: float, tau: float) -> Arr
 
 
 def kernel_errors(
-    problem: Problem, settings: Settings, parameters: Parameters, df: float
+    problem: Problem,
+    settings: Settings,
+    parameters: Parameters,
+    df: float,
+    density: Array | None = None,
 ) -> Uncertainty:
     """Return Powell's sandwich H⁻¹JH⁻¹, with H = Σ f·xx' and J from the clusters' Σ ψ(r)·x.
 
@@ -143,7 +147,8 @@ def kernel_errors(
         rows.ridge = rows.ridge / sigma
         rows.prior = rows.prior / sigma / sigma
     r = (problem.y - parameters.beta @ problem.X) / sigma
-    density = kernel_density(problem, r, residual_spread(r, tau, problem.copies), tau)
+    if density is None:
+        density = kernel_density(problem, r, residual_spread(r, tau, problem.copies), tau)
     bread = rows.bread(density / sigma**2, sigma**-2.0)
     scores = rows.X * (row_scores(r, tau) / sigma)
     loss = check_loss(r, tau)

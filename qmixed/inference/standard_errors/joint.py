@@ -6,12 +6,15 @@ step-1 score carried through ∂U/∂θ.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import ndtri
 
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.covariance import symmetric_root
+from qmixed.estimators.joint.bounded import BoundedRows
 from qmixed.estimators.joint.fit import FirstStep
 from qmixed.estimators.joint.law import N_SHAPE, ErrorLaw
 from qmixed.estimators.joint.objective import JointChunk, JointObjective
@@ -58,9 +61,11 @@ class JointErrors:
             spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))
         # Single precision halves the largest arrays, and is ample for a derivative.
         self.moves = np.empty((len(theta), 2, problem.n_rows), np.float32)
+        self.steps = np.empty(len(theta))
         base = np.array([first.mean, first.variance])
 
         def note(k: int, step: float) -> None:
+            self.steps[k] = step
             self.moves[k] = (objective.effects() - base) / step
 
         self.hessian, coupling = differences(objective, theta, note)
@@ -72,6 +77,26 @@ class JointErrors:
             spread = (spread - coupling @ self.bread @ self.scores) * problem.weight_roots
         self.described = self.levels.levels(self.bread) if self.by_level else None
         self.spread_scores = np.linalg.solve(self.units.X_map.T, spread).T
+
+    @cached_property
+    def _moved_bounds(self) -> list[BoundedRows]:
+        """The censored rows' law after each of the Hessian's steps in θ."""
+        first = self.first
+        rows = first.censored_rows
+        laws = []
+        for move, step, slopes in zip(np.diag(self.steps), self.steps, self.moves, strict=True):
+            mean, variance = step * slopes[:, rows] + [first.mean[rows], first.variance[rows]]
+            laws.append(first.bounded_at(first.theta + move, mean, variance))
+        return laws
+
+    def _censored_slope(self, beta: Array) -> Array:
+        """Return the censored rows' part of ∂U/∂θ. They lean on step 1's law, and on its β."""
+        first = self.first
+        X = self.units.X[:, first.censored_rows]
+        fitted = beta @ X
+        moved = np.array([law.below(fitted)[0] for law in self._moved_bounds])
+        changes = (moved - first.bounded.below(fitted)[0]) / self.steps[:, None]
+        return (X * first.weights[first.censored_rows]) @ changes.T
 
     def _second_step(self, settings: Settings, beta: Array) -> tuple[Array, Array, Array]:
         """Return each row's move of β, β's derivative by θ, and the penalties' variance."""
@@ -89,8 +114,11 @@ class JointErrors:
         inverse, rank = stable_inverse(curvature + ridge)
         if rank < len(X):
             raise np.linalg.LinAlgError("no density at the quantile")
+        dense[:, first.censored_rows] = 0  # Their share of the slope is found apart.
         slope = (dense.astype(np.float32) @ self.moves[:, 0].T).astype(float)
         slope += (dense * (tilt / 2)).astype(np.float32) @ self.moves[:, 1].T
+        if len(first.censored_rows):
+            slope += self._censored_slope(beta)
         slope[:, units.fixed] -= ridge
         if units.W is not None:
             slope[:, units.scale] -= (X * (first.weights * pull)) @ units.W.T
@@ -169,6 +197,12 @@ class JointErrors:
         by_theta[places.location] = by_theta[places.beta]
         by_theta[places.beta] = 0
         by_theta[places.shape, self.first.objective.shape] = np.eye(N_SHAPE)
+        streak = self.first.objective.streak
+        for place, k in zip(
+            (places.correlation, places.nugget), range(len(self.first.theta))[streak], strict=False
+        ):
+            share = parameters.flat()[place]
+            by_theta[place, k] = share * (1 - share)
         by_quantile = np.zeros((len(by_theta), len(parameters.beta)))
         by_quantile[places.beta] = self.jacobian[places.beta, fixed]
         return np.hstack([by_quantile, by_theta])
@@ -209,7 +243,7 @@ def _row_scores(objective: JointObjective) -> Array:
                 chunk.X * (chunk.d_r * -chunk.inverse),
                 objective.units.flat_basis @ d_root,
                 chunk.d_scale if chunk.W is None else chunk.W * chunk.d_scale,
-                chunk.d_shape,
+                chunk.d_law,
             ]
         )
 

@@ -55,14 +55,15 @@ def _split_columns(chunk: Chunk) -> list[Array]:
     effects = [mean.T for mean, _ in ep.posterior()]
     left = []
     gains = []
-    for x in chunk.X * chunk.inverse:
-        left.append(x - ep.solver.again(chunk.A, ep.T, ep.T * x))
+    A = chunk.independent(chunk.A)
+    for x in chunk.independent(chunk.X * chunk.inverse):
+        left.append(x - ep.solver.again(A, ep.T, ep.T * x))
         gains.append([mean.T for mean, _ in ep.solver.posterior()])
     pairs = zip(map(np.array, zip(*gains, strict=True)), effects, strict=True)
     return [
         np.array(left),
         ep.T.copy(),
-        chunk.d_r,
+        chunk.site_scores,
         chunk.d_scale,
         *(one for pair in pairs for one in pair),
     ]

@@ -52,7 +52,8 @@ def to_user_units(objective: Objective, theta: Array) -> Array:
         halves = [move @ root.mT for move, root in zip(moves, roots, strict=True)]
         jacobian[places.cov, k] = np.concatenate([(half + half.mT).ravel() for half in halves])
     jacobian[places.gamma, units.scale] = units.W_map
-    for rho in point.correlation:
+    if objective.settings.correlation:
+        rho = point.correlation[0]
         jacobian[places.correlation, units.extra] = (
             (rho - objective.lowest) * (1 - rho) / (1 - objective.lowest)
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qmixed.analysis.estimate_tables import plain_columns, tidy
+from qmixed.analysis.estimate_tables import tidy
 from qmixed.analysis.mean_model import mean_model
 from qmixed.arrays import Array
 from qmixed.design.data.kinds import Names
@@ -99,7 +99,7 @@ def coefficients(
         groups["scale"] = [name for name in tables[0].index if name.startswith("log scale")]
     groups |= {name: [name] for name in [*tables[0].index, *smooths]}
     if terms is None:
-        terms = [*(fixed.names[k] for k in plain_columns(fixed)), *smooths]
+        terms = [*(fixed.names[k] for k in fixed.plain_columns), *smooths]
     terms = [terms] if isinstance(terms, str) else list(terms)
     for term in terms:
         check_option("terms", term, [name for name, members in groups.items() if members])
