@@ -33,12 +33,15 @@ class Rows:
     censor_below: Array | None = None
     censor_above: Array | None = None
     censored: Array | None = None  # (n,) −1 or 1 where y is that limit and the value lies beyond
-    source: Array | None = (
-        None  # (n,) each row's place in its design, where a sample must be traced
-    )
+    source: Array | None = None  # (n,) each row's place in a whole, where a sample is traced
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def exact_y(self) -> Array:
+        """The responses, with NaN where only a bound is known."""
+        return self.y if self.censored is None else np.where(self.censored == 0, self.y, np.nan)
 
     def take(self, chosen: Selection) -> Rows:
         """Return some rows. A run of them is a view; levels keep their numbers."""

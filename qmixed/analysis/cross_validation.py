@@ -4,16 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qmixed.analysis.estimate_tables import noted
-from qmixed.analysis.folds import assign_folds, shared_clusters, shared_weights, with_copies_apart
-from qmixed.analysis.forecasts import forecast_rows
+from qmixed.analysis.folds import (
+    Clusters,
+    assign_folds,
+    folds_from,
+    shared_clusters,
+    shared_weights,
+    visit_numbers,
+    with_column,
+    with_copies_apart,
+)
+from qmixed.analysis.forecasts import forecast_in_turn, forecast_rows
 from qmixed.analysis.prediction import chosen_factors, linear_predictor, response_scale
+from qmixed.analysis.scoring import Scorer
 from qmixed.arrays import Array
-from qmixed.check_loss import check_loss
 from qmixed.codes import by_level
 from qmixed.covariance import least_squares
 from qmixed.design.data.kinds import Level
@@ -87,9 +97,16 @@ def prediction_used(model: ModelRecord, holdout: str) -> tuple[str, Level | None
     return ("level 1", 1) if holdout == "rows" else ("marginal", "marginal")
 
 
-def _predict_fold(models: Sequence[ModelRecord], task: tuple[int, Array, str]) -> tuple[Array, int]:
+class Task(NamedTuple):
+    number: int  # of the model
+    is_held: Array
+    holdout: str
+    visits: Array | None  # for forecasts forward in time: each row's number in its record
+
+
+def _predict_fold(models: Sequence[ModelRecord], task: Task) -> tuple[Array, int]:
     """Return the held-out rows' predictions (taus, rows), and how many fits did not converge."""
-    number, is_held, holdout = task
+    number, is_held, holdout, visits = task
     model = models[number]
     X = model.design.X
     W = model.design.rows.W
@@ -103,7 +120,9 @@ def _predict_fold(models: Sequence[ModelRecord], task: tuple[int, Array, str]) -
     fits = fit_model(ModelRecord(smaller, settings, model.tau, arrange(smaller, settings)))
     rows = _held_out_rows(design, is_held)
     level = prediction_used(model, holdout)[1]
-    if level is None:
+    if level is None and visits is not None:
+        predicted = forecast_in_turn(fits[0], rows, visits[is_held], model.taus)
+    elif level is None:
         predicted = forecast_rows(fits[0], rows, model.taus)
     else:
         used = chosen_factors(fits[0], level, None)
@@ -127,16 +146,21 @@ def _predictions(
     ways: Sequence[WayBack],
     fold: Array,
     holdout: str,
+    visits: Array | None,
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[Array]:
     """Return each model's held-out predictions, shape (taus, rows)."""
-    tasks = [(m, fold == k, holdout) for m in range(len(models)) for k in range(fold.max() + 1)]
+    tasks = [
+        Task(m, fold == k, holdout, visits)
+        for m in range(len(models))
+        for k in range(fold.max() + 1)
+    ]
     with progress_bar("Cross-validation", len(tasks), progress) as step:
         done = map_tasks(_predict_fold, models, tasks, n_jobs, step)
     predicted = [np.empty((len(model.taus), len(fold))) for model in models]
-    for (m, is_held, _), (of_fold, _) in zip(tasks, done, strict=True):
-        predicted[m][:, is_held] = of_fold
+    for task, (of_fold, _) in zip(tasks, done, strict=True):
+        predicted[task.number][:, task.is_held] = of_fold
     if failed := sum(count for _, count in done):
         warn(
             f"{failed} of the folds' fits did not converge; they are scored as they ended.",
@@ -145,106 +169,120 @@ def _predictions(
     return [way(values) for way, values in zip(ways, predicted, strict=True)]
 
 
+def _prepared(
+    by_model: Sequence[Sequence[Fit]], holdout: str, folds: int | str, time: str | None
+) -> list[ModelRecord]:
+    check_option("holdout", holdout, ("rows", "clusters", "future"))
+    if time is not None and (holdout != "future" or not isinstance(time, str)):
+        raise ArgumentError('`time` names the column that orders the rows for holdout="future".')
+    models = [replace(whole_model(fits), cache={}) for fits in by_model]
+    for model in models:
+        model.design.require_rows()
+        if holdout == "future" and model.design.random and not model.estimator.joint:
+            raise ArgumentError(
+                f'holdout="future" scores forecast(), which method {model.estimator.method!r} '
+                'lacks. Refit with lqmm(..., method="joint").'
+            )
+    _responses([model.design for model in models])
+    shared_weights([model.design for model in models])
+    for argument, name in (("folds", folds), ("time", time)):
+        if isinstance(name, str):
+            models[0] = with_column(models[0], argument, name)
+    return _with_copies_apart(models)
+
+
+def _folds(
+    design: Design, clusters: Clusters | None, holdout: str, folds: int | str, seed: int
+) -> Array:
+    units = np.arange(design.n_rows)
+    within = clusters.inner if clusters else None
+    if holdout != "rows":
+        if clusters is None:
+            raise ArgumentError(
+                f'holdout="{holdout}" needs the clusters: refit with lqm(..., group=...).'
+            )
+        units = clusters.outer if holdout == "clusters" else clusters.inner
+        within = None
+    if isinstance(folds, str):
+        return folds_from(design, folds, units)
+    if check_count("folds", folds, 2) > units.max() + 1:
+        kind = "rows" if holdout == "rows" else "clusters"
+        raise ArgumentError(f"`folds` is {folds}, but there are only {units.max() + 1} {kind}.")
+    return assign_folds(units, within, int(folds), check_count("seed", seed, 0))
+
+
+def _limits(designs: Sequence[Design], ways: Sequence[WayBack]) -> tuple[Array, Array]:
+    """Return the range in which each row's response was measured, on the scale of the scores."""
+    low, high = np.full((2, designs[0].n_rows), [[-np.inf], [np.inf]])
+    for design, way in zip(designs, ways, strict=True):
+        for limits, bound, tighter in (
+            (design.rows.censor_below, low, np.maximum),
+            (design.rows.censor_above, high, np.minimum),
+        ):
+            if limits is not None:
+                has_limit = np.isfinite(limits)
+                bound[has_limit] = tighter(bound[has_limit], way(limits[has_limit]))
+    return low, high
+
+
 def cross_validate(
     by_model: Sequence[Sequence[Fit]],
     names: Sequence[str],
     holdout: str,
-    folds: int,
+    folds: int | str,
+    time: str | None,
     seed: int,
     n_jobs: int | None,
     progress: bool | None,
 ) -> pd.DataFrame:
-    check_option("holdout", holdout, ("rows", "clusters"))
-    models = [replace(whole_model(fits), cache={}) for fits in by_model]
-    for model in models:
-        model.design.require_rows()
-    _responses([model.design for model in models])
-    shared_weights([model.design for model in models])
-    models = _with_copies_apart(models)
+    models = _prepared(by_model, holdout, folds, time)
     designs = [model.design for model in models]
     y, ways = _responses(designs)
     clusters = shared_clusters(designs)
-    if clusters is None and holdout == "clusters":
-        raise ArgumentError(
-            'holdout="clusters" needs the clusters: refit with lqm(..., group=...).'
-        )
-    outer = clusters.outer if clusters else np.arange(len(y))
-    units = outer if holdout == "clusters" else np.arange(len(y))
-    within = clusters.inner if clusters and holdout == "rows" else None
-    if check_count("folds", folds, 2) > units.max() + 1:
-        raise ArgumentError(f"`folds` is {folds}, but there are only {units.max() + 1} {holdout}.")
-    fold = assign_folds(units, within, int(folds), check_count("seed", seed, 0))
-    predicted = _predictions(models, ways, fold, holdout, n_jobs, progress)
-    scored = ~np.isnan(np.vstack(predicted)).any(axis=0)
+    fold = _folds(designs[0], clusters, holdout, folds, seed)
+    visits = (
+        visit_numbers(designs, time, clusters.inner) if clusters and holdout == "future" else None
+    )
+    predicted = _predictions(models, ways, fold, holdout, visits, n_jobs, progress)
+    asked = np.ones(len(y), bool) if visits is None else visits > 0
+    scored = asked & ~np.isnan(np.vstack(predicted)).any(axis=0)
     if not scored.any():
         raise DataError(
             "No held-out row can be predicted, because each has a level of a fixed factor that its "
-            'fold\'s fit lacks. Use holdout="rows", or leave that factor out.'
+            'fold\'s fit lacks, or no earlier row. Use holdout="rows", or leave that factor out.'
         )
     weights = shared_weights(designs)
+    outer = clusters.outer if clusters else np.arange(len(y))
     # A piece that stands for several independent copies varies less than one copy does.
     copies = np.ones(outer.max() + 1)
     if designs[0].copies is not None and (clusters is None or any(d.random for d in designs)):
         copies = by_level(outer, weights)
-    shares = scored * weights / (scored @ weights)
-    table = _scores(models, names, holdout, y, predicted, shares, outer, copies)
+    quantiles = {
+        (name, prediction_used(model, holdout)[0], tau): quantile
+        for name, model, of_model in zip(names, models, predicted, strict=True)
+        for tau, quantile in zip(model.taus, of_model, strict=True)
+    }
+    table = Scorer(y, _limits(designs, ways), scored * weights, outer, copies).table(quantiles)
+    if len(models) == 1:
+        table = table.drop(columns=["model", "excess", "excess_se"])
     note = (
         f"Mean check loss (lower is better) and share below the prediction, over {scored.sum()} "
-        f"{'weighted rows' if np.ptp(weights) else 'rows'} in {folds} folds of held-out {holdout}"
+        f"{'weighted rows' if np.ptp(weights) else 'rows'} in {fold.max() + 1} folds of held-out "
+        f"{'rows' if holdout == 'rows' else 'clusters'}"
     )
     if ways[0].label:
         note += f", in units of {ways[0].label}"
     independent = f"the clusters of {clusters.name}" if clusters else "rows"
     note += f". Errors treat {independent} as independent."
-    if len(models) > 1:
-        note += " excess is the loss above the best model's, row by row."
-    if not scored.all():
-        note += f" {np.sum(~scored)} rows with a level that their fold's fit lacks are left out."
-    return noted(table, note)
-
-
-def _scores(
-    models: Sequence[ModelRecord],
-    names: Sequence[str],
-    holdout: str,
-    y: Array,
-    predicted: list[Array],
-    shares: Array,
-    clusters: Array,
-    copies: Array,
-) -> pd.DataFrame:
-    def mean_and_error(values: Array) -> tuple[float, float]:
-        count = copies.sum()
-        sums = np.bincount(clusters, shares * (values - shares @ values))
-        return float(shares @ values), float(np.sqrt(sums @ (sums / copies) * count / (count - 1)))
-
-    errors = {
-        (name, prediction_used(model, holdout)[0], tau): np.nan_to_num(y - quantile)
-        for name, model, quantiles in zip(names, models, predicted, strict=True)
-        for tau, quantile in zip(model.taus, quantiles, strict=True)
+    remarks = {
+        " Each row but a cluster's first is forecast from that cluster's earlier rows.": visits
+        is not None,
+        " excess is the loss above the best model's, row by row.": len(models) > 1,
+        " A prediction beyond a detection limit is scored as that limit.": any(
+            design.rows.censored is not None for design in designs
+        ),
+        f" {np.sum(asked & ~scored)} rows with a level that their fold's fit lacks are left out.": (
+            asked & ~scored
+        ).any(),
     }
-    losses = {key: check_loss(r, key[2]) for key, r in errors.items()}
-    rows = []
-    for key, r in errors.items():
-        best = min(
-            (loss for other, loss in losses.items() if other[2] == key[2]),
-            key=lambda loss: shares @ loss,
-        )
-        below = (r < 0) + 0.5 * (r == 0)
-        excess = losses[key] - best
-        rows.append(
-            [*key, *mean_and_error(losses[key]), *mean_and_error(below), *mean_and_error(excess)]
-        )
-    columns = [
-        "model",
-        "prediction",
-        "tau",
-        "loss",
-        "loss_se",
-        "below",
-        "below_se",
-        "excess",
-        "excess_se",
-    ]
-    table = pd.DataFrame(rows, columns=columns)
-    return table if len(models) > 1 else table.drop(columns=["model", "excess", "excess_se"])
+    return noted(table, note + "".join(words for words, applies in remarks.items() if applies))

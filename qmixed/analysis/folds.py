@@ -7,13 +7,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.codes import is_nested
 from qmixed.copies import copies_of
+from qmixed.design.data.columns import as_labels, is_missing, without_blanks
+from qmixed.design.data.frames import Table
+from qmixed.design.expressions.dates import as_times
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.grouping import Grouping
-from qmixed.exceptions import ArgumentError, listed
+from qmixed.exceptions import ArgumentError, DataError, listed
+from qmixed.fitted.model import ModelRecord
 from qmixed.randomness import stream
 
 # A row's copies are dealt to the folds one by one, or beyond this many in equal pieces.
@@ -96,3 +101,55 @@ def assign_folds(units: Array, within: Array | None, folds: int, seed: int) -> A
     fold = np.empty(count, int)
     fold[np.lexsort(keys)] = np.arange(count) % folds
     return fold[units]
+
+
+def with_column(model: ModelRecord, argument: str, name: str) -> ModelRecord:
+    """Put a column of the fit's frame among those that its design carries."""
+    design = model.design
+    if name in design.data:
+        return model
+    frame = model.call.arguments.get("data") if model.call else None
+    if frame is None:
+        raise ArgumentError(
+            f"`{argument}` names {name!r}, but a stored fit holds only the columns that its model "
+            "reads. Fit it again from the data."
+        )
+    table = Table(frame)
+    column = without_blanks(table[name])
+    if len(table) != design.n_rows:
+        if not table.index.is_unique:
+            raise DataError(f"`{argument}` needs a frame whose index is unique. Use reset_index().")
+        column = column[table.index.get_indexer(design.index)]
+    if missing := int(np.sum(is_missing(column))):
+        raise DataError(
+            f"`{argument}` names {name!r}, which is missing in {missing} row(s). Fill it in."
+        )
+    return replace(model, design=replace(design, data=design.data | {name: column}))
+
+
+def folds_from(design: Design, name: str, units: Array) -> Array:
+    """Read each row's fold from a column, which must not divide a unit that is held out."""
+    fold = as_labels(design.data[name]).in_use().codes
+    if fold.max() == 0:
+        raise DataError(f"`folds` names {name!r}, which has one value. It needs at least two.")
+    if not is_nested(units, fold):
+        raise DataError(
+            f"`folds` names {name!r}, which differs within a cluster, so it cannot hold out whole "
+            'clusters. Use holdout="rows", or give each cluster one fold.'
+        )
+    return fold
+
+
+def visit_numbers(designs: Sequence[Design], time: str | None, people: Array) -> Array:
+    """Number each person's times from 0. Rows at one time share a number."""
+    each = [design.rows.time for design in designs if design.rows.time is not None]
+    if time is not None:
+        each = [as_times(time, designs[0].data[time])]
+    if not each:
+        raise ArgumentError(
+            'holdout="future" needs the order of the rows. Name its column in `time`.'
+        )
+    numbers = [pd.Series(times).groupby(people).rank("dense").to_numpy(int) - 1 for times in each]
+    if any((other != numbers[0]).any() for other in numbers):
+        raise ArgumentError("The fits order the rows differently. Choose one order with `time`.")
+    return numbers[0]

@@ -35,7 +35,9 @@ def _row_order(fit: Fit) -> Array:
 def _require_comparable(fits: Sequence[Fit]) -> None:
     def rows(fit: Fit) -> Array:
         design = fit.design
-        table = np.array([design.y, fit.model.arrangement.to_design(fit.problem.row_weights)])
+        censored = np.zeros(design.n_rows) if design.rows.censored is None else design.rows.censored
+        weights = fit.model.arrangement.to_design(fit.problem.row_weights)
+        table = np.array([design.y, weights, censored])
         return table[:, np.lexsort(table[::-1])]
 
     if len(taus := {fit.tau for fit in fits}) > 1:
@@ -58,7 +60,7 @@ def _require_comparable(fits: Sequence[Fit]) -> None:
         for fit in fits
     ):
         raise ArgumentError(
-            "The fits use different rows, responses or weights "
+            "The fits use different rows, responses, limits or weights "
             f"({listed(fit.design.n_rows for fit in fits)} "
             "rows). Fit all to the same rows; missing values in a covariate often cause this."
         )
@@ -103,6 +105,9 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         )
         for fit in (small, large)
     ]
+    # Without streaks their nugget has no meaning, so no chi-squared law holds for that step.
+    if small.settings.streaks != large.settings.streaks:
+        return False
     if small.n_params >= large.n_params or laws[0] not in (laws[1], (*laws[1][:2], None)):
         return False
     correlations = small.settings.correlation, large.settings.correlation

@@ -38,6 +38,11 @@ def _identity(fit: Fit) -> dict[str, Any]:
             settings.reml,
             design.by and design.by.name,
         ),
+        "use of time": settings.streaks,
+        "use of detection limits": (
+            design.rows.censor_below is not None,
+            design.rows.censor_above is not None,
+        ),
         "quadrature rule": (settings.nK, settings.rule),
         "use of weights": design.weights is not None,
         "kind of standard error": fit.se_kind,

@@ -134,7 +134,7 @@ def fixed_part(fit: Fit, newdata: Frame | None) -> pd.Series:
 
 
 def residuals(fit: Fit, level: Level = 0, kind: str = "blp") -> pd.Series:
-    return (fit.design.y - predict(fit, level=level, kind=kind)).rename("residual")
+    return (fit.design.rows.exact_y - predict(fit, level=level, kind=kind)).rename("residual")
 
 
 def predict_scale(fit: Fit, newdata: Frame | None) -> pd.Series:
@@ -154,13 +154,14 @@ def crossing_counts(fitted: Array) -> Array:
     return np.diff(fitted, axis=1) < -1e-9 * np.nanmax(np.abs(fitted), initial=0)
 
 
-def warn_of_crossing(predicted: pd.DataFrame) -> None:
+def warn_of_crossing(predicted: pd.DataFrame, joint: bool) -> None:
     """Each quantile has its own cluster effects, so at level 1 they cross far more often."""
     values = predicted.sort_index(axis=1).to_numpy()
     if crossed := int(crossing_counts(values).any(axis=1).sum()):
+        remedy = "forecast()" if joint else 'method="joint"'
         warn(
             f"The predicted quantiles cross in {crossed} of {len(values)} rows. See "
-            'crossing(level=1), and use rearrange=True or method="joint".',
+            f"crossing(level=1), and use rearrange=True or {remedy}.",
             ModelWarning,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis.estimate_tables import beside, by_factor
-from qmixed.analysis.prediction import predict_each, residuals
+from qmixed.analysis.prediction import predict, predict_each
 from qmixed.check_loss import check_loss
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame, Level
@@ -27,7 +27,8 @@ def pseudo_r_squared(fit: Fit) -> float:
     """Return Koenker and Machado's R¹: the share of a constant quantile's loss that is removed."""
     design = fit.design
     tau = fit.tau
-    errors = residuals(fit, own_level(design)).to_numpy()
+    fitted = predict(fit, level=own_level(design)).to_numpy()
+    errors = design.y - design.rows.within_limits(fitted)
     y = design.y if fit.estimator.counts else design.y - design.rows.offset
     constant = np.quantile(y, tau, method="inverted_cdf", weights=design.weights)
     loss, null = (
@@ -67,7 +68,7 @@ def augment(
         added["fixed"] = predict_each(fits, newdata, 0, back_transform=back_transform)
     if known >= set(design.response.columns.values()):
         encoded = encode(design, newdata, response=True)
-        y = way_back(design, back_transform)(encoded.spread(encoded.rows.y))
+        y = way_back(design, back_transform)(encoded.spread(encoded.rows.exact_y))
         added["resid"] = added["fitted"].rsub(y, axis=0)
     tables = []
     for fit in fits:

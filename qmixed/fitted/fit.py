@@ -50,6 +50,7 @@ class Kept(StrEnum):
     LAYOUT = auto()
     SCALE = auto()
     ICC = auto()
+    CENSORED = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +182,7 @@ class Fit:
             + len(point.correlation)
             + len(point.shape)
             + len(point.skew)
+            + len(point.nugget)
         )
 
     def criteria(self, llf: float) -> dict[str, float]:
@@ -198,6 +200,17 @@ class Fit:
         return self.remember(
             Kept.LAYOUT, lambda: (self.problem.crossed, self.model.arrangement.time_step)
         )
+
+    @property
+    def censored_shares(self) -> Array:
+        """The shares of the rows below their lower limit, and above their upper one."""
+
+        def shares() -> Array:
+            side = self.design.rows.censored
+            assert side is not None
+            return np.average([side < 0, side > 0], axis=1, weights=self.design.copies)
+
+        return self.remember(Kept.CENSORED, shares)
 
     @property
     def scale(self) -> float:

@@ -106,6 +106,8 @@ def loglike_at(
     settings = model.at(taus[0] if tau is None else tau).settings
     if model.estimator.counts:
         raise ArgumentError("Jittered fits of counts have no likelihood.")
+    if settings.streaks:
+        raise ArgumentError("loglike() cannot take the streaks' parameters. Read `llf` of the fit.")
     if not _is_as_needed(correlation, settings.correlation is not None, -1, 1):
         raise ArgumentError(
             "Give `correlation`, between -1 and 1, if and only if the model has one."

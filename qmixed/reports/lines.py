@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmixed.analysis.estimate_tables import intraclass
+from qmixed.design.expressions.expression import Expression
+from qmixed.design.queries.grids import counts_days
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.fitted.fit import Fit
 from qmixed.reports.document import number
@@ -69,11 +71,31 @@ def _law_in_words(law: ErrorLaw) -> str:
     return f"{shape} (skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f})"
 
 
+def _censored_line(fit: Fit) -> str:
+    sides = zip(("below", "above"), fit.censored_shares, strict=True)
+    given = [
+        (side, share)
+        for side, share in sides
+        if getattr(fit.design.rows, f"censor_{side}") is not None
+    ]
+    return ", ".join(f"{share:.1%} {side} the limit" for side, share in given)
+
+
+def _streaks_line(fit: Fit) -> str:
+    clock = fit.design.row_sources.get("time")
+    along = f" in {clock.label}" if isinstance(clock, Expression) else ""
+    unit = " days" if counts_days(fit.design) else ""
+    gap = f"{fit.layout[1]:.4g}{unit}"
+    return f"correlation {fit.point.correlation[0]:.2f} at the typical gap of {gap}{along}"
+
+
 def description(fit: Fit) -> list[list[str]]:
     design = fit.design
     settings = fit.settings
     (crossed, time_step) = fit.layout
     rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", _rows_line(fit)]]
+    if design.rows.censored is not None:
+        rows.append(["Censored", _censored_line(fit)])
     if design.groupings:
         sizes = ", ".join(f"{grouping.n_levels} {grouping.name}" for grouping in design.groupings)
         if crossed:
@@ -94,6 +116,8 @@ def description(fit: Fit) -> list[list[str]]:
         rows.append(["Scale formula", "~ " + " + ".join(design.scale.terms)])
     if fit.estimator.joint:
         rows.append(["Error law", _law_in_words(ErrorLaw.of(fit.point.shape))])
+    if settings.streaks:
+        rows.append(["Streaks", _streaks_line(fit)])
     if settings.correlation:
         step = (
             f", one step = {time_step:g}"

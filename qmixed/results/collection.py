@@ -193,7 +193,7 @@ class ResultsCollection(Stacked[One]):
             self._fits, newdata, level, factors, kind, rearrange, back_transform
         )
         if level == 1:
-            prediction.warn_of_crossing(predicted)
+            prediction.warn_of_crossing(predicted, self._fits[0].estimator.joint)
         return predicted
 
     def linear_predictor(self, newdata: Frame | None = None) -> pd.DataFrame:
@@ -205,18 +205,23 @@ class ResultsCollection(Stacked[One]):
         newdata: Frame | None = None,
         *,
         history: Frame | None = None,
+        history_only: bool = False,
         back_transform: bool = False,
     ) -> pd.DataFrame:
         """Forecast a column for each quantile; see `Results.forecast`."""
-        return forecasts.forecast(self._fits, newdata, history, back_transform)
+        return forecasts.forecast(self._fits, newdata, history, back_transform, (), history_only)
 
     def centile(
-        self, newdata: Frame | None = None, *, history: Frame | None = None
+        self,
+        newdata: Frame | None = None,
+        *,
+        history: Frame | None = None,
+        history_only: bool = False,
     ) -> pd.DataFrame:
         """Say where observed responses lie; see `Results.centile`.
 
         For `lqm` they are placed on the population's chart, by interpolating normal scores between
-        the fitted quantiles. Beyond the outermost the value is an extrapolation.
+        the fitted quantiles. Beyond the outermost the value is a guess, and comes with a warning.
 
         Examples
         --------
@@ -226,7 +231,7 @@ class ResultsCollection(Stacked[One]):
         >>> chart.centile({"age": [0], "height": [155]})["centile"].round(-1).item()
         80.0
         """
-        return forecasts.centile(self._fits, newdata, history)
+        return forecasts.centile(self._fits, newdata, history, history_only)
 
     def plot_forecast(
         self,

@@ -114,21 +114,26 @@ class Predicting(Estimates):
         newdata: Frame | None = None,
         *,
         history: Frame | None = None,
+        history_only: bool = False,
         back_transform: bool = False,
     ) -> pd.Series:
         """Return the quantile of a *new response*, for a fit with ``method="joint"``.
 
-        Unlike ``predict(level=1)`` it allows for what is not known about the cluster, and it is
-        calibrated on the fit's own rows, each left out in turn. Forecasts never cross.
+        Unlike ``predict(level=1)`` it allows for what is not known about the cluster and the
+        parameters, follows the cluster's own steadiness, and is calibrated on the fit's rows. If
+        the fit has ``time``, each row is forecast from earlier rows alone. Forecasts never cross.
 
         Parameters
         ----------
         newdata : DataFrame, Polars frame, Arrow table or dict, optional
             By default the rows of the fit. A cluster's rows in the fit inform its forecast. With
-            no group column, or a new label and no history, the forecast is the population's.
+            no group column it is the population's; so it is, with a warning, for an unknown label.
         history : DataFrame, Polars frame, Arrow table or dict, optional
             Earlier rows, with the response, of clusters that need not have been in the fit. Nothing
-            is refitted. Without a group column they are one person's.
+            is refitted. Without a group column they are one person's. New rows add to a fitted
+            record; a history that only restates a part of one cuts it short.
+        history_only : bool
+            Ignore the fit's own rows of these clusters, as a back-test must.
         back_transform : bool
             As in `predict`.
 
@@ -143,24 +148,29 @@ class Predicting(Estimates):
         >>> fit.forecast({"age": [12]}, history=earlier).round().item()
         30.0
         """
-        table = forecasts.forecast([self._fit], newdata, history, back_transform)
+        table = forecasts.forecast([self._fit], newdata, history, back_transform, (), history_only)
         return table.iloc[:, 0].rename("forecast")
 
     def centile(
-        self, newdata: Frame | None = None, *, history: Frame | None = None
+        self,
+        newdata: Frame | None = None,
+        *,
+        history: Frame | None = None,
+        history_only: bool = False,
     ) -> pd.DataFrame:
         """Say where observed responses lie for their own cluster, for ``method="joint"``.
 
         Parameters
         ----------
-        newdata, history
+        newdata, history, history_only
             As in `forecast`, but ``newdata`` holds the response too. A row that is also in the fit
             or in ``history`` is judged by the other rows only.
 
         Returns
         -------
         pandas.DataFrame
-            Columns ``centile``, from 0 to 100, and ``z``, its normal score.
+            Columns ``centile``, from 0 to 100, and ``z``, its normal score. With detection limits
+            a censored row has neither; ``at_least`` and ``at_most`` then bound its centile.
 
         Examples
         --------
@@ -170,7 +180,7 @@ class Predicting(Estimates):
         >>> growth.loc[fit.centile()["z"].idxmax(), "Subject"]
         'M09'
         """
-        return forecasts.centile([self._fit], newdata, history)
+        return forecasts.centile([self._fit], newdata, history, history_only)
 
     def residuals(self, level: int | str = 0, *, kind: str = "blp") -> pd.Series:
         """Return the response less `predict`, with the same ``level`` and ``kind``.

@@ -79,7 +79,8 @@ def _named(
 def cross_validate(
     *fits: Any,
     holdout: str = "rows",
-    folds: int = 5,
+    folds: int | str = 5,
+    time: str | None = None,
     seed: int = 0,
     names: Sequence[str] | None = None,
     n_jobs: int | None = None,
@@ -96,9 +97,13 @@ def cross_validate(
     *fits : Results or ResultsCollection
         Fits of the same rows, which get the same folds; or a list or dict of them. If their
         responses are different transforms of one column, they are scored on that column's scale.
-    holdout : {"rows", "clusters"}
-        Whether the question is about new rows of known clusters, or about new clusters.
-    folds : int
+    holdout : {"rows", "clusters", "future"}
+        Whether the question is about new rows of known clusters, about new clusters, or about a new
+        person's next row. "future" forecasts each row from that person's earlier rows alone.
+    folds : int or str
+        Their number, or a column that gives each row's fold.
+    time : str, optional
+        The column that orders the rows for "future"; by default the fits' own ``time``.
     seed : int
         It alone fixes the folds.
     names : list of str, optional
@@ -127,7 +132,9 @@ def cross_validate(
     named = _named("cross_validate", fits, names)
     each = [records_of(fit) for fit in named.values()]
     return shown(
-        cross_validation.cross_validate(each, list(named), holdout, folds, seed, n_jobs, progress)
+        cross_validation.cross_validate(
+            each, list(named), holdout, folds, time, seed, n_jobs, progress
+        )
     )
 
 

@@ -87,6 +87,8 @@ def without_rows(model: ModelRecord, fits: Sequence[Fit]) -> tuple[ModelRecord, 
         notes_of([fit])
         smooth_terms([fit])
         glance(fit)
+        if fit.design.rows.censored is not None:
+            fit.cache[Kept.CENSORED] = fit.censored_shares
         errors = replace(fit.errors, influence=influence, spread_scores=None)
         cache = fit.cache | {Kept.LAYOUT: fit.layout, Kept.ERRORS: errors}
         findings = dict(fit.findings)

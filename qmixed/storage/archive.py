@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.analysis.forecasts import scales_of
+from qmixed.analysis.histories import forecast_scales
 from qmixed.arrays import Array
 from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange
@@ -74,7 +74,7 @@ def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str], 
     check_option("data", data, (True, False))
     for fit in fits:
         if fit.estimator.joint:
-            scales_of(fit)
+            forecast_scales(fit)
     if not data and not model.design.rows_withheld:
         model, fits = without_rows(model, fits)
     content: dict[str, Any] = {"design": model.design, "settings": model.settings, "tau": model.tau}

@@ -41,6 +41,7 @@ def _check_settings(design: Design, settings: Settings) -> None:
         settings.effects in (("normal", "laplace") if is_nlmm else entry.effect_laws),
         "the effects' law",
     )
+    _require(not settings.streaks or (entry.streaks and design.rows.time is not None), "the time")
     _require(settings.correlation in (None, *CORRELATIONS), "the errors' correlation")
 
 
@@ -97,6 +98,7 @@ def check_fit(fit: Fit) -> None:
         (len(point.location), len(point.shape)) == ((p, 2) if fit.estimator.joint else (0, 0)),
         "the error law",
     )
+    _require(len(point.nugget) == fit.settings.streaks <= len(point.correlation), "the streaks")
     if errors := fit.cache.get(Kept.ERRORS):
         _require(
             errors.cov.shape == (len(point.flat()),) * 2 and errors.df > 0, "the standard errors"

@@ -18,7 +18,9 @@ from qmixed.estimators import controls
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
 from qmixed.fitted.fit import Kept
 from qmixed.inference.core.uncertainty import Levels, Uncertainty
-from qmixed.inference.prediction.forecaster import Curve, Scale
+from qmixed.inference.prediction.curves import Curve
+from qmixed.inference.prediction.scales import Scale
+from qmixed.inference.prediction.steadiness import Steadiness
 from qmixed.rows import Rows
 
 _RECORDS: dict[str, tuple[type, str]] = {
@@ -41,12 +43,12 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Pattern": (Pattern, "blocks"),
     "Settings": (
         Settings,
-        """estimator control tau effects errors smoothing correlation streaks reml closed_form nK rule
-        start start_tau seed n_jobs progress""",
+        """estimator control tau effects errors smoothing correlation streaks reml closed_form
+        nK rule start start_tau seed n_jobs progress""",
     ),
     "Smoothing": (Smoothing, "ridge prior edf"),
     "Scale": (Scale, "transform point calibrations shares steadiness cov visits_differ"),
-    #    "Steadiness": (Steadiness, "law log_factors weights"),
+    "Steadiness": (Steadiness, "centre sd tails"),
     "Curve": (Curve, "x y"),
     "Levels": (Levels, "df spans metric shares"),
     "Start": (Start, "beta cov gamma theta_z"),
@@ -86,14 +88,15 @@ IN_PLACE_OF_ROWS = {
     "layout": Kept.LAYOUT,
     "scale": Kept.SCALE,
     "icc": Kept.ICC,
+    "censored": Kept.CENSORED,
     "grams": Kept.SMOOTH_GRAMS,
 }
 # Such a file holds the words of each finding about a fit too. The fields are the checks' names.
 _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singularity
     dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
     joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers
-    streaks_in_residuals missing_slope uneven_variance uneven_shape beyond_limit
-    informative_visits"""
+    streaks_in_residuals missing_slope uneven_variance uneven_shape beyond_limit informative_visits
+    piled_up"""
 
 
 def _fields_by_key(keys: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from qmixed.analysis.findings.responses import piles_of
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.design.matrices.checks import has_own_dummies
@@ -17,7 +18,7 @@ from qmixed.fitted.fit import Fit
 from qmixed.fitted.model import ModelRecord
 from qmixed.inference.core.degrees_of_freedom import cluster_count
 from qmixed.inference.standard_errors.dispatch import ties_of
-from qmixed.inference.standard_errors.ties import WIDENED
+from qmixed.inference.standard_errors.ties import WIDENED, Ties
 
 # With a smaller share on the floor, errors still match the bootstrap's (benchmarks/real_errors.py).
 LARGE_FLOOR = 0.25
@@ -30,6 +31,9 @@ OUTER_TAU = 0.25
 
 
 def _on_a_bound(fit: Fit) -> str:
+    """Find a floor or a ceiling of a response with few values, such as a score."""
+    if fit.problem.censored is not None:
+        return ""
     y = fit.design.y
     label = fit.design.response.label
     for name, value, tail in (("floor", y.min(), fit.tau), ("ceiling", y.max(), 1 - fit.tau)):
@@ -38,13 +42,11 @@ def _on_a_bound(fit: Fit) -> str:
         if count < 10 or share < LARGE_FLOOR:
             continue
         start = f"{share:.0%} of the values of {label!r} are ties at a {name} of {value:g}"
+        argument = "censor_below" if name == "floor" else "censor_above"
         if tail <= share:
             bound = f"above {share:.2g}" if name == "floor" else f"below {1 - share:.2g}"
-            return (
-                f"{start}, so for many rows this quantile is that value, and no line or variance "
-                f"describes it. Estimates, errors and tests may mislead. Use a tau {bound}, or "
-                "model the other values with `subset`."
-            )
+            return f"{start}, so for many rows this quantile is that value, and its estimates mislead. "
+            f"Use a tau {bound}; if it is a detection limit, give {argument}."
         if fit.estimator.joint:
             return (
                 f"{start}, which no continuous error law describes, so the random effects and the "
@@ -58,7 +60,9 @@ def tied_responses(fit: Fit) -> str:
     if fit.estimator.counts or fit.estimator.front_end == "nlmm":
         return ""
     ties = ties_of(fit.problem, fit.settings, fit.point)
-    bound = _on_a_bound(fit) if ties or fit.design.random else ""
+    bound = ""
+    if ties or fit.design.random:
+        bound = _on_a_pile(fit, ties) or _on_a_bound(fit)
     if bound or not ties:
         return bound
     analytic = fit.se_kind != "bootstrap" and np.isfinite(fit.cov_beta).all()
@@ -93,7 +97,11 @@ def zero_counts(fit: Fit) -> str:
 
 
 def many_solutions(fit: Fit) -> str:
-    if fit.estimator.front_end != "lqm" or fit.estimate.smoothing:
+    if (
+        fit.estimator.front_end != "lqm"
+        or fit.estimate.smoothing
+        or fit.problem.censored is not None
+    ):
         return ""
     units = standard_units(fit.problem)
     free = units.X_map @ free_directions(units.X, units.y, fit.tau, fit.problem.row_weights)
@@ -196,3 +204,21 @@ def lone_cluster(model: ModelRecord) -> str:
         "of the information on it. Compare with_se('bootstrap'), and transform the variable if "
         "that cluster's values are extreme."
     )
+
+
+def _on_a_pile(fit: Fit, ties: Ties | None) -> str:
+    for pile in piles_of(fit.design):
+        tail = fit.tau if pile.is_floor else 1 - fit.tau
+        end = fit.design.y.min() if pile.is_floor else fit.design.y.max()
+        name = "floor" if pile.argument == "censor_below" else "ceiling"
+        start = f"{pile.share:.0%} of {pile.column!r} are ties at a {name} of {pile.value:g}"
+        is_large = pile.share >= LARGE_FLOOR
+        if (ties and ties.value == end) or (is_large and tail <= pile.share):
+            return (
+                f"{start}, and this quantile rests on them, so its estimates mislead. {pile.remedy}"
+            )
+        if is_large and fit.estimator.joint:
+            return (
+                f"{start}, which no continuous law describes, so the fit is biased. {pile.remedy}"
+            )
+    return ""

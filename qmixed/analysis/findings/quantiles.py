@@ -57,19 +57,20 @@ def small_clusters(fit: Fit) -> str:
     )
 
 
-def _second_opinion(fit: Fit) -> SecondOpinion:
+def second_opinion(fit: Fit, streaks: bool = False) -> SecondOpinion:
+    key = "second opinion with streaks" if streaks else "second opinion"
     cache = fit.model.cache
     problem = fit.problem
-    if "second opinion" not in cache:
+    if key not in cache:
         W = problem.W
         if W is None and (default := with_fixed_scale(fit.design).rows.W) is not None:
             W = problem.X if default is fit.design.X else default[:, fit.model.arrangement.order]
-        cache["second opinion"] = SecondOpinion(problem, fit.settings, fit.point, W)
-    return cache["second opinion"]
+        cache[key] = SecondOpinion(problem, fit.settings, fit.estimate, W, streaks)
+    return cache[key]
 
 
 def _spread_words(fit: Fit) -> str:
-    slope, z = spread_by_level(_second_opinion(fit).first)
+    slope, z = spread_by_level(second_opinion(fit).first)
     if not (abs(slope) > LEAST_SPREAD_SLOPE and abs(z) > 2.75):
         return ""
     y = fit.design.y
@@ -115,7 +116,7 @@ def joint_differs(fit: Fit) -> str:
     """Compare with the joint fit, in the mean fitted quantile and in each coefficient."""
     if not _is_tilted(fit) or not fit.estimate.converged or fit.point.at_boundary:
         return ""
-    opinion = _second_opinion(fit)
+    opinion = second_opinion(fit)
     if not opinion.step_one.converged:
         return ""
     (beta, errors) = _counterpart(fit, opinion)
@@ -156,6 +157,8 @@ def joint_differs(fit: Fit) -> str:
 def blp_is_off(fit: Fit) -> str:
     if not fit.design.random or fit.estimator.front_end != "lqmm" or fit.point.at_boundary:
         return ""
+    if fit.problem.censored is not None:  # Both kinds of effects are then the posterior's.
+        return ""
     tau = fit.tau
     y = fit.design.y
     rows = fit.design.rows
@@ -183,7 +186,7 @@ def blp_is_off(fit: Fit) -> str:
 def marginal_is_off(fit: Fit) -> str:
     design = fit.design
     tau = fit.tau
-    if not design.random or fit.estimator.counts:
+    if not design.random or fit.estimator.counts or fit.problem.censored is not None:
         return ""
     fitted = linear_predictor(fit, design.rows, "marginal", [])
     y = design.y

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qmixed.analysis.findings import errors, estimates, quantiles, support
+from qmixed.analysis.findings import errors, estimates, omissions, quantiles, responses, support
 from qmixed.design.data.kinds import Level
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
 from qmixed.fitted.fit import Fit, whole_model
@@ -81,9 +81,16 @@ FINDINGS = (
     Finding(estimates.tight_basis),
     Finding(estimates.rule_error),
     Finding(estimates.shortfall, warning=ConvergenceWarning, unless=(estimates.not_converged,)),
+    Finding(responses.piled_up, by_tau=False, unless=(_TIES,)),
+    Finding(responses.beyond_limit),
+    Finding(responses.informative_visits, by_tau=False),
     Finding(quantiles.small_clusters, warning=ModelWarning, unless=(_TIES,)),
     Finding(_SPREAD, by_tau=False, unless=(_TIES,)),
     Finding(quantiles.joint_differs, unless=(_TIES, _SPREAD)),
+    Finding(omissions.streaks_in_residuals, by_tau=False, unless=(_TIES,)),
+    Finding(omissions.missing_slope, by_tau=False, unless=(_TIES,)),
+    Finding(omissions.uneven_variance, by_tau=False, unless=(_TIES,)),
+    Finding(omissions.uneven_shape, by_tau=False, unless=(_TIES, _SPREAD)),
     Finding(quantiles.blp_is_off, unless=(_TIES,)),
     Finding(errors.many_solutions, unless=(_TIES,)),
     Finding(errors.doubtful_errors, unless=(_TIES,)),

@@ -130,6 +130,12 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self._keys
 
+    def accept_case_of(self, name: str) -> None:
+        """Let a column whose name differs only in case or outer spaces stand for this one."""
+        alike = [key for key in self._keys if key.strip().casefold() == name.casefold()]
+        if name not in self and len(alike) == 1:
+            self._keys[name] = self._keys[alike[0]]
+
     def not_found(self, name: str, remark: str = "") -> DataError:
         if len(self.names) == 1 and any(mark in self.names[0] for mark in ";,\t| "):
             hint = f" Its one column is {self.names[0]!r}: check the separator and header row."

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,9 +52,10 @@ class Grouping:
 
     def locate(self, data: Mapping[str, Column]) -> tuple[Array, list[Hashable]]:
         """Return the level of each new row, numbering unseen ones after the fitted, and those."""
-        values = [as_labels(part.evaluate(data)) for part in self.parts]
+        values = [as_labels(part.evaluate(data)).in_use() for part in self.parts]
         positions = [
-            labels.positions_in(levels) for labels, levels in zip(values, self.levels, strict=True)
+            np.r_[matching(labels.levels, levels), -1][labels.codes]
+            for labels, levels in zip(values, self.levels, strict=True)
         ]
         known = pd.MultiIndex.from_arrays(list(self.combinations))
         codes = known.get_indexer(pd.MultiIndex.from_arrays(positions))
@@ -62,6 +64,28 @@ class Grouping:
         unseen = combine(self.parts, [labels[codes < 0] for labels in values])
         codes[codes < 0] = self.n_levels + unseen.codes
         return codes, list(unseen.labels())
+
+
+def _plain_form(label: Hashable) -> str:
+    """Spell a label without what a change of file format can change: 308, "308" and "308.0"."""
+    parts = [part.strip().casefold() for part in str(label).split(":")]
+    return ":".join(re.sub(r"^0*(\d+?)(\.0*)?$", r"\1", part) for part in parts)
+
+
+def matching(labels: Sequence[Hashable], known: Sequence[Hashable]) -> Array:
+    """Return each label's place among the known ones, or −1.
+
+    A label that is spelt otherwise matches too, if no other label on either side has its form.
+    """
+    exact = {label: k for k, label in enumerate(known)}
+    places = np.array([exact.get(label, -1) for label in labels], dtype=int)
+    if (places >= 0).all():
+        return places
+    forms = pd.Index([_plain_form(label) for label in labels])
+    known_forms = pd.Index([_plain_form(label) for label in known])
+    distinct = np.flatnonzero(~known_forms.duplicated(keep=False))
+    alike = np.r_[distinct, -1][known_forms[distinct].get_indexer(forms)]
+    return np.where((places >= 0) | forms.duplicated(keep=False), places, alike)
 
 
 def combine(parts: list[Expression], values: list[Labels]) -> Grouping:

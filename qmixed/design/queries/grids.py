@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, as_column, as_labels
 from qmixed.design.data.kinds import Cell, Names
-from qmixed.design.expressions.expression import Evaluation, syntax_tree
+from qmixed.design.expressions.dates import is_time
+from qmixed.design.expressions.expression import Evaluation, Expression, syntax_tree
 from qmixed.design.expressions.smooths import shared_range
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.new_data import encode_offset
@@ -136,3 +137,11 @@ def comparable_rows(design: Design, changed: Collection[str]) -> Array:
             low, high = shared_range(state)
             chosen &= (x >= low) & (x <= high)
     return np.flatnonzero(chosen if chosen.any() else ~chosen)
+
+
+def counts_days(design: Design) -> bool:
+    """Tell whether the fit's `time` was given as dates or time spans."""
+    clock = design.row_sources.get("time")
+    if not isinstance(clock, Expression) or clock.label not in design.data:
+        return False
+    return is_time(design.data[clock.label])

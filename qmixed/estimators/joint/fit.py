@@ -171,7 +171,8 @@ def _with_plain_correlation(objective: JointObjective, peak: Peak) -> Peak:
     return held if normal.converged and held.converged else peak
 
 
-def fit_first_step(objective: JointObjective) -> Estimate:
+def fit_first_step(objective: JointObjective, normal: bool = False) -> Estimate:
+    """With ``normal`` the errors' law is held there, and not fitted."""
     with (
         np.errstate(all="ignore"),
         progress_bar("Fitting", None, objective.settings.progress) as step,
@@ -182,7 +183,10 @@ def fit_first_step(objective: JointObjective) -> Estimate:
         if objective.settings.streaks:
             residuals = objective.y - first[objective.units.fixed] @ objective.units.X
             first[objective.streak] = first_coordinates(objective.problem.rows, residuals)
-        peak = climb(objective, first, step)
+        if normal:
+            peak = _climb_holding(objective, first, objective.shape, NEARLY_NORMAL)
+        else:
+            peak = climb(objective, first, step)
         if objective.settings.streaks and peak.converged:
             peak = _with_plain_correlation(objective, peak)
         trouble = collapse(objective, peak.theta) if has_collapsed(objective, peak.theta) else ""

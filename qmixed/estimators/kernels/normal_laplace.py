@@ -51,3 +51,18 @@ def log_beyond(x: float, s: float, tau: float, side: float) -> float:
     """Return the log of the chance of lying below x if ``side`` is −1, and above it if 1."""
     exponent, cdf, _, _ = below(-side * x, s, tau if side < 0 else 1 - tau)
     return exponent + math.log(cdf)
+
+
+@helper
+def log_density(x: float, s: float, tau: float) -> tuple[float, float, float]:
+    """Return log f(x), and its first two derivatives."""
+    z = x / s
+    if z <= 0:
+        exponent, _, positive, negative = _lower_tail(z, s, tau)
+    else:
+        exponent, _, negative, positive = _lower_tail(-z, s, 1 - tau)
+    total = positive + negative
+    slope = ((1 - tau) * negative - tau * positive) / total
+    normal = decay(min(-0.5 * z * z - LOG_ROOT_2PI - exponent, 0.0)) / s
+    bend = ((1 - tau) ** 2 * negative + tau * tau * positive - normal) / total
+    return exponent + math.log(tau * (1 - tau) * total), slope, min(bend - slope * slope, 0.0)

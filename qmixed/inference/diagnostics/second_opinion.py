@@ -12,15 +12,15 @@ from qmixed.design.matrices.checks import independent_columns
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
 from qmixed.estimators.joint.objective import JointObjective
-from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
+from qmixed.estimators.problem import Estimate, Problem, Settings
+from qmixed.inference.core.subsample import sample_of
 from qmixed.inference.core.uncertainty import Uncertainty
+from qmixed.inference.diagnostics.score_tests import ScoreTests
 from qmixed.inference.prediction.effects import Effects, LinearPredictor, without_outer_effects
 from qmixed.inference.standard_errors.joint import JointErrors
-from qmixed.randomness import stream
 
 # Beyond these sizes a sample of the clusters is checked: it can still see a bias that matters.
 MOST_ROWS = 12_000
-FEWEST_CLUSTERS = 30
 LARGEST_CLUSTER = 400
 
 
@@ -28,17 +28,6 @@ def _innermost(problem: Problem, effects: Effects) -> Problem:
     """Take the other factors' effects out of y, and keep the factor with the smallest clusters."""
     cleared = problem.with_response(without_outer_effects(problem, effects))
     return cleared.by_factor(len(problem.factors) - 1)
-
-
-def _sample(problem: Problem) -> Problem:
-    if problem.n_rows <= MOST_ROWS:
-        return problem
-    M = problem.n_clusters
-    count = max(M * MOST_ROWS // problem.n_rows, FEWEST_CLUSTERS)
-    random = stream(0, "subsample")
-    problem = problem.reweighted(problem.weights * (random.permutation(M) < count))
-    share = np.repeat(LARGEST_CLUSTER / problem.sizes, problem.sizes)
-    return problem.with_rows(random.random(problem.n_rows) < share)
 
 
 def _with_full_rank(problem: Problem, columns: list[int]) -> Problem:
@@ -52,15 +41,25 @@ class SecondOpinion:
     """Step 1 is fitted once, to one factor and at most a sample of its clusters."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, point: Parameters, W: Array | None
+        self,
+        problem: Problem,
+        settings: Settings,
+        estimate: Estimate,
+        W: Array | None,
+        streaks: bool = False,
     ) -> None:
-        """``W`` is the scale design of the joint fit, and ``point`` any fit of ``problem``."""
-        reduced = problem
+        """``W`` is the scale design of the joint fit, and ``estimate`` any fit of ``problem``."""
+        point = estimate.parameters
+        traced = replace(problem, rows=replace(problem.rows, source=np.arange(problem.n_rows)))
+        reduced = traced
         if len(problem.factors) > 1:
-            reduced = _innermost(problem, LinearPredictor(problem, settings, point).effects())
-        self.sample = _sample(reduced)
-        joint = _sample(reduced.with_scale_design(W))
-        self.is_whole = self.sample is problem
+            reduced = _innermost(traced, LinearPredictor(problem, settings, point).effects())
+        self.sample = sample_of(reduced, MOST_ROWS, LARGEST_CLUSTER)
+        joint = sample_of(reduced.with_scale_design(W), MOST_ROWS, LARGEST_CLUSTER)
+        self.is_whole = self.sample is traced
+        if self.is_whole:  # The fit's own problem has its standard units at hand.
+            self.sample = reduced = problem
+        self.source = joint.rows.source  # each row's place in ``problem``
         self.columns = list(range(len(problem.X)))
         if self.sample is not reduced:  # A rare level may be missing from the sample.
             self.columns = independent_columns(joint.X)
@@ -69,15 +68,28 @@ class SecondOpinion:
         # A check needs the estimates only to a small share of their standard errors.
         control = LikelihoodControl(tol=0.02)
         self.settings = Settings(
-            "joint", control, errors="fitted", n_jobs=settings.n_jobs, progress=False
+            "joint",
+            control,
+            errors="fitted",
+            streaks=streaks,
+            n_jobs=settings.n_jobs,
+            progress=False,
         )
-        objective = JointObjective(joint, self.settings)
-        self.step_one = fit_first_step(objective)
+        if self.is_whole and len(point.shape) and streaks == settings.streaks:
+            objective = JointObjective(problem, replace(settings, progress=False))
+            self.step_one = estimate
+        else:
+            objective = JointObjective(joint, self.settings)
+            self.step_one = fit_first_step(objective)
         self.first = FirstStep(objective, objective.theta(self.step_one.parameters))
 
     @property
     def error_sd(self) -> float:
         return float(np.exp(np.log(self.first.scale).mean()) * self.first.objective.units.spread)
+
+    @cached_property
+    def score_tests(self) -> ScoreTests:
+        return ScoreTests(self.first)
 
     @cached_property
     def errors(self) -> JointErrors:

@@ -106,6 +106,12 @@ class LinearPredictor:
         mean, variance = self.solver.solve(self.A, self.informative, b)
         return mean[n:], variance[n:]
 
+    def information(self) -> Array:
+        """Return X'V⁻¹X, the precision of generalised least squares."""
+        X = self._whitened(self.problem.X)
+        explained = [self.solver.solve(self.A, self.informative, x)[0] for x in X]
+        return (X * self.problem.row_weights) @ (X - np.reshape(explained, X.shape)).T
+
     def effects(self) -> Effects:
         self.smooth(self.residual)
         return _in_user_units(self.problem.factors, self.roots, self.solver.posterior())

@@ -1,70 +1,53 @@
-"""The law of a new response under a joint model: normal effects plus the fitted errors."""
+"""The law of a new response under a joint model: what is known of its effects, plus an error."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
+from scipy.special import softmax
 
 from qmixed.arrays import Array
-from qmixed.estimators.gaussian import make_solver
 from qmixed.estimators.joint.law import ErrorLaw
-from qmixed.estimators.problem import Parameters
-from qmixed.inference.prediction.effects import roots_of
-from qmixed.inference.prediction.marginal import effect_variances
-from qmixed.rows import Rows
+from qmixed.inference.prediction.mixture import Mixture
+from qmixed.inference.prediction.records import Records, RecordsInTime
+from qmixed.inference.prediction.steadiness import Steadiness
 
 
-@dataclass(frozen=True, eq=False)
-class Predictive:
-    """For each row, centre + scale·(ε + N(0, variance))."""
+def _tail_shares(records: Records) -> Array:
+    """Return the share of the law's tails in each wanted row's fresh error.
 
-    law: ErrorLaw
-    centre: Array
-    scale: Array
-    variance: Array
-
-    def take(self, rows: Array) -> Predictive:
-        return Predictive(self.law, self.centre[rows], self.scale[rows], self.variance[rows])
-
-    def quantile(self, score: Array | float) -> Array:
-        return self.centre + self.scale * self.law.quantile(score, self.variance)
-
-    def score(self, y: Array) -> Array:
-        return self.law.normal_score((y - self.centre) / self.scale, self.variance)
+    Over several gaps that error is a sum of several draws, and so nearer to normal.
+    """
+    rho = records.rho[records.given.wanted]
+    if not len(records.point.nugget):
+        return np.ones(len(rho))
+    step = records.point.correlation[0]
+    third_moment = (1 - rho**3) / (1 - step**3)
+    return np.minimum(np.cbrt(third_moment) * np.sqrt((1 - step**2) / (1 - rho**2)), 1)
 
 
-def row_scales(point: Parameters, rows: Rows) -> Array:
-    if rows.W is None:
-        return np.exp(np.full(len(rows), point.gamma[0]))
-    return np.exp(point.gamma @ rows.W)
-
-
-def prior_predictive(point: Parameters, rows: Rows) -> Predictive:
-    scale = row_scales(point, rows)
-    variance = np.sum(effect_variances(point, rows.Z, None), axis=0) / scale**2
-    return Predictive(ErrorLaw.of(point.shape), point.centre @ rows.X, scale, variance)
-
-
-def posterior_predictive(point: Parameters, rows: Rows, observed: int) -> Predictive:
-    """Condition on the first ``observed`` rows. Each of those is predicted from the others."""
-    from qmixed.estimators.ep.multilevel import settle
-
-    law = ErrorLaw.of(point.shape)
-    scale = row_scales(point, rows)
-    centre = point.centre @ rows.X
-    sigma = scale * law.sigma
-    seen = np.arange(len(scale)) < observed
-    r = np.where(seen, (rows.y - centre) / sigma + (law.upper - law.lower) / law.sigma, 0)
-    A = (
-        np.vstack([roots_of(cov)[0].T @ Z for cov, Z in zip(point.cov, rows.Z, strict=True)])
-        / sigma
+def predictive(records: Records, steadiness: Steadiness, cov_beta: Array | None = None) -> Mixture:
+    """Return the wanted rows' law. With ``cov_beta`` it allows for the error of β."""
+    wanted = records.given.wanted
+    fitted_law = ErrorLaw.of(records.point.shape)
+    law = fitted_law.with_tails(steadiness.tails)
+    readings = [records.read(law, factor) for factor in steadiness.factors]
+    mean, variance, evidence = np.transpose(readings, (1, 2, 0))
+    mean = mean + records.outer[wanted, None]
+    if len(records.levels) > 1 and not isinstance(records, RecordsInTime):
+        # The records then only weigh the widths; the effects need all the factors at once.
+        mean, variance = (values[:, None] for values in records.read_all_factors(fitted_law))
+    if cov_beta is not None:
+        X = records.unexplained_design()
+        variance = variance + np.einsum("kj,kj->j", X, cov_beta @ X)[:, None]
+    width = np.sqrt(1 - records.rho[wanted, None] ** 2) * steadiness.factors
+    tails = _tail_shares(records)[:, None]
+    sigma = width * tails * law.sigma
+    normal = width**2 * (1 - tails**2 * (1 - law.normal**2))
+    scale = records.scale[wanted, None]
+    return Mixture(
+        records.fixed[wanted, None] + scale * (mean - sigma * law.shift),
+        scale * sigma,
+        scale * np.sqrt(normal + variance),
+        softmax(evidence + steadiness.log_weights, axis=1),
+        law.kappa,
     )
-    codes = [np.unique(levels, return_inverse=True)[1] for levels in rows.codes]
-    T = seen * law.sigma**2
-    eta = -T * (law.upper - law.lower) / law.sigma
-    solver = make_solver(codes, [len(Z) for Z in rows.Z])
-    noise = (law.normal / law.sigma) ** 2
-    d, w, _ = settle(solver, r, A, T, eta, law.kappa, noise, 1e-6, observed)
-    w = np.maximum(w, 0) / np.maximum(1 - T * w, 1e-14)
-    return Predictive(law, centre + (r - d - w * (T * d + eta)) * sigma, scale, w * law.sigma**2)

@@ -15,6 +15,7 @@ from qmixed.randomness import stream
 
 # A jump of this many standard errors adds a fifth to the variance, and spoils the density.
 LARGE_JUMP = 1.5
+FEW_ON_FIT = 0.1
 WIDENED = ", widened for ties"
 
 
@@ -32,7 +33,10 @@ def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
     on_fit = r <= 1e-6 * np.average(r, weights=problem.copies)
     p = len(beta)
     copies = np.ones(len(r)) if problem.copies is None else problem.copies
-    if (count := copies @ on_fit) <= p + 2 or on_fit.all():
+    # Any fit passes through p rows and their copies, which matter only if they are much of the
+    # data.
+    count = copies @ on_fit
+    if count <= p + 2 or on_fit.all() or (on_fit.sum() <= p + 2 and count < FEW_ON_FIT * n):
         return None
     share = float(weights @ on_fit / weights.sum())
     if share * (1 - p / count) < LARGE_JUMP * np.sqrt(tau * (1 - tau) * p / n):

@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, MaxNLocator
+from numpy.typing import ArrayLike
 
 from qmixed.arrays import Array
 from qmixed.exceptions import ArgumentError
@@ -125,6 +126,17 @@ def tau_styles(fits: Sequence[Fit]) -> list[Style]:
             }
         )
     return styles
+
+
+def scatter(panel: Axes, x: ArrayLike, y: Array, side: Array | None, **style: Any) -> None:
+    """Draw rows as dots, and censored ones as triangles that point to where their value lies."""
+    if side is None:
+        panel.scatter(x, y, linewidth=0, **style)
+        return
+    for sign, marker in ((0, "o"), (-1, "v"), (1, "^")):
+        chosen = side == sign
+        look = style if sign == 0 else restyled(style, color=COLOURS[1])
+        panel.scatter(np.asarray(x)[chosen], y[chosen], marker=marker, linewidth=0, **look)
 
 
 def some_rows(rows: Array) -> Array:

@@ -10,15 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from qmixed.analysis.correlogram import correlation_by_gap
 from qmixed.analysis.estimate_tables import other_parameters
-from qmixed.analysis.prediction import predict, residuals
+from qmixed.analysis.prediction import predict
 from qmixed.analysis.rows import own_level
 from qmixed.design.data.columns import as_labels, as_series
-from qmixed.design.queries.grids import is_categorical
+from qmixed.design.queries.grids import counts_days, is_categorical
+from qmixed.estimators.joint.streaks import correlation_at
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plot_arguments import Target
 from qmixed.reports.plots.canvas import (
+    COLOURS,
     GREY,
     Canvas,
     Style,
@@ -26,6 +29,7 @@ from qmixed.reports.plots.canvas import (
     level_ticks,
     literal,
     restyled,
+    scatter,
     some_rows,
     tau_styles,
 )
@@ -50,11 +54,14 @@ def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
         centres = values.groupby(bins).mean().to_numpy()
     clusters = design.groupings[0].codes if design.groupings else np.arange(design.n_rows)
     for fit, style in zip(fits, tau_styles(fits), strict=True):
-        r = residuals(fit, "marginal").to_numpy()
-        below = pd.Series((r < 0) + 0.5 * (r == 0))
+        fitted = predict(fit, level="marginal").to_numpy()
+        below = pd.Series((design.y < fitted) + 0.5 * (design.y == fitted))
+        below = below.where(
+            design.rows.within_limits(fitted) == fitted
+        )  # Beyond a limit none can tell.
         share = below.groupby(bins).mean()
         totals = (below - share.to_numpy()[bins]).groupby([bins, clusters]).sum()
-        half = 1.96 * np.sqrt((totals**2).groupby(level=0).sum()) / np.bincount(bins)
+        half = 1.96 * np.sqrt((totals**2).groupby(level=0).sum()) / below.groupby(bins).count()
         panel.errorbar(centres, share, half, **style, markersize=4, elinewidth=0.8, linewidth=1)
         panel.axhline(fit.tau, color=style["color"], linewidth=0.7, linestyle=":")
     panel.set(ylim=(-0.02, 1.02), xlabel=literal(x or "", 36), ylabel="Share below the quantile")
@@ -65,12 +72,27 @@ def _residuals(panel: Axes, fit: Fit, style: Style) -> None:
     level = own_level(fit.design)
     rows = some_rows(np.arange(fit.design.n_rows))
     fitted = predict(fit, level=level).to_numpy()
-    r = residuals(fit, level).to_numpy()
-    panel.scatter(fitted[rows], r[rows], s=10, color=style["color"], alpha=0.5, linewidth=0)
+    r = fit.design.y - fitted
+    side = fit.design.rows.take(rows).censored
+    scatter(panel, fitted[rows], r[rows], side, s=10, color=style["color"], alpha=0.5)
     panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
     panel.set(xlabel="Fitted quantile", ylabel="Residual")
     name = "Residuals within clusters" if level else "Residuals"
     panel.set_title(f"{name}, τ = {fit.tau:g}", fontsize="medium")
+
+
+def _streaks(panel: Axes, fit: Fit) -> None:
+    table = correlation_by_gap(fit)
+    panel.plot(table["gap"], table["observed"], "o", color="black", markersize=4, label="residuals")
+    panel.plot(table["gap"], table["expected"], "--", color=GREY, label="expected of residuals")
+    gaps = np.linspace(0, table["gap"].max(), 100)
+    fitted = correlation_at(gaps / fit.layout[1], fit.point)
+    panel.plot(gaps, fitted, color=COLOURS[0], label="fitted, of errors")
+    panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
+    panel.legend(frameon=False, fontsize="x-small")
+    unit = " (days)" if counts_days(fit.design) else ""
+    panel.set(xlabel=f"Gap in time{unit}", ylabel="Correlation")
+    panel.set_title("Streaks", fontsize="medium")
 
 
 def _quantile_quantile(panel: Axes, fits: Sequence[Fit], k: int, j: int) -> None:
@@ -96,12 +118,14 @@ def diagnostics(fits: Sequence[Fit], x: str | None, ax: Target | None) -> Figure
     design = fits[0].design
     design.require_rows()
     effects = [(k, j) for k, part in enumerate(design.random) for j in range(len(part.Z))]
-    canvas = Canvas(2 + len(effects), ax, (3.8, 3.2))
+    canvas = Canvas(2 + len(effects) + fits[0].settings.streaks, ax, (3.8, 3.2))
     _calibration(canvas.panels[0], fits, default_x(design, x))
     central = int(np.argmin([abs(fit.tau - 0.5) for fit in fits]))
     _residuals(canvas.panels[1], fits[central], tau_styles(fits)[central])
-    for panel, (k, j) in zip(canvas.panels[2:], effects, strict=True):
+    for panel, (k, j) in zip(canvas.panels[2:], effects, strict=False):
         _quantile_quantile(panel, fits, k, j)
+    if fits[0].settings.streaks:
+        _streaks(canvas.panels[-1], fits[0])
     return canvas.finish(legend=len(fits) > 1)
 
 

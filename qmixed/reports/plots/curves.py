@@ -37,6 +37,7 @@ from qmixed.reports.plots.canvas import (
     literal,
     ordinal,
     restyled,
+    scatter,
     some_rows,
     tau_styles,
 )
@@ -245,9 +246,8 @@ def curves(
         grid, across, points = _axis(design, x, rows, shown, panel)
         y = _points(fits, shown, {name: held[name] for name in others}, level, used)
         moved |= not np.allclose(y, design.y[shown], rtol=0, atol=1e-8 * design.y.std())
-        panel.scatter(
-            points, back(y), linewidth=0, **(restyled(dots, s=5) if len(shown) > 500 else dots)
-        )
+        look = restyled(dots, s=5) if len(shown) > 500 else dots
+        scatter(panel, points, back(y), design.rows.take(shown).censored, **look)
         new = pd.DataFrame({x: grid, **{name: [value] * len(grid) for name, value in held.items()}})
         fitted = back(predict_each(fits, new, level, names).to_numpy().T)
         if chart:

@@ -13,6 +13,7 @@ from qmixed.analysis.forecasts import forecast, require_joint
 from qmixed.design.data.columns import as_series
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame
+from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.new_data import encode
 from qmixed.design.queries.back_transform import way_back
@@ -20,7 +21,7 @@ from qmixed.design.queries.grids import column_named, is_categorical
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plot_arguments import Target
-from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal
+from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal, scatter
 
 
 def _own_rows(
@@ -58,9 +59,12 @@ def _own_rows(
             f"{listed(grouping.labels(), 3)}, or "
             f"one whose rows are in `history`; it is {group!r}."
         )
-    return pd.concat(
-        frames, ignore_index=True
-    ), "" if group is None else f" for {grouping.name} {group}"
+    record = pd.concat(frames, ignore_index=True)
+    if len(frames) == 2:  # As in forecast(), a history that restates a part cuts the record short.
+        restated = record.duplicated()[len(frames[0]) :]
+        kept = np.r_[np.ones(len(frames[0]), bool), ~restated]
+        record = frames[1] if len(restated) and restated.all() else record[kept]
+    return record, "" if group is None else f" for {grouping.name} {group}"
 
 
 def forecast_band(
@@ -76,7 +80,9 @@ def forecast_band(
     design = fits[0].design
     back = way_back(fits[0].design, back_transform)
     record, name = _own_rows(design, group, history)
-    numeric = [c for c in design.fixed.columns if not is_categorical(design, c)]
+    clock = design.row_sources.get("time")
+    clocks = list(clock.columns.values()) if isinstance(clock, Expression) else []
+    numeric = [c for c in [*clocks, *design.fixed.columns] if not is_categorical(design, c)]
     x = (
         min(numeric, key=lambda c: record[c].nunique() < 2, default=None)
         if x is None
@@ -94,12 +100,14 @@ def forecast_band(
         until = max(everyone.max(), last + (everyone.max() - everyone.min()) / 8)
     grid = pd.Series(first + (until - first) * np.linspace(0, 1, 80))
     new = record.iloc[[-1] * len(grid)].reset_index(drop=True).assign(**{x: grid})
+    if clocks and x not in clocks:
+        raise ArgumentError(f"A fit with `time` forecasts along it. Use x={clocks[0]!r}.")
     taus = sorted({fit.tau for fit in fits} | ({0.05, 0.5, 0.95} if len(fits) == 1 else set()))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*outside a spline's range")  # The figure shows it.
-        values = forecast(fits, new, record, back_transform, taus).to_numpy().T
+        values = forecast(fits, new, record, back_transform, taus, True).to_numpy().T
     canvas = Canvas(1, ax, (6.4, 3.8))
-    ahead = (grid >= last - (grid[1] - grid[0])).to_numpy()
+    ahead = (grid > last if clocks else grid >= last - (grid[1] - grid[0])).to_numpy()
     (panel,) = canvas.panels
     for k in range(len(taus) // 2):
         panel.fill_between(
@@ -112,9 +120,10 @@ def forecast_band(
         )
     for tau, curve in zip(taus, values, strict=True):
         panel.plot(grid[ahead], curve[ahead], color=COLOURS[0], linewidth=2 if tau == 0.5 else 0.9)
-        panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
-    seen = encode(design, record, response=True).rows.y
-    panel.scatter(record[x], back(seen), s=28, color="black", zorder=3)
+        if not clocks:  # In time, the past is the record itself.
+            panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
+    seen = encode(design, record, response=True).rows
+    scatter(panel, record[x], back(seen.y), seen.censored, s=28, color="black", zorder=3)
     if not design.rows_withheld and until > everyone.max():
         panel.axvline(everyone.max(), color=GREY, linewidth=0.8, linestyle="--")
         panel.annotate(
