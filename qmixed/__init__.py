@@ -20,11 +20,13 @@ from qmixed.exceptions import (
     QmixedWarning,
     StorageError,
 )
+from qmixed.frontends.chart import centile_chart
 from qmixed.frontends.lqm import lqm, lqm_counts
 from qmixed.frontends.lqmm import lqmm
 from qmixed.frontends.nlmm import nlmm
 from qmixed.results.base import Results
 from qmixed.results.bootstrap import Bootstrap, BootstrapCollection
+from qmixed.results.chart import Chart
 from qmixed.results.collection import ResultsCollection
 from qmixed.results.contrasts import Contrasts
 from qmixed.results.files import load
@@ -41,6 +43,7 @@ __all__ = [
     "ArgumentTypeError",
     "Bootstrap",
     "BootstrapCollection",
+    "Chart",
     "Contrasts",
     "ConvergenceWarning",
     "DataError",
@@ -65,6 +68,7 @@ __all__ = [
     "TTest",
     "WaldTest",
     "__version__",
+    "centile_chart",
     "compare",
     "cross_validate",
     "datasets",

@@ -11,6 +11,7 @@ import pandas as pd
 
 from qmixed.analysis.estimate_tables import noted
 from qmixed.analysis.folds import (
+    Candidate,
     Clusters,
     assign_folds,
     folds_from,
@@ -28,7 +29,7 @@ from qmixed.codes import by_level
 from qmixed.covariance import least_squares
 from qmixed.design.data.kinds import Level
 from qmixed.design.matrices.checks import independent_columns
-from qmixed.design.matrices.derived import take_columns, without_empty_levels
+from qmixed.design.matrices.derived import take_columns, with_age_axis, without_empty_levels
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack, way_back
 from qmixed.estimators.controls import check_count
@@ -42,6 +43,7 @@ from qmixed.exceptions import (
     warn,
 )
 from qmixed.fitted.arrangement import arrange
+from qmixed.fitted.chart import ChartRecord, fit_chart
 from qmixed.fitted.fit import Fit, fit_model, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.inference.bootstrap.run import quietly
@@ -88,9 +90,9 @@ def _estimable(X: Array, training: Array, held: Array, kept: list[int]) -> Array
     return (gaps <= 1e-6 * np.abs(X).max(axis=1, keepdims=True)).all(axis=0)
 
 
-def prediction_used(model: ModelRecord, holdout: str) -> tuple[str, Level | None]:
+def prediction_used(model: Candidate, holdout: str) -> tuple[str, Level | None]:
     """Return the call that a user would make for such rows, and its level."""
-    if model.estimator.joint:
+    if isinstance(model, ModelRecord) and model.estimator.joint:
         return "forecast", None
     if not model.design.random:
         return "predict", 0
@@ -104,10 +106,26 @@ class Task(NamedTuple):
     visits: Array | None  # for forecasts forward in time: each row's number in its record
 
 
-def _predict_fold(models: Sequence[ModelRecord], task: Task) -> tuple[Array, int]:
+def _predict_chart(chart: ChartRecord, is_held: Array) -> tuple[Array, int]:
+    design = chart.design
+    training = np.flatnonzero(~is_held)
+    held = np.flatnonzero(is_held)
+    refitted = fit_chart(without_empty_levels(design.take(training)), chart.taus, chart.age)
+    X = with_age_axis(design.take(held), chart.age, refitted.axis_power).X
+    predicted = refitted.curves.quantiles(X, np.array(chart.taus))
+    plain = design.X[design.fixed.plain_columns]
+    if len(plain):
+        kept = independent_columns(plain[:, training])
+        predicted[:, ~_estimable(plain, training, held, kept)] = np.nan
+    return predicted, int(not refitted.converged)
+
+
+def _predict_fold(models: Sequence[Candidate], task: Task) -> tuple[Array, int]:
     """Return the held-out rows' predictions (taus, rows), and how many fits did not converge."""
     number, is_held, holdout, visits = task
     model = models[number]
+    if isinstance(model, ChartRecord):
+        return _predict_chart(model, is_held)
     X = model.design.X
     W = model.design.rows.W
     training = np.flatnonzero(~is_held)
@@ -133,7 +151,7 @@ def _predict_fold(models: Sequence[ModelRecord], task: Task) -> tuple[Array, int
     return predicted, sum(not fit.estimate.converged for fit in fits)
 
 
-def _with_copies_apart(models: Sequence[ModelRecord]) -> list[ModelRecord]:
+def _with_copies_apart(models: Sequence[Candidate]) -> list[Candidate]:
     designs = [model.design for model in models]
     if any(design.copies is None or design.copies.max() == 1 for design in designs):
         return list(models)
@@ -142,7 +160,7 @@ def _with_copies_apart(models: Sequence[ModelRecord]) -> list[ModelRecord]:
 
 
 def _predictions(
-    models: Sequence[ModelRecord],
+    models: Sequence[Candidate],
     ways: Sequence[WayBack],
     fold: Array,
     holdout: str,
@@ -170,15 +188,26 @@ def _predictions(
 
 
 def _prepared(
-    by_model: Sequence[Sequence[Fit]], holdout: str, folds: int | str, time: str | None
-) -> list[ModelRecord]:
+    by_model: Sequence[Sequence[Fit] | ChartRecord],
+    holdout: str,
+    folds: int | str,
+    time: str | None,
+) -> list[Candidate]:
     check_option("holdout", holdout, ("rows", "clusters", "future"))
     if time is not None and (holdout != "future" or not isinstance(time, str)):
         raise ArgumentError('`time` names the column that orders the rows for holdout="future".')
-    models = [replace(whole_model(fits), cache={}) for fits in by_model]
+    models: list[Candidate] = [
+        each if isinstance(each, ChartRecord) else replace(whole_model(each), cache={})
+        for each in by_model
+    ]
     for model in models:
         model.design.require_rows()
-        if holdout == "future" and model.design.random and not model.estimator.joint:
+        if (
+            holdout == "future"
+            and isinstance(model, ModelRecord)
+            and model.design.random
+            and not model.estimator.joint
+        ):
             raise ArgumentError(
                 f'holdout="future" scores forecast(), which method {model.estimator.method!r} '
                 'lacks. Refit with lqmm(..., method="joint").'
@@ -226,7 +255,7 @@ def _limits(designs: Sequence[Design], ways: Sequence[WayBack]) -> tuple[Array, 
 
 
 def cross_validate(
-    by_model: Sequence[Sequence[Fit]],
+    by_model: Sequence[Sequence[Fit] | ChartRecord],
     names: Sequence[str],
     holdout: str,
     folds: int | str,

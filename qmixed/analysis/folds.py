@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,15 @@ from qmixed.design.expressions.dates import as_times
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.grouping import Grouping
 from qmixed.exceptions import ArgumentError, DataError, listed
+from qmixed.fitted.chart import ChartRecord
 from qmixed.fitted.model import ModelRecord
 from qmixed.randomness import stream
 
 # A row's copies are dealt to the folds one by one, or beyond this many in equal pieces.
 MOST_PIECES = 20
+
+
+Candidate: TypeAlias = ModelRecord | ChartRecord
 
 
 class Clusters(NamedTuple):
@@ -103,7 +107,7 @@ def assign_folds(units: Array, within: Array | None, folds: int, seed: int) -> A
     return fold[units]
 
 
-def with_column(model: ModelRecord, argument: str, name: str) -> ModelRecord:
+def with_column(model: Candidate, argument: str, name: str) -> Candidate:
     """Put a column of the fit's frame among those that its design carries."""
     design = model.design
     if name in design.data:

@@ -79,7 +79,7 @@ def forecast_rows(
     new = as_evidence(fit, rows)
     known = Known(fit, new)
     if history is not None:
-        known.add(as_evidence(fit, history), pd.RangeIndex(len(history)), alone=True)
+        known.add(as_evidence(fit, history), pd.RangeIndex(len(history)))
     law = _law(fit, replace(known.evidence(new), at_once=None))
     return np.array([law.quantile(ndtri(tau)) for tau in taus]) + rows.offset
 

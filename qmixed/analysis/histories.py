@@ -212,13 +212,14 @@ class Known:
         self.labels = list(design.index[concerned])
         self.n_fitted = len(self.rows)
 
-    def add(self, history: Rows, labels: pd.Index, alone: bool) -> None:
-        """Add a history. It replaces a fitted record if ``alone``, or if it is just a part."""
+    def add(self, history: Rows, labels: pd.Index) -> None:
+        """Add a history to the records. A row that it restates counts once."""
         twins = _same_rows(history, labels, self.rows, self.labels, self.values_suffice)
-        lowest = history.codes[-1]
-        replaced = lowest if alone else np.setdiff1d(lowest, lowest[twins < 0])
-        kept = ~np.isin(self.rows.codes[-1], replaced)
+        kept = np.ones(len(self.rows), bool)
         kept[twins[twins >= 0]] = False  # They come back with the history's labels.
+        lowest = history.codes[-1]
+        only_restated = np.setdiff1d(lowest, lowest[twins < 0])
+        self.seems_cut_short = bool(np.isin(self.rows.codes[-1][kept], only_restated).any())
         self.rows = self.rows.take(kept).concat(history)
         self.labels = [*compress(self.labels, kept), *labels]
         self.n_fitted = int(kept.sum())
@@ -281,7 +282,13 @@ def gather(
     if history_only:
         known.forget(new.codes[-1])
     if past:
-        known.add(past[0], tables[1].labels, history_only)
+        known.add(past[0], tables[1].labels)
+        if known.seems_cut_short:
+            warn(
+                "`history` restates a part of a fitted record, whose other rows count too. To go "
+                "by `history` alone, as a back-test must, give history_only=True.",
+                DataWarning,
+            )
     twins = None
     if response:
         suffice = known.values_suffice or newdata is None or newdata is history

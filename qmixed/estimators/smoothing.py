@@ -34,15 +34,17 @@ class Quadratic(NamedTuple):
     variance: Array  # J
 
 
-def _solve(curvature: Array, ridge: Array) -> Array:
+def penalised_inverse(curvature: Array, ridge: Array) -> Array:
     size = np.sqrt(curvature.diagonal() + ridge)
     return np.linalg.inv((curvature + np.diag(ridge)) / size / size[:, None]) / size / size[:, None]
 
 
-def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic, share: float) -> Smoothing:
+def next_smoothing(
+    smooths: Sequence[list[int]], ridge: Array, local: Quadratic, share: float, steps: int = 100
+) -> Smoothing:
     """Take Fellner–Schall steps on the quadratic model, and go that ``share`` of their way."""
     H = local.curvature
-    inverse = _solve(local.curvature, ridge)
+    inverse = penalised_inverse(local.curvature, ridge)
     pseudo_data = H @ local.beta + ridge * local.beta
     first = ridge
     ridge = ridge.copy()
@@ -51,7 +53,7 @@ def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic, share: f
     for columns in smooths:
         dispersion[columns] = actual[columns].sum() / nominal[columns].sum()
     edf = np.zeros(len(ridge))
-    for _ in range(100):
+    for _ in range(steps):
         beta = inverse @ pseudo_data
         before = edf
         edf = 1 - ridge * inverse.diagonal()
@@ -65,10 +67,10 @@ def _next(smooths: Sequence[list[int]], ridge: Array, local: Quadratic, share: f
             )
             largest = H.diagonal()[columns].max()
             ridge[columns] = np.clip(wanted, 1e-9 * largest, STIFFEST * largest)
-        inverse = _solve(H, ridge)
+        inverse = penalised_inverse(H, ridge)
     # The wiggliest columns are tiny, so one penalty for all would hold them far harder than needed.
     ridge = np.minimum(ridge, STIFFEST * H.diagonal()) ** share * first ** (1 - share)
-    inverse = _solve(H, ridge)
+    inverse = penalised_inverse(H, ridge)
     return Smoothing(ridge, dispersion * ridge, 1 - ridge * inverse.diagonal())
 
 
@@ -94,7 +96,9 @@ def choose_smoothing(
         before = smoothing
         share = 1.0 if count < 3 else 0.5
         try:
-            smoothing = _next(problem.smooths, before.ridge, describe(last_fit, before), share)
+            smoothing = next_smoothing(
+                problem.smooths, before.ridge, describe(last_fit, before), share
+            )
         except np.linalg.LinAlgError:  # The last fit is degenerate, and its own tests say so.
             break
         last_fit = fit(smoothing)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import wraps
 from inspect import signature
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
-
-import numpy as np
 
 from qmixed.analysis.findings.table import warn_of_model
 from qmixed.design.matrices.design import Design
@@ -68,30 +66,6 @@ def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
 
     FRONT_ENDS[function.__name__] = checked
     return checked
-
-
-def read_taus(tau: Any) -> float | tuple[float, ...]:
-    """Return one quantile level, or a tuple for any sequence of them."""
-    many = isinstance(tau, Iterable) and not isinstance(tau, str) and getattr(tau, "ndim", 1) > 0
-    if isinstance(tau, np.ndarray) and not many:
-        tau = tau.item()
-    values = list(tau) if many else [tau]
-    for value in values:
-        if not isinstance(value, Real) or isinstance(value, bool):
-            raise ArgumentTypeError(
-                f"`tau` must be a number or a list of numbers, but has {value!r}."
-            )
-        if not 0 < float(value) < 1:
-            is_percent = 1 < float(value) < 100
-            hint = f" For that percentile write {float(value) / 100:g}." if is_percent else ""
-            raise ArgumentError(f"`tau` must lie strictly between 0 and 1, but is {value:g}.{hint}")
-    # Rounding lets fits[0.15] find the 0.15000000000000002 that a grid made.
-    taus = tuple(float(f"{float(value):.12g}") for value in values)
-    if not taus:
-        raise ArgumentError("`tau` is empty. Give at least one level, such as 0.5.")
-    if repeated := [value for k, value in enumerate(taus) if value in taus[:k]]:
-        raise ArgumentError(f"`tau` repeats {repeated[0]:g}. Give each level once.")
-    return taus if many else taus[0]
 
 
 def _unknown_key(entry: Estimator, key: str) -> ArgumentError:

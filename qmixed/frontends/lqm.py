@@ -14,11 +14,12 @@ from qmixed.design.syntax.formula import split_formula
 from qmixed.estimators.registry import methods_of
 from qmixed.exceptions import ArgumentError, DataError, check_option, listed
 from qmixed.fitted.call import Call
-from qmixed.frontends.arguments import explains_calls, finish, make_settings, read_taus
-from qmixed.frontends.options import Control, CountsOptions, LqmOptions, StartValues, Taus
+from qmixed.frontends.arguments import explains_calls, finish, make_settings
+from qmixed.frontends.options import Control, CountsOptions, LqmOptions, StartValues
 from qmixed.results.base import Results
 from qmixed.results.collection import ResultsCollection
 from qmixed.results.model import Model
+from qmixed.taus import Taus, read_taus
 
 
 @overload

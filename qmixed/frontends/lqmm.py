@@ -26,12 +26,12 @@ from qmixed.frontends.arguments import (
     finish,
     given_covariance,
     make_settings,
-    read_taus,
 )
-from qmixed.frontends.options import Control, LqmmOptions, StartValues, Taus
+from qmixed.frontends.options import Control, LqmmOptions, StartValues
 from qmixed.results.collection import ResultsCollection
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
+from qmixed.taus import Taus, read_taus
 
 METHODS = ("auto", *methods_of("lqmm"))
 SWITCHED = (

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeAlias, TypedDict
 
-from qmixed.arrays import Array
 from qmixed.design.data.kinds import Subset, Vector, Weights
 from qmixed.estimators.controls import AnyControl
 from qmixed.results.base import Results
 
-Taus: TypeAlias = Sequence[float] | Array
 StartValues: TypeAlias = Mapping[str, Any] | Results
 Control: TypeAlias = Mapping[str, Any] | AnyControl
 

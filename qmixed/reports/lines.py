@@ -8,6 +8,7 @@ import numpy as np
 
 from qmixed.analysis.estimate_tables import intraclass
 from qmixed.design.expressions.expression import Expression
+from qmixed.design.matrices.design import Design
 from qmixed.design.queries.grids import counts_days
 from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.fitted.fit import Fit
@@ -36,13 +37,6 @@ def title(fit: Fit) -> str:
         )
     return (
         "Quantile regression for counts" if fit.estimator.counts else "Linear quantile regression"
-    )
-
-
-def _rows_line(fit: Fit) -> str:
-    dropped = ", ".join(f"{count} {reason}" for reason, count in fit.design.dropped.items())
-    return f"{fit.design.n_rows} used, {fit.design.n_dropped} dropped" + (
-        f" ({dropped})" if dropped else ""
     )
 
 
@@ -93,7 +87,7 @@ def description(fit: Fit) -> list[list[str]]:
     design = fit.design
     settings = fit.settings
     (crossed, time_step) = fit.layout
-    rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", _rows_line(fit)]]
+    rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", rows_line(design)]]
     if design.rows.censored is not None:
         rows.append(["Censored", _censored_line(fit)])
     if design.groupings:
@@ -190,3 +184,10 @@ def fit_rows(fit: Fit, approximate: bool) -> dict[str, str]:
 
 def tau_label(fit: Fit) -> str:
     return f"tau = {fit.tau:g}" if fit.estimator.front_end != "nlmm" else ""
+
+
+def rows_line(design: Design) -> str:
+    dropped = ", ".join(f"{count} {reason}" for reason, count in design.dropped.items())
+    return f"{design.n_rows} used, {design.n_dropped} dropped" + (
+        f" ({dropped})" if dropped else ""
+    )

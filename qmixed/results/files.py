@@ -6,6 +6,8 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from qmixed.fitted.chart import ChartRecord
+from qmixed.results.chart import Chart
 from qmixed.results.collection import present
 from qmixed.storage.archive import read
 
@@ -13,7 +15,7 @@ from qmixed.storage.archive import read
 def load(
     path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
 ) -> Any:
-    """Read a fit or a collection that ``save`` wrote. No code in the file is run.
+    """Read a fit, a collection or a chart that ``save`` wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -24,7 +26,7 @@ def load(
 
     Returns
     -------
-    Results, MixedResults or ResultsCollection
+    Results, MixedResults, ResultsCollection or Chart
 
     Examples
     --------
@@ -36,4 +38,5 @@ def load(
     >>> again.predict({"income": [900]}).equals(fit.predict({"income": [900]}))
     True
     """
-    return present(*read(path, functions or {}))
+    stored = read(path, functions or {})
+    return Chart(stored) if isinstance(stored, ChartRecord) else present(*stored)

@@ -130,8 +130,7 @@ class Predicting(Estimates):
             no group column it is the population's; so it is, with a warning, for an unknown label.
         history : DataFrame, Polars frame, Arrow table or dict, optional
             Earlier rows, with the response, of clusters that need not have been in the fit. Nothing
-            is refitted. Without a group column they are one person's. New rows add to a fitted
-            record; a history that only restates a part of one cuts it short.
+            is refitted. Without a group column they are one person's. They add to a fitted record.
         history_only : bool
             Ignore the fit's own rows of these clusters, as a back-test must.
         back_transform : bool

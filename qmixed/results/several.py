@@ -14,6 +14,7 @@ from qmixed.fitted.fit import with_default_errors
 from qmixed.reports.document import shown
 from qmixed.reports.regression_table import RegressionTable, headed, regression_table
 from qmixed.results.base import Results
+from qmixed.results.chart import Chart, chart_record
 from qmixed.results.collection import ResultsCollection, records_of
 from qmixed.results.estimates import record_of
 from qmixed.results.pooled import PooledResults, imputations_of
@@ -94,7 +95,7 @@ def cross_validate(
 
     Parameters
     ----------
-    *fits : Results or ResultsCollection
+    *fits : Results, ResultsCollection or Chart
         Fits of the same rows, which get the same folds; or a list or dict of them. If their
         responses are different transforms of one column, they are scored on that column's scale.
     holdout : {"rows", "clusters", "future"}
@@ -129,8 +130,10 @@ def cross_validate(
     if fits and isinstance(fits[-1], str):
         holdout = fits[-1]
         fits = fits[:-1]
-    named = _named("cross_validate", fits, names)
-    each = [records_of(fit) for fit in named.values()]
+    named = _named("cross_validate", fits, names, Results | ResultsCollection | Chart)
+    each = [
+        chart_record(fit) if isinstance(fit, Chart) else records_of(fit) for fit in named.values()
+    ]
     return shown(
         cross_validation.cross_validate(
             each, list(named), holdout, folds, time, seed, n_jobs, progress

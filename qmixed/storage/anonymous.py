@@ -47,7 +47,7 @@ def _refuse_labelled_terms(design: Design, identifying: set[str]) -> None:
             )
 
 
-def _design_without_rows(design: Design, notes: list[str]) -> Design:
+def design_without_rows(design: Design, notes: list[str]) -> Design:
     identifying = {name for grouping in design.groupings for name in grouping.columns}
     _refuse_labelled_terms(design, identifying)
     empty = with_response_judged(design).take(np.zeros(0, int))
@@ -80,7 +80,7 @@ def _anonymous_influences(fits: Sequence[Fit]) -> Sequence[Array | None]:
 
 def without_rows(model: ModelRecord, fits: Sequence[Fit]) -> tuple[ModelRecord, list[Fit]]:
     notes = notes_of(with_default_errors(fits), about=("model", "fits"))
-    design = _design_without_rows(model.design, notes)
+    design = design_without_rows(model.design, notes)
     stripped = []
     for fit, influence in zip(fits, _anonymous_influences(fits), strict=True):
         # These fill the cache with what a report needs of the rows, while they are there.

@@ -8,6 +8,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,11 @@ from qmixed.arrays import Array
 from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange
 from qmixed.fitted.call import Call
+from qmixed.fitted.chart import ChartRecord
 from qmixed.fitted.fit import Fit, Kept, with_default_errors
 from qmixed.fitted.model import ModelRecord
-from qmixed.storage.anonymous import without_rows
-from qmixed.storage.checks import check_fit, check_model
+from qmixed.storage.anonymous import design_without_rows, without_rows
+from qmixed.storage.checks import check_chart, check_fit, check_model
 from qmixed.storage.codec import decode, encode
 from qmixed.storage.migrations import migrate
 from qmixed.storage.schema import FINDING_KEYS, FIT_KEYS, IN_PLACE_OF_ROWS
@@ -84,6 +86,13 @@ def save(model: ModelRecord, fits: Sequence[Fit], path: str | os.PathLike[str], 
     _write(content, each, Path(path).expanduser())
 
 
+def save_chart(chart: ChartRecord, path: str | os.PathLike[str], data: bool) -> None:
+    check_option("data", data, (True, False))
+    if not data and not chart.design.rows_withheld:
+        chart = replace(chart, design=design_without_rows(chart.design, chart.design.notes))
+    _write({"chart": replace(chart, call=None)}, [], Path(path).expanduser())
+
+
 def _write(content: Mapping[str, Any], fits: Sequence[Mapping[str, Any]], target: Path) -> None:
     """Write beside the target and rename, so that a failure leaves any earlier file whole."""
     arrays: list[Array] = []
@@ -118,7 +127,7 @@ def _write(content: Mapping[str, Any], fits: Sequence[Mapping[str, Any]], target
 
 def _read(
     archive: zipfile.ZipFile, name: str, functions: Mapping[str, Any]
-) -> tuple[ModelRecord, list[Fit]]:
+) -> tuple[ModelRecord, list[Fit]] | ChartRecord:
     manifest = json.loads(archive.read(MANIFEST))
     if manifest["format"] != FORMAT:
         raise ValueError("another format")
@@ -136,6 +145,10 @@ def _read(
         with archive.open(f"arrays/{k}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
+    if "chart" in manifest:
+        chart = decode(manifest["chart"], array, functions)
+        check_chart(chart)
+        return chart
     design, settings, tau = (
         decode(manifest[key], array, functions) for key in ("design", "settings", "tau")
     )
@@ -153,7 +166,7 @@ def _read(
 
 def read(
     path: str | os.PathLike[str], functions: Mapping[str, Any]
-) -> tuple[ModelRecord, list[Fit]]:
+) -> tuple[ModelRecord, list[Fit]] | ChartRecord:
     source = Path(path).expanduser()
     if not source.is_file():
         raise StorageError(f"There is no file {str(source)!r}. Check `path`.")

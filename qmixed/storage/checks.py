@@ -13,6 +13,7 @@ from qmixed.design.matrices.design import Design
 from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
 from qmixed.estimators.registry import ESTIMATORS
+from qmixed.fitted.chart import ChartRecord
 from qmixed.fitted.fit import Fit, Kept
 
 
@@ -105,3 +106,13 @@ def check_fit(fit: Fit) -> None:
         )
         _require(errors.kind in fit.estimator.standard_errors, "the kind of standard error")
     _require(isinstance(fit.cache.get(Kept.TRUE_LLF, 0.0), Real), "the log-likelihood")
+
+
+def check_chart(chart: ChartRecord) -> None:
+    _require(bool(chart.taus) and all(0 < level < 1 for level in chart.taus), "tau")
+    _check_rows(chart.design)
+    curves = chart.curves
+    size = len(curves.terms)
+    _require(curves.coefficients.shape == (size,) and curves.cov.shape == (size, size), "the law")
+    _require(_is_within(curves.terms.column + 1, len(chart.design.X) + 1), "the law's terms")
+    _require(chart.age in chart.design.fixed.columns, "the age")

@@ -15,9 +15,12 @@ from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.design.matrices.encoder import Encoder, Variable
 from qmixed.design.matrices.grouping import Grouping
 from qmixed.estimators import controls
+from qmixed.estimators.chart.terms import Terms, WorkingScale
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
+from qmixed.fitted.chart import ChartRecord
 from qmixed.fitted.fit import Kept
 from qmixed.inference.core.uncertainty import Levels, Uncertainty
+from qmixed.inference.prediction.centile_curves import CentileCurves
 from qmixed.inference.prediction.curves import Curve
 from qmixed.inference.prediction.scales import Scale
 from qmixed.inference.prediction.steadiness import Steadiness
@@ -50,6 +53,16 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Scale": (Scale, "transform point calibrations shares steadiness cov visits_differ"),
     "Steadiness": (Steadiness, "centre sd tails"),
     "Curve": (Curve, "x y"),
+    "Chart": (
+        ChartRecord,
+        "design taus curves converged age ages axis_power covariates notes call",
+    ),
+    "CentileCurves": (
+        CentileCurves,
+        "scale terms coefficients cov df edf calibration calibration_sd bounds",
+    ),
+    "WorkingScale": (WorkingScale, "logarithmic origin unit"),
+    "ChartTerms": (Terms, "parameter column shift size prior_ridge smooths"),
     "Levels": (Levels, "df spans metric shares"),
     "Start": (Start, "beta cov gamma theta_z"),
     "Estimate": (Estimate, "parameters converged record llf singular trouble caution smoothing"),
@@ -96,7 +109,7 @@ _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singu
     dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
     joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers
     streaks_in_residuals missing_slope uneven_variance uneven_shape beyond_limit informative_visits
-    piled_up"""
+    piled_up smooth_misses_end"""
 
 
 def _fields_by_key(keys: str) -> dict[str, str]:

@@ -45,8 +45,10 @@ def _on_a_bound(fit: Fit) -> str:
         argument = "censor_below" if name == "floor" else "censor_above"
         if tail <= share:
             bound = f"above {share:.2g}" if name == "floor" else f"below {1 - share:.2g}"
-            return f"{start}, so for many rows this quantile is that value, and its estimates mislead. "
-            f"Use a tau {bound}; if it is a detection limit, give {argument}."
+            return (
+                f"{start}, so for many rows this quantile is that value, and its estimates "
+                f"mislead. Use a tau {bound}; if it is a detection limit, give {argument}."
+            )
         if fit.estimator.joint:
             return (
                 f"{start}, which no continuous error law describes, so the random effects and the "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import bdtrc
 
 from qmixed.analysis.prediction import crossing_counts
 from qmixed.design.data.columns import as_labels
@@ -14,6 +15,8 @@ from qmixed.fitted.fit import Fit
 
 # A gap of this many log-likelihood units can change a choice by AIC.
 MISLEADING = 2.0
+END_ROWS = (6, 12, 24, 48)
+END_LEVEL = 1e-4  # for each of the 16 counts at each quantile
 
 
 def not_converged(fit: Fit) -> str:
@@ -108,4 +111,32 @@ def tight_basis(fit: Fit) -> str:
                     f"{smooth.label} uses nearly all of its {size} degrees of freedom, so the "
                     f"curve may be too stiff. Give it more, with k={min(2 * (size + 1), most)}."
                 )
+    return ""
+
+
+def smooth_misses_end(fit: Fit) -> str:
+    """Count the rows below the fit among the few with the least, or the greatest, x."""
+    design = fit.design
+    if fit.estimator.front_end != "lqm":
+        return ""
+    rows = design.rows
+    residuals = rows.y - fit.point.beta @ rows.X - rows.offset
+    for smooth in design.fixed.smooths:
+        own = np.flatnonzero(rows.X[smooth.columns].any(axis=0) & (residuals != 0))
+        order = own[np.argsort(rows.X[smooth.columns[0], own], kind="stable")]
+        for name, inward in (("low", order), ("high", order[::-1])):
+            for count in (count for count in END_ROWS if 10 * count <= len(order)):
+                end = inward[:count]
+                if rows.clusters is not None:  # A cluster's rows lie on one side together.
+                    end = end[np.unique(rows.clusters[end], return_index=True)[1]]
+                close = 1e-7 * np.abs(residuals).mean()
+                below = np.sum(residuals[end] < -close)
+                above = np.sum(residuals[end] > close)
+                chances = bdtrc([below - 1, above - 1], len(end), [fit.tau, 1 - fit.tau])
+                if chances.min() < END_LEVEL:
+                    return (
+                        f"{smooth.label} misses the rows at its {name} end. Stretch that end, as "
+                        "s(sqrt(x)) does the low one, or use centile_chart(), which chooses the "
+                        "axis."
+                    )
     return ""

@@ -18,6 +18,7 @@ from qmixed.inference.diagnostics.score_tests import ScoreTests, Verdict, normal
 # Of each kind of test, over all the variables that it tries. With the demands on size, the notes
 # together appear in under 5% of samples from a right model (benchmarks/streaks.py notes).
 LEVEL = 0.01
+SHAPE_LEVEL = 0.0005  # Scores of skew are cubes, whose sum has longer tails than Student's law.
 # Less than these moves no decile by a tenth of an error SD; see each test for its unit.
 LEAST_STREAK = 0.06
 LEAST_SLOPE = 0.04
@@ -29,11 +30,15 @@ Candidates = list[tuple[str, Array]]
 
 
 def _strongest(
-    test: Callable[[Array], Verdict], candidates: Candidates, least: float, sides: int = 1
+    test: Callable[[Array], Verdict],
+    candidates: Candidates,
+    least: float,
+    sides: int = 1,
+    level: float = LEVEL,
 ) -> tuple[str, Verdict] | None:
     if not candidates:
         return None
-    limit = -ndtri(LEVEL / sides / len(candidates))
+    limit = -ndtri(level / sides / len(candidates))
     size = abs if sides == 2 else float
     verdicts = [(name, test(values)) for name, values in candidates]
     clear = [(name, v) for name, v in verdicts if size(v.z) > limit and size(v.size) > least]
@@ -125,7 +130,7 @@ class Omissions:
     @cached_property
     def shape(self) -> str:
         groups = [pair for pair in self.variables if len(np.unique(pair[1])) <= 2]
-        strongest = _strongest(self.tests.shape, groups, LEAST_SHAPE, sides=2)
+        strongest = _strongest(self.tests.shape, groups, LEAST_SHAPE, 2, SHAPE_LEVEL)
         return strongest[0] if strongest else ""
 
 

@@ -41,7 +41,7 @@ class Pile(NamedTuple):
             )
         return (
             "If that marks a detection limit, give the limit, as in "
-            f"{self.argument}={self.value:g}. A true bound, such as a true zero, needs lqm() at a "
+            f"{self.argument}={exact}. A true bound, such as a true zero, needs lqm() at a "
             "tau clear of it."
         )
 

@@ -78,6 +78,7 @@ FINDINGS = (
     Finding(errors.zero_counts, warning=ModelWarning, brief=True),
     Finding(estimates.singularity, brief=True, unless=(_TIES,)),
     Finding(estimates.dominant_rows),
+    Finding(estimates.smooth_misses_end),
     Finding(estimates.tight_basis),
     Finding(estimates.rule_error),
     Finding(estimates.shortfall, warning=ConvergenceWarning, unless=(estimates.not_converged,)),

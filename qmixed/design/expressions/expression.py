@@ -15,7 +15,7 @@ import re
 import warnings
 from collections.abc import Hashable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from inspect import signature
 from typing import Any
@@ -99,6 +99,11 @@ class Expression:
         if self.builtins.get(getattr(getattr(tree, "func", None), "id", "")) != "s":
             return None
         return self.state.get(position(tree), {}).get("state", {})
+
+    def with_smooth(self, state: dict[str, Any]) -> Expression:
+        """Return this call of ``s()`` with another basis of the same width."""
+        place = position(syntax_tree(self.source))
+        return replace(self, state=self.state | {place: self.state[place] | {"state": state}})
 
     def train(self, data: Mapping[str, Column], constants: Mapping[str, Any]) -> Column:
         """Evaluate on the rows of the fit, and remember every quantity that is not per row."""

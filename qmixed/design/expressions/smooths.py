@@ -7,6 +7,7 @@ data, ordered from smooth to wiggly, and ∫f''² is the sum of their squared co
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,7 +21,10 @@ from qmixed.exceptions import DataWarning, listed, warn
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
 
-DEFAULT_KNOTS = 12
+# Centile charts ask for more, since one curve must then span infancy and puberty.
+DEFAULT_KNOTS = ContextVar("knots", default=12)
+# An axis starts this share of the range before the first value, so that its slope stays finite.
+AXIS_OFFSET = 0.002
 # A level's rows stop a little short of the others' by chance. Its curve counts as extrapolated
 # only beyond this share of their range, which is about half the way between two knots.
 MARGIN = 0.05
@@ -112,7 +116,7 @@ def _learn(x: Array, k: int | None, by: Column | None) -> State:
     distinct = np.unique(x)
     if len(distinct) <= 2:
         raise ValueError("it needs three distinct values; enter the variable as it is")
-    count = min(DEFAULT_KNOTS, len(distinct)) if k is None or np.array_equal(k, -1) else k
+    count = min(DEFAULT_KNOTS.get(), len(distinct)) if k is None or np.array_equal(k, -1) else k
     if np.ndim(count):
         raise ValueError("it takes one variable; for two write ns(x, 3) * ns(z, 3)")
     if not 3 <= count <= len(distinct) or count % 1:
@@ -131,6 +135,43 @@ def _learn(x: Array, k: int | None, by: Column | None) -> State:
         "width": int(count) - 1,
         "range": (float(distinct[0]), float(distinct[-1])),
     }
+
+
+def _quantiles(state: State) -> list[Array]:
+    """Return evenly spaced quantiles of each level's x."""
+    return state.get("quantiles") or [knots for knots, _ in state["bases"]]
+
+
+def _on_axis(state: State, x: Array) -> Array:
+    """Return a power of the distance from the least x, continued as a line below it."""
+    if "power" not in state:
+        return x
+    low, high = state["range"]
+    power = state["power"]
+    share = (x - low) / (high - low)
+    slope = min(power * AXIS_OFFSET ** (power - 1), 1.0)  # Any steeper would be a wild guess.
+    return (np.maximum(share, 0) + AXIS_OFFSET) ** power + slope * np.minimum(share, 0)
+
+
+def with_axis(state: State, power: float) -> State:
+    """Return the basis on a power of x, which stretches the low end.
+
+    Half of the knots follow the rows. The others lie evenly on the axis, since a curve may bend
+    most where rows are few.
+    """
+    stretched: State = state | {"power": power, "quantiles": _quantiles(state)}
+    grid = np.linspace(0, 1, 200)
+    spreads = []
+    for quantiles in stretched["quantiles"]:
+        rows = _on_axis(stretched, np.interp(grid, np.linspace(0, 1, len(quantiles)), quantiles))
+        spreads.append(np.r_[rows, np.linspace(rows[0], rows[-1], 201)[1:-1]])
+    bases = []
+    for quantiles, x, centre in zip(
+        stretched["quantiles"], spreads, _centres(np.concatenate(spreads), spreads), strict=True
+    ):
+        knots, values = _basis(x, x, centre, len(quantiles))
+        bases.append((knots, np.pad(values, ((0, 0), (0, state["width"] + 1 - len(knots))))))
+    return stretched | {"bases": bases}
 
 
 def _warn_beyond_level(x: Array, level: Hashable, knots: Array) -> None:
@@ -152,15 +193,17 @@ def smooth(
         state.update(_learn(x, k, by))
     low, high = state["range"]
     warn_outside(x, low, high)
+    along = _on_axis(state, x)
     if state["curves"] is None:
         knots, values = state["bases"][0]
-        basis = _columns(knots, values, x)
+        basis = _columns(knots, values, along)
         return basis if by is None else basis * as_numbers("by", by)[:, None]
     blocks = []
     masks = _rows_by_level(by, state["curves"])
-    for level, (knots, values), rows in zip(state["curves"], state["bases"], masks, strict=True):
-        _warn_beyond_level(x[rows & (x >= low) & (x <= high)], level, knots)
-        blocks.append(_columns(knots, values, x) * rows[:, None])
+    for k, (level, rows) in enumerate(zip(state["curves"], masks, strict=True)):
+        _warn_beyond_level(x[rows & (x >= low) & (x <= high)], level, _quantiles(state)[k])
+        knots, values = state["bases"][k]
+        blocks.append(_columns(knots, values, along) * rows[:, None])
     return np.hstack(blocks)
 
 
@@ -174,5 +217,5 @@ def curve_columns(state: State, level: Hashable, x: Array) -> tuple[slice, Array
 
 
 def curve_range(state: State, level: Hashable) -> tuple[float, float]:
-    knots, _ = state["bases"][(state["curves"] or [None]).index(level)]
-    return knots[0], knots[-1]
+    quantiles = _quantiles(state)[(state["curves"] or [None]).index(level)]
+    return quantiles[0], quantiles[-1]

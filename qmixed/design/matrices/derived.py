@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmixed.design.expressions.smooths import with_axis
 from qmixed.design.matrices.checks import first_dependent
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.encoder import Encoder
+
+PIECE = 100_000  # rows encoded at once, which bounds the memory of a basis
 
 
 def with_fixed_scale(design: Design) -> Design:
@@ -53,3 +56,20 @@ def take_columns(design: Design, fixed: list[int], scale: list[int]) -> Design:
     if design.scale is None or rows.W is None:
         return design
     return replace(design, scale=_only(design.scale, scale), rows=replace(rows, W=rows.W[scale]))
+
+
+def with_age_axis(design: Design, age: str, power: float) -> Design:
+    """Return the design with every smooth of one column laid on a power of it."""
+    variables = []
+    for variable in design.fixed.variables:
+        expression = variable.expression
+        if expression.smooth and next(iter(expression.columns.values())) == age:
+            expression = expression.with_smooth(with_axis(expression.smooth, power))
+        variables.append(replace(variable, expression=expression))
+    fixed = replace(design.fixed, variables=variables)
+    X = np.empty(design.X.shape)
+    for first in range(0, len(design.rows), PIECE):
+        piece = slice(first, first + PIECE)
+        data = {name: design.data[name][piece] for name in fixed.columns}
+        X[:, piece] = fixed.encode(data, len(design.y[piece]))
+    return replace(design, fixed=fixed, rows=replace(design.rows, X=X))

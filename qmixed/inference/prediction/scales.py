@@ -156,7 +156,9 @@ def _learn(
         if horizon != 1:  # A cluster's rows then err together.
             count = min(count, _level_count(whole, whole.factors[-1].codes))
         scores = scores_within_bounds(law.score(rows.y), rows.censored)
-        curves.append(calibration(scores, weights, count, narrowing))
+        # How far a streak carries is learnt from clusters, as a variance is in Student's t.
+        doubt = np.sqrt(count / (count + 2)) if horizon == 2 and count > 2 else 1.0
+        curves.append(calibration(scores, weights, count, narrowing * doubt))
         some = np.argsort(rows.y, kind="stable")[:: len(rows) // ROWS_TO_CHOOSE + 1]
         quantiles = [law.take(some).quantile(score) for score in curves[-1](SCORES)]
         errors = transform.inverse(rows.y[some]) - transform.inverse(np.array(quantiles))

@@ -15,6 +15,7 @@ class MissingExtra(QmixedError, ImportError):
 def load() -> SimpleNamespace:
     if find_spec("matplotlib") is None:
         raise MissingExtra("Plots need matplotlib. Install it, or qmixed's `plot` extra.")
+    from qmixed.reports.plots.charts import chart_diagnostics, chart_figure
     from qmixed.reports.plots.checks import diagnostics, traces
     from qmixed.reports.plots.coefficients import coefficients
     from qmixed.reports.plots.curves import curves
@@ -32,6 +33,8 @@ def load() -> SimpleNamespace:
                 traces,
                 forest,
                 forecast_band,
+                chart_figure,
+                chart_diagnostics,
             )
         }
     )

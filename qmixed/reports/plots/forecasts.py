@@ -60,10 +60,8 @@ def _own_rows(
             f"one whose rows are in `history`; it is {group!r}."
         )
     record = pd.concat(frames, ignore_index=True)
-    if len(frames) == 2:  # As in forecast(), a history that restates a part cuts the record short.
-        restated = record.duplicated()[len(frames[0]) :]
-        kept = np.r_[np.ones(len(frames[0]), bool), ~restated]
-        record = frames[1] if len(restated) and restated.all() else record[kept]
+    if len(frames) == 2:  # A row that the history restates counts once.
+        record = record[~record.duplicated() | (record.index < len(frames[0]))]
     return record, "" if group is None else f" for {grouping.name} {group}"
 
 

@@ -1,0 +1,131 @@
+"""A chart's curves and z-scores, with their calibration and their errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qmixed.arrays import Array
+from qmixed.estimators.bandwidth import normal_density
+from qmixed.estimators.chart.law import Law
+from qmixed.estimators.chart.scoring import PIECE, Solution
+from qmixed.estimators.chart.terms import Terms, WorkingScale
+from qmixed.estimators.problem import Problem
+from qmixed.inference.prediction.curves import (
+    IDENTITY,
+    TRUSTED_ROWS,
+    Curve,
+    mid_ranks,
+    scores_within_bounds,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CentileCurves:
+    scale: WorkingScale
+    terms: Terms
+    coefficients: Array
+    cov: Array
+    df: float  # of the intervals
+    edf: Array  # of each of the law's five parameters
+    calibration: Curve  # from a normal score to the one at which the law is read
+    calibration_sd: Array  # at that curve's knots
+    bounds: tuple[float, float]  # a floor and a ceiling on which rows pile up, or infinite
+
+    def law(self, X: Array) -> Law:
+        """Work in pieces, since the columns of a million rows would fill the memory."""
+        pieces = [
+            self.terms.law(self.coefficients, self.terms.columns(X[:, first : first + PIECE]))
+            for first in range(0, max(X.shape[1], 1), PIECE)
+        ]
+        return Law(*np.hstack(pieces))
+
+    def _response(self, v: Array) -> Array:
+        return np.clip(self.scale.inverse(v), *self.bounds)
+
+    def quantiles(self, X: Array, taus: Array) -> Array:
+        """Return the curves, shape (taus, rows)."""
+        return self._response(self.law(X).quantile(self.calibration(ndtri(taus))[:, None]))
+
+    def scores(self, X: Array, y: Array) -> Array:
+        """Return normal scores. A value on a floor or a ceiling gets the middle of those there."""
+        low, high = self.bounds
+        z = self.calibration.inverse(self.law(X).score(self.scale(np.clip(y, low, high))))
+        z = z.clip(-37, 37)
+        z = np.where(y <= low, ndtri(ndtr(z) / 2), z)
+        return np.where(y >= high, -ndtri(ndtr(-z) / 2), z)
+
+    def interval(
+        self, X: Array, tau: float, multiplier: float
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return a curve, its standard error and its limits, by the delta method on v."""
+        law = self.law(X)
+        z = float(self.calibration(ndtri([tau]))[0])
+        v = law.quantile(z)
+        step = 1e-6
+        slopes = np.array(
+            [Law(*(law + move[:, None])).quantile(z) - v for move in step * np.eye(len(law))]
+        )
+        gradient = self.terms.columns(X) * slopes[self.terms.parameter] / step
+        of_reading = np.interp(ndtri(tau), self.calibration.x, self.calibration_sd)
+        by_z = (law.quantile(z + step) - v) / step
+        se = np.sqrt(
+            np.einsum("kj,kj->j", gradient, self.cov @ gradient) + (by_z * of_reading) ** 2
+        )
+        limits = self._response(v - multiplier * se), self._response(v + multiplier * se)
+        return self._response(v), se * np.exp(-self.scale.log_slope(v)), *limits
+
+
+def dispersion_of(solution: Solution) -> float:
+    """Return how many rows are worth one independent row, as far as the shape of a chart goes."""
+    return float(
+        np.diag(solution.local.variance / solution.local.curvature.diagonal())[
+            solution.terms.parameter < 2
+        ].mean()
+    )
+
+
+def _calibration(scores: Array, weights: Array, rows: float, edf: float) -> tuple[Curve, Array]:
+    """Move each level towards the rows' own quantile, as far as they show the law to be off."""
+    reach = np.clip(-ndtri(min(3 / rows, 0.5)), 1, 3.5)
+    knots = np.linspace(-reach, reach, 11)
+    values, ranks = mid_ranks(scores.clip(-8, 8), weights)
+    gaps = np.interp(ndtr(knots), ranks, values) - knots
+    beyond = ndtr(-np.abs(knots))
+    errors = np.sqrt(beyond * (1 - beyond) / rows) / normal_density(knots)
+    # James and Stein's share: none of the gaps if they are no larger than chance makes them.
+    evidence = max(1 - 1 / max(np.mean((gaps / errors) ** 2), 1e-9), 0)
+    shares = evidence * rows * beyond / (rows * beyond + TRUSTED_ROWS)
+    read_at = np.maximum.accumulate(knots + shares * gaps - knots / 10) + knots / 10
+    # New rows lie further from a fitted curve than its own do, by Akaike's final prediction error.
+    x = knots * np.sqrt(max(rows - edf, rows / 2) / (rows + min(edf, rows / 2)))
+    curve = Curve(np.r_[x[0] - 1, x, x[-1] + 1], np.r_[read_at[0] - 1, read_at, read_at[-1] + 1])
+    return curve, np.pad(shares * errors, 1, mode="edge")
+
+
+def centile_curves(
+    problem: Problem, solution: Solution, bounds: tuple[float, float]
+) -> CentileCurves:
+    inverse = solution.inverse
+    smoothing = solution.smoothing
+    cov = inverse @ (solution.local.variance + np.diag(smoothing.prior)) @ inverse
+    edf = np.bincount(solution.terms.parameter, smoothing.edf)
+    df = problem.effective_rows - edf.sum() if problem.groups is None else problem.groups.max()
+    plain = CentileCurves(
+        solution.scale,
+        solution.terms,
+        solution.coefficients,
+        cov,
+        max(float(df), 2.0),
+        edf,
+        IDENTITY,
+        np.zeros(2),
+        bounds,
+    )
+    scores = plain.law(problem.X).score(solution.scale(problem.y))
+    rows = problem.effective_rows / max(dispersion_of(solution), 1)
+    scores = scores_within_bounds(scores, problem.censored)
+    curve, sd = _calibration(scores, problem.row_weights, rows, edf[0])
+    return replace(plain, calibration=curve, calibration_sd=sd)
