@@ -30,7 +30,7 @@ def _dask_left_its_cap() -> bool:
     return all(os.environ.get(name) == str(value) for name, value in marks.items())
 
 
-_OWN_CAP = "" if _dask_left_its_cap() else os.environ.get("OMP_NUM_THREADS", "")
+_USERS_CAP = "" if _dask_left_its_cap() else os.environ.get("OMP_NUM_THREADS", "")
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -42,7 +42,7 @@ def thread_count(n_jobs: int | None) -> int:
         return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
     caps = (
         os.environ.get("NUMBA_NUM_THREADS", ""),
-        _OWN_CAP if _dask_left_its_cap() else os.environ.get("OMP_NUM_THREADS", ""),
+        _USERS_CAP if _dask_left_its_cap() else os.environ.get("OMP_NUM_THREADS", ""),
     )
     return min([cores, *(int(cap) for cap in caps if cap.isdigit() and int(cap) > 0)])
 

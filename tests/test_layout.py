@@ -101,7 +101,11 @@ def test_private_names_stay_with_their_owner():
         and node.attr not in ("_fields", "_replace", "_repr_html_", "_getframe")  # public by custom
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
-    assert reads == ["estimates.py: results._fit", "pooled.py: pooled._by_tau"]
+    assert reads == [
+        "chart.py: chart._record",
+        "estimates.py: results._fit",
+        "pooled.py: pooled._by_tau",
+    ]
 
 
 def test_only_the_table_and_the_migrations_know_estimators_by_name():

@@ -46,7 +46,7 @@ def test_what_dask_leaves_in_the_environment_is_no_cap(monkeypatch):
     import dask
     import distributed  # noqa: F401
 
-    monkeypatch.setattr("qmixed.parallel._OWN_CAP", "")
+    monkeypatch.setattr("qmixed.parallel._USERS_CAP", "")
     monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
     for name, value in dask.config.get("distributed.nanny.pre-spawn-environ").items():

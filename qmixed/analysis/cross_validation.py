@@ -21,7 +21,7 @@ from qmixed.analysis.folds import (
     with_column,
     with_copies_apart,
 )
-from qmixed.analysis.forecasts import forecast_in_turn, forecast_rows
+from qmixed.analysis.forecasting.forecasts import forecast_in_turn, forecast_rows
 from qmixed.analysis.prediction import chosen_factors, linear_predictor, response_scale
 from qmixed.analysis.scoring import Scorer
 from qmixed.arrays import Array

@@ -18,7 +18,7 @@ from qmixed.design.queries.back_transform import way_back
 from qmixed.fitted.fit import Fit
 
 
-def own_level(design: Design) -> int:
+def fitted_level(design: Design) -> int:
     """Return the level at which a row has its own cluster's effects, if there are any."""
     return int(bool(design.random))
 
@@ -27,7 +27,7 @@ def pseudo_r_squared(fit: Fit) -> float:
     """Return Koenker and Machado's R¹: the share of a constant quantile's loss that is removed."""
     design = fit.design
     tau = fit.tau
-    fitted = predict(fit, level=own_level(design)).to_numpy()
+    fitted = predict(fit, level=fitted_level(design)).to_numpy()
     errors = design.y - design.rows.within_limits(fitted)
     y = design.y if fit.estimator.counts else design.y - design.rows.offset
     constant = np.quantile(y, tau, method="inverted_cdf", weights=design.weights)
@@ -62,7 +62,7 @@ def augment(
     known = {*frame.columns, *frame.index.names}
     if level is None:
         grouped = all(known >= set(part.grouping.columns) for part in design.random)
-        level = own_level(design) if grouped else 0
+        level = fitted_level(design) if grouped else 0
     added = {"fitted": predict_each(fits, newdata, level, back_transform=back_transform)}
     if level == 1:
         added["fixed"] = predict_each(fits, newdata, 0, back_transform=back_transform)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qmixed.estimators.chart.law import Law
 from qmixed.fitted.chart import ChartRecord
 from qmixed.reports.document import Block, Summary
 from qmixed.reports.lines import rows_line
@@ -18,12 +19,12 @@ def _scale_in_words(chart: ChartRecord) -> str:
         return f"{label} as it is, with its skew fitted"
     if curves.scale.origin:
         label = f"{label} + {-curves.scale.origin:.3g}"
-    power = curves.coefficients[curves.terms.places[-1]][0]
+    power = curves.by_parameter.power.item()
     return f"{label} to the power {power:.2f} (0 is the logarithm)"
 
 
 def _tails_in_words(chart: ChartRecord) -> str:
-    tails = np.exp(chart.curves.coefficients[chart.curves.terms.places[-2]][0])
+    tails = np.exp(chart.curves.by_parameter.log_tails.item())
     if abs(tails - 1) < 0.08:
         return "close to normal on that scale"
     return f"{'heavier' if tails < 1 else 'lighter'} than normal on that scale"
@@ -35,7 +36,7 @@ def summarise_chart(chart: ChartRecord) -> Summary:
     axis = _AXES.get(
         chart.axis_power, f"{{}} to the power {chart.axis_power:g}, which stretches the early part"
     )
-    centre, spread, skew = chart.curves.edf[:3]
+    edf = Law(*chart.curves.edf)
     rows = [["Formula", design.formula], ["Rows", rows_line(design)]]
     if design.clusters:
         rows.append(["Groups", f"{design.clusters.n_levels} {design.clusters.name}"])
@@ -51,8 +52,8 @@ def summarise_chart(chart: ChartRecord) -> Summary:
         ["Tails", _tails_in_words(chart)],
         [
             "Smoothness",
-            f"{centre:.1f} degrees of freedom for the centre, {spread:.1f} for the spread and "
-            f"{skew:.1f} for the skew",
+            f"{edf.centre:.1f} degrees of freedom for the centre, {edf.log_spread:.1f} for the "
+            f"spread and {edf.skew:.1f} for the skew",
         ],
         ["Converged", "yes" if chart.converged else "NO"],
     ]

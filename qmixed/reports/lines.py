@@ -86,7 +86,7 @@ def _streaks_line(fit: Fit) -> str:
 def description(fit: Fit) -> list[list[str]]:
     design = fit.design
     settings = fit.settings
-    (crossed, time_step) = fit.layout
+    crossed, time_step = fit.layout
     rows = [["Formula", design.formula], ["Method", _method_line(fit)], ["Rows", rows_line(design)]]
     if design.rows.censored is not None:
         rows.append(["Censored", _censored_line(fit)])

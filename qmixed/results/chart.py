@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qmixed.analysis import charts
+from qmixed.analysis.forecasting import charts
 from qmixed.design.data.kinds import Frame
 from qmixed.fitted.chart import ChartRecord
 from qmixed.hints import with_hints

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qmixed.analysis import estimate_tables, forecasts, hypothesis_tests, prediction
+from qmixed.analysis import estimate_tables, hypothesis_tests, prediction
 from qmixed.analysis.findings.table import warn_of_level
+from qmixed.analysis.forecasting import forecasts
 from qmixed.analysis.rows import augment
 from qmixed.analysis.slopes import slopes
 from qmixed.design.data.kinds import Frame, Names

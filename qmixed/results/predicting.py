@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from qmixed.analysis import forecasts, prediction, rows
+from qmixed.analysis import prediction, rows
 from qmixed.analysis.findings.table import warn_of_level
+from qmixed.analysis.forecasting import forecasts
+from qmixed.analysis.forecasting.simulation import simulate
 from qmixed.analysis.prediction_intervals import interval
-from qmixed.analysis.simulation import simulate
 from qmixed.design.data.kinds import Frame, Names
 from qmixed.hints import with_hints
 from qmixed.results.estimates import Estimates
@@ -145,7 +146,7 @@ class Predicting(Estimates):
         >>> fit.forecast({"age": [12]}).round().item()
         24.0
         >>> fit.forecast({"age": [12]}, history=earlier).round().item()
-        30.0
+        29.0
         """
         table = forecasts.forecast([self._fit], newdata, history, back_transform, (), history_only)
         return table.iloc[:, 0].rename("forecast")
@@ -216,12 +217,12 @@ class Predicting(Estimates):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted quantile of each row, with its cluster's predicted effects (level 1)."""
-        return prediction.predict(self._fit, level=rows.own_level(self._fit.design))
+        return prediction.predict(self._fit, level=rows.fitted_level(self._fit.design))
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return prediction.residuals(self._fit, rows.own_level(self._fit.design))
+        return prediction.residuals(self._fit, rows.fitted_level(self._fit.design))
 
     @property
     def prsquared(self) -> float:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.analysis.histories import forecast_scales
+from qmixed.analysis.forecasting.histories import forecast_scales
 from qmixed.arrays import Array
 from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange

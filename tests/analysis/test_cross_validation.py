@@ -17,12 +17,10 @@ def test_against_refitting_by_hand(holdout, method):
     def fit(data):
         return lqmm("y ~ x + f + (1 | g)", data=data, tau=0.8, method=method)
 
-    def predicted(own, new):
-        return (
-            own.forecast(new)
-            if method == "joint"
-            else own.predict(new, 1 if holdout == "rows" else "marginal")
-        )
+    def predicted(trained, new):
+        if method == "joint":
+            return trained.forecast(new if holdout == "rows" else new.drop(columns="g"))
+        return trained.predict(new, 1 if holdout == "rows" else "marginal")
 
     g = DATA.g.to_numpy()
     fold = assign_folds(*((np.arange(200), g) if holdout == "rows" else (g, None)), 5, 3)

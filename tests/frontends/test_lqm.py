@@ -157,7 +157,8 @@ def test_count_weights():
         lqm_counts("y ~ lbase", data, weights=np.full(236, k), weights_kind="frequency", M=20)
         for k in (1, 2)
     )
-    np.testing.assert_allclose(double.params, single.params)
+    twice = lqm_counts("y ~ lbase", data.loc[data.index.repeat(2)], M=20)
+    np.testing.assert_allclose(double.params, twice.params)
     np.testing.assert_allclose(double.bse * 2**0.5, single.bse, rtol=0.05)
 
 

@@ -72,7 +72,7 @@ def test_a_file_has_the_declared_keys_and_not_the_names_of_caches(tmp_path):
     fit.save(tmp_path / "fit", data=False)
     with zipfile.ZipFile(tmp_path / "fit") as archive:
         (stored,) = json.loads(archive.read("fit.json"))["fits"]
-    declared = "estimate llf errors scales rows layout scale icc grams findings"
+    declared = "estimate llf errors scales rows layout scale icc censored grams findings"
     assert set(stored) == set(declared.split())
 
 

@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from support import TESTS, clustered, multilevel
+from support import TESTS, clustered, ignoring_warnings, multilevel
 
 from qmixed import FormulaError, StorageError, datasets, load, lqm, lqm_counts, lqmm, nlmm
 
@@ -69,7 +69,8 @@ def test_round_trip(name, tmp_path):
     for again in (load(tmp_path / "fit"), *map(pickle.loads, (fresh, pickle.dumps(fit)))):
         assert str(again.summary()) == summary
         level = int(hasattr(fit, "icc"))
-        assert again.predict(data[::7], level).equals(fit.predict(data[::7], level))
+        with ignoring_warnings():  # Without an intercept the quantiles cross, and say so.
+            assert again.predict(data[::7], level).equals(fit.predict(data[::7], level))
         assert again.residuals(level).equals(fit.residuals(level))
         assert again.model.fit().params.equals(fit.params)
 

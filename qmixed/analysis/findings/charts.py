@@ -25,7 +25,7 @@ DIP_Z = 3.5
 DIP_SHARE = 0.85
 
 
-def own_scores(chart: ChartRecord) -> pd.DataFrame:
+def fitted_scores(chart: ChartRecord) -> pd.DataFrame:
     """Return each fitted row's ``z``, ``weight``, ``cluster`` and age ``band``.
 
     Rows that are censored, or on a floor, are spread over the tail that they stand for.
@@ -150,7 +150,7 @@ def _thin_tails(chart: ChartRecord) -> str:
 def chart_notes(chart: ChartRecord) -> list[str]:
     """Return the findings, gravest first."""
     with np.errstate(all="ignore"):
-        scores = own_scores(chart)
+        scores = fitted_scores(chart)
         notes = [
             "" if chart.converged else NOT_CONVERGED,
             _two_humps(chart, scores) or _band_is_off(chart, scores),

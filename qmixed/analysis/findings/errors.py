@@ -213,7 +213,10 @@ def _on_a_pile(fit: Fit, ties: Ties | None) -> str:
         tail = fit.tau if pile.is_floor else 1 - fit.tau
         end = fit.design.y.min() if pile.is_floor else fit.design.y.max()
         name = "floor" if pile.argument == "censor_below" else "ceiling"
-        start = f"{pile.share:.0%} of {pile.column!r} are ties at a {name} of {pile.value:g}"
+        start = (
+            f"{pile.share:.0%} of the values of {pile.column!r} are ties at a {name} of "
+            f"{pile.value:g}"
+        )
         is_large = pile.share >= LARGE_FLOOR
         if (ties and ties.value == end) or (is_large and tail <= pile.share):
             return (

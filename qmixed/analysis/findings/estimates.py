@@ -122,8 +122,8 @@ def smooth_misses_end(fit: Fit) -> str:
     rows = design.rows
     residuals = rows.y - fit.point.beta @ rows.X - rows.offset
     for smooth in design.fixed.smooths:
-        own = np.flatnonzero(rows.X[smooth.columns].any(axis=0) & (residuals != 0))
-        order = own[np.argsort(rows.X[smooth.columns[0], own], kind="stable")]
+        on_curve = np.flatnonzero(rows.X[smooth.columns].any(axis=0) & (residuals != 0))
+        order = on_curve[np.argsort(rows.X[smooth.columns[0], on_curve], kind="stable")]
         for name, inward in (("low", order), ("high", order[::-1])):
             for count in (count for count in END_ROWS if 10 * count <= len(order)):
                 end = inward[:count]

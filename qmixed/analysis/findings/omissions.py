@@ -104,7 +104,8 @@ class Omissions:
         """Name the variable of each. Either looks like the other, so each is tried net of it."""
         if not (self._streak and self._slope):
             return (self._streak or [""])[0], (self._slope or [""])[0]
-        (clock, streak), (variable, slope) = self._streak, self._slope
+        clock, streak = self._streak
+        variable, slope = self._slope
         tests = self.tests
         z_streak, z_slope = (
             normal_t(tried.scores, np.vstack([tests.of_spread, other.scores]), tests.weights)

@@ -119,7 +119,7 @@ def joint_differs(fit: Fit) -> str:
     opinion = second_opinion(fit)
     if not opinion.step_one.converged:
         return ""
-    (beta, errors) = _counterpart(fit, opinion)
+    beta, errors = _counterpart(fit, opinion)
     joint = opinion.at(fit.tau)
     X = opinion.sample.X
     directions = np.vstack([X.mean(axis=1), np.eye(len(X))])

@@ -25,7 +25,8 @@ _CUBIC_BASES = ("cr", "tp")
 def _arguments(call: str) -> tuple[list[str], dict[str, str]]:
     """Return the texts of a call's positional arguments, and of its named ones."""
     inside = call[call.index("(") + 1 : call.rindex(")")]
-    positional, named = [], {}
+    positional = []
+    named = {}
     for piece in split_outside(inside, ",")[::2]:
         if match := re.fullmatch(r"([\w.]+)\s*=(?!=)\s*(.*)", piece, re.DOTALL):
             named[match[1]] = match[2]

@@ -116,7 +116,7 @@ class Reader:
         return source + closer
 
     def argument(self, function: str) -> str:
-        (kind, text) = self.tokens[self.place]
+        kind, text = self.tokens[self.place]
         name = ""
         if kind == "name" and self.sign(1) == "=":
             name = text.replace(".", "_").replace("from", "first") + "="

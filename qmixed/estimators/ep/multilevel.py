@@ -73,7 +73,7 @@ def settle(
 
     Return the errors' posterior means and variances, and the last mismatch.
     """
-    (new_T, new_eta) = np.empty((2, len(r)))
+    new_T, new_eta = np.empty((2, len(r)))
     b = T * r + eta
     rows = len(r[:observed])
     damping = DAMPING
@@ -149,7 +149,7 @@ class MultilevelEP:
         if self.fresh:
             self._approach(r, A)
         d, w, mismatch = self._settle(r, A, self.noise, tolerance)
-        (evidence, d_r) = np.empty((2, len(r)))
+        evidence, d_r = np.empty((2, len(r)))
         self.moments = (d, w)
         means = row_means(self.solver, self.codes)
         d_A = self.solver.spread(A)

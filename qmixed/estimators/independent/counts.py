@@ -50,7 +50,8 @@ def jitters(problem: Problem, settings: Settings) -> Iterator[tuple[Array, Array
     order = np.lexsort(keys)
     # A piece that stands for many copies takes its own share of the noise's range, so that the
     # pieces of a row cover it as evenly as all its copies would.
-    parts, part = np.ones(problem.n_rows), np.zeros(problem.n_rows)
+    parts = np.ones(problem.n_rows)
+    part = np.zeros(problem.n_rows)
     if problem.copies is not None and not problem.factors:
         is_first = np.r_[True, np.diff(keys[:, order]).any(axis=0)]
         runs = np.cumsum(is_first) - 1

@@ -79,7 +79,8 @@ class _Loss:
         moving = np.abs(speed) > 1e-9 * np.abs(speed).max()
         # How the slope in a row's fitted value changes at its response and at each limit.
         kinks = [(rows.y, 1.0), (rows.censor_below, -self.tau), (rows.censor_above, self.tau - 1)]
-        steps, changes = [], []
+        steps = []
+        changes = []
         for place, change in kinks:
             if place is not None:
                 has = moving & np.isfinite(place)

@@ -54,7 +54,7 @@ class SmoothedRegression:
     ) -> tuple[Array, bool]:
         z = (beta @ self.X - self.y) / h
         below, of_censored = self._local(z, h)
-        (ridge, centre) = penalty
+        ridge, centre = penalty
         for _ in range(200):
             held = ridge @ (beta - centre)
             gradient = self.weighted @ (below - tau) + held
@@ -72,12 +72,16 @@ class SmoothedRegression:
             step = 1.0
             rise = held @ direction
             bend = direction @ ridge @ direction
-            low, high = (0.0, slope), (np.inf, 0.0)
+            low = (0.0, slope)  # a step, and the slope there
+            high = (np.inf, 0.0)
             for _ in range(60):  # The slope rises along the line, so its root can be bracketed.
                 below, of_censored = self._local(z + step * move, h)
                 if abs(now := float(along @ (below - tau) + rise + step * bend)) <= -0.5 * slope:
                     break
-                low, high = ((step, now), high) if now < 0 else (low, (step, now))
+                if now < 0:
+                    low = (step, now)
+                else:
+                    high = (step, now)
                 share = np.clip(low[1] / (low[1] - high[1]), 0.1, 0.5)
                 step = 3 * step if high[0] == np.inf else low[0] + share * (high[0] - low[0])
             beta = beta + step * direction

@@ -50,7 +50,7 @@ class _Refined(ShiftedEP):
         ((mean, cov),) = self.posterior()
         codes = problem.factors[0].codes
         root = np.linalg.cholesky(cov)
-        (points, log_weights) = _rule(len(A))
+        points, log_weights = _rule(len(A))
         centre = self.r - np.einsum("kj,jk->j", A, mean[codes])
         loadings = np.einsum("kj,jkm->mj", A, root[codes])
         total = np.full(len(mean), -np.inf)

@@ -118,7 +118,7 @@ def onward(context: BaseContext, values: numba.types.Type, start: numba.types.Ty
         signature: Signature,
         arguments: Sequence[ir.Value],
     ) -> ir.Value:
-        (view, skipped) = arguments
+        view, skipped = arguments
         model = context.data_model_manager[values]
         old = {name: model.get(builder, view, name) for name in ("data", "shape", "strides")}
         offset = builder.mul(skipped, builder.extract_value(old["strides"], 0))

@@ -59,7 +59,10 @@ def _published_start(problem: Problem, settings: Settings, surface: Surface) -> 
     start = settings.start
     robust = settings.effects == "robust"
     root = np.sqrt(problem.row_weights)
-    beta = least_squares(problem.X * root, problem.y * root)
+    # The search's path turns on the start's last digits, so columns are rescaled only if they must.
+    beta, _, rank, _ = np.linalg.lstsq((problem.X * root).T, problem.y * root)
+    if rank < len(beta):
+        beta = least_squares(problem.X * root, problem.y * root)
     sigma = np.sqrt(np.average((problem.y - beta @ problem.X) ** 2, weights=root**2) / 8)
     if settings.control.startQR:
         beta, sigma = _regression_start(problem, settings.start_tau or settings.tau, beta)

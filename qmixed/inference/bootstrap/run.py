@@ -43,8 +43,8 @@ def _refit(resampled: Problem, each: Sequence[Settings], number: int) -> list[Ar
 def _replicate(
     shared: tuple[Problem, list[Redrawing]], task: tuple[Sequence[Settings], int, int]
 ) -> list[Array | str]:
-    (problem, redrawings) = shared
-    (each, seed, number) = task
+    problem, redrawings = shared
+    each, seed, number = task
     if not redrawings:
         return _refit(problem.reweighted(resampled_weights(problem, seed, number)), each, number)
     together = [each] if ESTIMATORS[each[0].estimator].joint else [[settings] for settings in each]

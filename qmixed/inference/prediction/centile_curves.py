@@ -42,6 +42,11 @@ class CentileCurves:
         ]
         return Law(*np.hstack(pieces))
 
+    @property
+    def by_parameter(self) -> Law:
+        """The coefficients of each of the law's parameters, with its intercept first."""
+        return Law(*(self.coefficients[place] for place in self.terms.places))
+
     def _response(self, v: Array) -> Array:
         return np.clip(self.scale.inverse(v), *self.bounds)
 

@@ -184,21 +184,21 @@ class Records:
         self, reading: Reading, ep: SingleFactorEP, r: Array, law: ErrorLaw, factor: float
     ) -> None:
         """Take each observed row's own site back out of its reading."""
-        is_own = self.is_seen[self.given.wanted]
-        rows = self.given.wanted[is_own]
+        is_observed = self.is_seen[self.given.wanted]
+        rows = self.given.wanted[is_observed]
         slots = np.argsort(self.order)[rows]
         d, w, T = ep.row_moments()[:, slots]
         w = np.maximum(w, 0) / np.maximum(1 - T * w, 1e-14)
         d = d - w * self.site_scores[slots]
         sigma = factor * law.sigma
-        reading.mean[is_own] = (r[slots] - d) * sigma
-        reading.variance[is_own] = w * sigma**2
+        reading.mean[is_observed] = (r[slots] - d) * sigma
+        reading.variance[is_observed] = w * sigma**2
         error = (d - law.shift) * law.sigma
         below, density = law.below(error, w * law.sigma**2)
         chance = density / factor
         if (side := self.given.rows.censored) is not None:
             chance = np.choose(side[rows].astype(int) + 1, [below, chance, 1 - below])
-        reading.evidence[is_own] -= np.log(np.maximum(chance, 1e-300))
+        reading.evidence[is_observed] -= np.log(np.maximum(chance, 1e-300))
 
     def read_all_factors(self, law: ErrorLaw) -> tuple[Array, Array]:
         """Return the mean and variance of the wanted rows' effects, by EP over every factor."""

@@ -21,7 +21,7 @@ def draw_effects(
         v = random.standard_normal((len(factor.Z), factor.n_levels))
         if settings.effects == "skewed":
             kappa = parameters.skew[0]
-            (up, down) = random.exponential(size=(2, *v.shape))
+            up, down = random.exponential(size=(2, *v.shape))
             v = (up / kappa - down / (1 - kappa) - al_mean(kappa)) / np.sqrt(al_variance(kappa))
         elif settings.effects != "normal":
             v *= np.sqrt(

@@ -105,7 +105,7 @@ class JointErrors:
         X = self.units.X
         pull, density, tilt = first.local(settings.tau, beta)
         dense = X * (first.weights * density)
-        (ridge, prior) = np.zeros((2, len(X), len(X)))
+        ridge, prior = np.zeros((2, len(X), len(X)))
         for smoothing in settings.smoothing[1:]:
             ridge, prior = map(units.standard_matrix, (smoothing.ridge, smoothing.prior))
         curvature = floored_gram(

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.check_loss import row_scores
 from qmixed.codes import level_sums
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Problem, beta_place
@@ -24,12 +25,16 @@ REACH = 2.0
 
 def _profile_scores(r: Array, X: Array, groups: Array, weights: Array, tau: float) -> Array:
     """Return the clusters' scores (k, M), with each intercept at the cluster's own quantile."""
+    r = np.where(row_scores(r, tau) == 0, 0, r)
     order = np.lexsort([r, groups])
     totals = np.bincount(groups, weights)
     weights = weights[order]
     groups = groups[order]
     before = np.cumsum(weights) - weights - (np.cumsum(totals) - totals)[groups]
     below = np.clip(tau * totals[groups] - before, 0, weights)
+    # Rows on the fit are tied, and share alike: rounding must not say which is the lower.
+    ties = np.cumsum(np.r_[0, (np.diff(r[order]) != 0) | (np.diff(groups) != 0)])
+    below = weights * (np.bincount(ties, below) / np.bincount(ties, weights))[ties]
     return level_sums(groups, X[:, order] * (tau * weights - below)).T
 
 

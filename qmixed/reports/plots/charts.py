@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
-from qmixed.analysis import charts
-from qmixed.analysis.findings.charts import band_name, own_scores, shares_below
+from qmixed.analysis.findings.charts import band_name, fitted_scores, shares_below
+from qmixed.analysis.forecasting import charts
 from qmixed.arrays import Array
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Cell, Frame
@@ -112,8 +112,8 @@ def chart_figure(
         ends.append(_draw_curves(panel, chart, cell, back_transform))
         factors = [name for name in cell if len(chart.covariates[name]) > 1]
         if child is not None:
-            is_own = (child[factors] == [cell[name] for name in factors]).all(axis=1)
-            _draw_tracks(panel, chart, child[is_own], back_transform)
+            in_panel = (child[factors] == [cell[name] for name in factors]).all(axis=1)
+            _draw_tracks(panel, chart, child[in_panel], back_transform)
         title = ", ".join(
             f"{name} = {f'{v:.4g}' if isinstance(v, float) else v}" for name, v in cell.items()
         )
@@ -147,7 +147,7 @@ def _worm(panel: Axes, rows: pd.DataFrame) -> None:
 
 
 def chart_diagnostics(chart: ChartRecord, ax: Target | None) -> Figure | Target:
-    scores = own_scores(chart)
+    scores = fitted_scores(chart)
     bands = [rows for _, rows in scores.groupby("band")]
     canvas = Canvas(len(bands) + 1, ax, (3.4, 2.8))
     for panel, rows in zip(canvas.panels, bands, strict=False):

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from qmixed.analysis.correlogram import correlation_by_gap
 from qmixed.analysis.estimate_tables import other_parameters
 from qmixed.analysis.prediction import predict
-from qmixed.analysis.rows import own_level
+from qmixed.analysis.rows import fitted_level
 from qmixed.design.data.columns import as_labels, as_series
 from qmixed.design.queries.grids import counts_days, is_categorical
 from qmixed.estimators.joint.streaks import correlation_at
@@ -69,7 +69,7 @@ def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
 
 
 def _residuals(panel: Axes, fit: Fit, style: Style) -> None:
-    level = own_level(fit.design)
+    level = fitted_level(fit.design)
     rows = some_rows(np.arange(fit.design.n_rows))
     fitted = predict(fit, level=level).to_numpy()
     r = fit.design.y - fitted

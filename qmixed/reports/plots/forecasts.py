@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qmixed.analysis.forecasts import forecast, require_joint
+from qmixed.analysis.forecasting.forecasts import forecast, require_joint
 from qmixed.design.data.columns import as_series
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame

@@ -52,7 +52,7 @@ def _importance_loglike(
     tau = chains.tau
     df = 5
     mean, root = posterior_laws(moments)
-    (M, q) = mean.shape
+    M, q = mean.shape
     r = (chains.y - beta @ chains.X) / sigma
     A = L.T @ chains.Z / sigma
     constant = gammaln(df / 2) - gammaln((df + q) / 2) + q / 2 * np.log(df / 2)

@@ -63,7 +63,7 @@ class Chains:
         problem = self.problem
         X = self.X
         Z = self.Z
-        (q, n) = Z.shape
+        q, n = Z.shape
         p = len(X)
         M = problem.n_clusters
         r = (self.y - beta @ X) / sigma

@@ -130,14 +130,14 @@ def _warn_of_strangers(design: Design, table: Given, new: Rows, past: Rows | Non
         return
     for k in table.named:
         grouping = design.groupings[k]
-        own_codes = table.encoded.rows.codes[k] - grouping.n_levels
-        is_stranger = own_codes >= 0
+        beyond_fitted = table.encoded.rows.codes[k] - grouping.n_levels
+        is_stranger = beyond_fitted >= 0
         # A history stands in for a person's withheld rows, but not for all of a site's.
         if past is not None and (k == lowest or not design.rows_withheld):
             is_stranger &= ~np.isin(new.codes[k], past.codes[k])
         if not is_stranger.any():
             continue
-        labels = listed([table.encoded.unseen[k][j] for j in np.unique(own_codes[is_stranger])])
+        labels = listed([table.encoded.unseen[k][j] for j in np.unique(beyond_fitted[is_stranger])])
         reason = "Neither the fit nor `history` has"
         if design.rows_withheld:
             reason = "The fit was saved with data=False, which withholds what it knew of"

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from qmixed.analysis.centiles import between_curves, centile_table
-from qmixed.analysis.histories import Known, as_evidence, forecast_scales, gather
+from qmixed.analysis.forecasting.centiles import between_curves, centile_table
+from qmixed.analysis.forecasting.histories import Known, as_evidence, forecast_scales, gather
 from qmixed.arrays import Array
 from qmixed.design.data.kinds import Frame
 from qmixed.design.queries.back_transform import way_back

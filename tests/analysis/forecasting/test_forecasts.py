@@ -10,7 +10,9 @@ from support import TESTS, clustered, ignoring_warnings, multilevel, read, recor
 
 from qmixed import ArgumentError, DataError, DataWarning, ModelWarning, load, lqm, lqmm
 from qmixed.estimators.joint.law import ErrorLaw
-from qmixed.inference.prediction.predictive import posterior_predictive, row_scales
+from qmixed.inference.prediction.predictive import predictive
+from qmixed.inference.prediction.records import Evidence, read_records, row_scales
+from qmixed.inference.prediction.steadiness import Steadiness
 
 TAUS = [0.05, 0.5, 0.95]
 DATA = skewed(clusters=300, rows=5, spread=1)
@@ -30,7 +32,8 @@ def test_the_predictive_law_against_brute_force():
     cdf, density = law.below(((rows.y - point.location @ rows.X)[:, None] - u) / scale[:, None])
     posterior = stats.norm.pdf(u, 0, point.cov[0].item() ** 0.5) * density[:3].prod(axis=0)
     for observed in (3, 4):  # as a new row, and left out
-        found = posterior_predictive(point, rows, observed).score(rows.y)[3]
+        records = read_records(point, Evidence(rows, observed, np.array([3])))
+        found = predictive(records, Steadiness()).score(rows.y[3:]).item()
         assert stats.norm.cdf(found) == pytest.approx(
             cdf[3] @ posterior / posterior.sum(), abs=2e-3
         )
@@ -38,7 +41,8 @@ def test_the_predictive_law_against_brute_force():
 
 @pytest.mark.parametrize("earlier", [0, 1, 4])
 def test_new_people_get_standard_normal_scores(fits, earlier):
-    found = fits.centile(PEOPLE[VISIT == 4], history=PEOPLE[earlier > VISIT])
+    with ignoring_warnings():  # Without a history their labels are unknown.
+        found = fits.centile(PEOPLE[VISIT == 4], history=PEOPLE[earlier > VISIT])
     assert found.z.mean() == pytest.approx(0, abs=0.08) and found.z.std() == pytest.approx(
         1, abs=0.07
     )
@@ -51,7 +55,7 @@ def test_centile_undoes_forecast_and_forecasts_never_cross(raw):
     taus = [0.001, 0.05, 0.3, 0.31, 0.9, 0.999]
     with ignoring_warnings():
         fits = lqmm("y ~ x + (1 | g)", data=data, tau=taus, method="joint")
-    new = pd.DataFrame({"x": [0.2, 0.9, 3.0, 0.5], "g": [0, 7, 7, -1]})
+    new = pd.DataFrame({"x": [0.2, 0.9, 3.0, 0.5], "g": [0, 7, 7, 299]})
     found = fits.forecast(new)
     assert (np.diff(found, axis=1) > 0).all()
     for tau in taus:
@@ -70,7 +74,8 @@ def test_history_stands_in_for_rows_of_the_fit(fits):
         (new.assign(g=3), own),  # not counted twice
     ]:
         np.testing.assert_allclose(fits.forecast(rows, history=history), expected, atol=1e-5)
-    np.testing.assert_allclose(fits.forecast(new), fits.forecast(new.assign(g=-1)))
+    with pytest.warns(DataWarning, match="has g -1"):
+        np.testing.assert_allclose(fits.forecast(new), fits.forecast(new.assign(g=-1)))
     assert fits[0.95].forecast(new).equals(fits.forecast(new)[0.95])
 
 
@@ -160,7 +165,8 @@ def test_centile_chart():
             chart.centile(new.assign(y=chart[tau].predict(new))).centile, 100 * tau
         )
     z = np.array([-3, -0.6, 1.5, 3])
-    np.testing.assert_allclose(chart.centile({"x": 0.5, "y": 0.5 + z * 2**0.5}).z, z, atol=0.15)
+    with pytest.warns(ModelWarning, match="2 of 4 values lie beyond.*centile_chart"):
+        np.testing.assert_allclose(chart.centile({"x": 0.5, "y": 0.5 + z * 2**0.5}).z, z, atol=0.15)
     panel = chart.plot_fit().axes[0]
     assert {text.get_text() for text in panel.texts} == {"3rd", "10th", "50th", "90th", "97th"}
     assert (np.diff([line.get_ydata() for line in panel.lines], axis=0) >= 0).all()

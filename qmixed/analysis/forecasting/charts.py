@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qmixed.analysis.centiles import centile_table
 from qmixed.analysis.estimate_tables import check_alpha
+from qmixed.analysis.forecasting.centiles import centile_table
 from qmixed.design.data.columns import as_column
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame

@@ -1,0 +1,1 @@
+"""What is said of new responses: forecasts, centiles, charts and simulated draws."""
