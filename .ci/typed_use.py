@@ -4,12 +4,14 @@ from typing import assert_type
 
 from qmixed import (
     Bootstrap,
+    Chart,
     MixedResults,
     Model,
     Results,
     ResultsCollection,
     Summary,
     WaldTest,
+    centile_chart,
     datasets,
     lqm,
     lqm_counts,
@@ -32,3 +34,6 @@ assert_type(nlmm(formula, data=growth, model="NN"), MixedResults)
 # mypy reports an ignore that is not needed, so these mistakes must be seen.
 print(fits.parms)  # type: ignore[attr-defined]
 lqm("distance ~ age", growth).ranef()  # type: ignore[attr-defined]
+assert_type(lqmm(formula, growth), MixedResults)
+assert_type(lqmm(formula=formula, data=growth, tau=[0.5]), ResultsCollection[MixedResults])
+assert_type(centile_chart("distance ~ s(age)", growth), Chart)

@@ -1,6 +1,8 @@
 """Quantile regression for clustered and longitudinal data."""
 
-from qmixed import datasets, distributions
+import typing
+
+from qmixed import datasets, distributions, hints
 from qmixed.estimators.controls import (
     LikelihoodControl,
     MCEMControl,
@@ -35,7 +37,7 @@ from qmixed.results.model import Model
 from qmixed.results.pooled import PooledResults, pool
 from qmixed.results.report import RegressionTable, Summary
 from qmixed.results.several import compare, cross_validate, table
-from qmixed.results.testing import TTest, WaldTest
+from qmixed.results.testing import ByTau, TTest, WaldTest
 from qmixed.version import __version__
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "ArgumentTypeError",
     "Bootstrap",
     "BootstrapCollection",
+    "ByTau",
     "Chart",
     "Contrasts",
     "ConvergenceWarning",
@@ -81,3 +84,6 @@ __all__ = [
     "pool",
     "table",
 ]
+
+if not typing.TYPE_CHECKING:
+    __getattr__ = hints.missing_from_package

@@ -1,11 +1,12 @@
-"""Our names for the arguments that people bring from statsmodels, lme4, nlme, quantreg and lqmm."""
+"""Our names for what people bring from statsmodels, lme4, nlme, quantreg and lqmm."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from inspect import signature
-from typing import ParamSpec, TypeVar
+from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
 
 from qmixed.exceptions import ArgumentTypeError, suggest
 
@@ -44,8 +45,11 @@ _REMEDIES = {
     'fit: fit.with_se("bootstrap"), or "sandwich", "information" or "nid". For clusters in lqm() '
     "give `group`.",
     "interval se_fit": "For intervals call predict_interval(); for a new response, forecast().",
-    "reml": "REML is for nlmm(model='NN', reml=True); quantile models have none.",
-    "family": "For counts use lqm_counts(); other responses need no family.",
+    "reml": "REML is for nlmm(model='NN', reml=True); quantile models have none. Leave it out.",
+    "family": "For counts use lqm_counts(); other responses need no family. For a log link, "
+    "write log(y) in the formula.",
+    "correlation": 'For errors that run in streaks, give lqmm() the column of times: time="week".',
+    "censored cens lod left right": "Give detection limits as `censor_below` or `censor_above`.",
     "offset exposure": "Put it in the formula, as in 'y ~ x + offset(log(t))'.",
     "random re_formula": "Random effects are for lqmm(). Here, `group` allows for clusters.",
     "y x": "Give a formula and a frame, as in lqmm('y ~ x + (x | g)', data=df).",
@@ -55,6 +59,27 @@ _REMEDIES = {
     "generalized Laplace law, so it has no starts to choose among. Fit each `model` and compare().",
     "allow_new_levels": "Unseen groups always get zero random effects, with a warning.",
     "type": "For counts, linear_predictor() gives the log scale.",
+}
+# Their functions and attributes, then our call.
+_CALLS = {
+    "fixef coefficients": "fit.params",
+    "varcorr vcomp getvarcov": "fit.cov_re, with fit.scale for the errors",
+    "emmeans lsmeans emm pairs contrast": 'fit.contrasts("factor")',
+    "emtrends": 'fit.slopes("x", by="factor", pairwise=True)',
+    "emmip": 'fit.plot_contrasts("factor", x="time")',
+    "ranef": "fit.ranef() of a mixed model",
+    "vcov": "fit.cov_params()",
+    "confint": "fit.conf_int()",
+    "anova joint_tests drop1": "fit.wald_test_terms(), or compare() for several fits",
+    "loglik": "fit.llf",
+    "sigma": "fit.scale",
+    "fitted": "fit.fittedvalues",
+    "issingular": "fit.singular",
+    "ngrps": "fit.n_groups",
+    "lmer lme mixedlm": 'lqmm("y ~ x + (1 | g)", df); for the mean, nlmm(..., model="NN")',
+    "glmer": 'lqm_counts("y ~ x + (1 | g)", df)',
+    "rq crq quantreg": 'lqm("y ~ x", df)',
+    "gamlss lms centiles": 'centile_chart("y ~ s(age)", df)',
 }
 
 
@@ -109,3 +134,29 @@ def with_hints(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return checked
+
+
+def call_hint(name: str) -> str:
+    """Return our call for another package's function, or nothing."""
+    ours = _look_up(_CALLS, name)
+    return f"qmixed has no {name!r} here. Use {ours}." if ours else ""
+
+
+class HintsAtNames:
+    """Answers another package's name for an attribute with ours."""
+
+    if not TYPE_CHECKING:  # A type checker would take every misspelt name for a real one.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if hint := call_hint(name):
+                raise AttributeError(hint)
+            return super().__getattribute__(name)  # It raises the usual error.
+
+
+def missing_from_package(name: str) -> NoReturn:
+    """Serve as the package's ``__getattr__``."""
+    hint = call_hint(name)
+    # An import statement would put its own words in place of an AttributeError's.
+    if hint and sys._getframe(1).f_globals.get("__name__", "").startswith("importlib"):
+        raise ImportError(hint)
+    raise AttributeError(hint or f"module 'qmixed' has no attribute {name!r}")

@@ -11,14 +11,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qmixed.analysis.estimate_tables import beside, describe_df, noted
-from qmixed.analysis.questions import Answer, Imputations, ask, of_beta
-from qmixed.analysis.scales import reported_scale
+from qmixed.analysis.estimate_tables import beside, of_effects, stack_rows
+from qmixed.analysis.questions import (
+    Answer,
+    Imputations,
+    adjustment_note,
+    ask,
+    between_pairs,
+    of_beta,
+)
+from qmixed.analysis.scales import ON_THE_SCALE, as_ratios, logarithm_of, reported_scale
 from qmixed.arrays import Array
 from qmixed.design.data.kinds import Cell, Names
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack
-from qmixed.design.queries.derived_factors import read_names, with_factor_columns
+from qmixed.design.queries.derived_factors import Asked, read_names, with_factor_columns
 from qmixed.design.queries.grids import (
     cells_of,
     columns_named,
@@ -29,12 +36,16 @@ from qmixed.design.queries.grids import (
     with_values,
 )
 from qmixed.exceptions import ArgumentError, check_option, listed, suggest
-from qmixed.fitted.fit import Fit
-from qmixed.inference.core.multiplicity import ADJUSTMENTS, adjust
+from qmixed.fitted.fit import Fit, with_default_errors
+from qmixed.inference.core.multiplicity import ADJUSTMENTS
 
 Reference: TypeAlias = Hashable | Sequence[Hashable] | Cell  # a level, or one of each factor
+RATIOS = "Ratios, tested against 1 on the log scale."
 
-_LIMITS = ["estimate", "conf_low", "conf_high"]
+
+def pair_names(levels: Sequence[Cell], pairs: Sequence[tuple[int, int]], sign: str) -> list[str]:
+    labels = [", ".join(map(str, level.values())) for level in levels]
+    return [f"{labels[second]} {sign} {labels[first]}" for first, second in pairs]
 
 
 def _pairs(levels: list[Cell], control: Reference | None, method: str) -> list[tuple[int, int]]:
@@ -81,59 +92,43 @@ class _Comparisons:
         return None if self.back.is_shifted_log else self.back.log_rate
 
     def in_cell(
-        self, designs: Mapping[Fit, Design], levels: list[Cell]
+        self, fits: Imputations, averages: Mapping[Design, Array]
     ) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
-        """Return the adjusted quantiles, their comparisons, and those's degrees of freedom."""
-        averages = {
-            fit: np.array([_average_row(design, level) for level in levels])
-            for fit, design in designs.items()
-        }
-        fits = list(designs)
+        """Return the adjusted quantiles, their comparisons, and those's degrees of freedom.
+
+        ``averages`` holds each level's mean row, in each imputation's design.
+        """
 
         def adjusted(fit: Fit) -> tuple[Array, Array]:
-            return averages[fit] @ np.r_[fit.point.beta, 1], averages[fit][:, :-1]
+            rows = averages[fit.design]
+            return rows @ np.r_[fit.point.beta, 1], rows[:, fit.point.places.beta]
 
         def differences(fit: Fit) -> Answer:
             fitted, X = adjusted(fit)
             if self.log_rate is None:
                 X = X * np.reshape(self.back.slope(fitted), (-1, 1))
                 fitted = self.back(fitted)
-            first, second = np.array(self.pairs).T
-            return of_beta(fit, fitted[second] - fitted[first], X[second] - X[first], together=True)
+            return between_pairs(fit, fitted, X, self.pairs)
 
         quantiles = ask(fits, lambda fit: of_beta(fit, *adjusted(fit)))
         compared = ask(fits, differences)
         n_levels = int(np.isfinite(quantiles.values).sum())
-        return self._estimates(quantiles), self._adjusted(compared, n_levels), compared.df
+        table = compared.adjusted_table(self.alpha, self.adjustment, n_levels)
+        if self.log_rate is not None:
+            table = as_ratios(table, self.log_rate)
+        return self._estimates(quantiles), table, compared.df
 
     def _estimates(self, quantiles: Answer) -> pd.DataFrame:
         table = quantiles.table(self.alpha)
         table["std_error"] *= self.back.slope(quantiles.values)
-        table[_LIMITS] = self.back(table[_LIMITS].to_numpy())
+        table[ON_THE_SCALE] = self.back(table[ON_THE_SCALE].to_numpy())
         return table.drop(columns=["statistic", "p_value"])
 
-    def _adjusted(self, compared: Answer, n_levels: int) -> pd.DataFrame:
-        assert compared.cov is not None
-        table = compared.table(self.alpha)
-        t = table["statistic"].to_numpy()
-        table["p_value"], critical = adjust(
-            t, compared.df, compared.cov, n_levels, self.alpha, self.adjustment
-        )
-        table["conf_low"] = table["estimate"] - critical * table["std_error"]
-        table["conf_high"] = table["estimate"] + critical * table["std_error"]
-        if self.log_rate is not None:
-            table[_LIMITS] = np.exp(self.log_rate * table[_LIMITS])
-            table["std_error"] *= self.log_rate * table["estimate"]
-        return table
-
     def note(self, dfs: list[Array]) -> str:
-        note = f"Adjustment for {len(self.pairs)} comparison(s) in each set: {self.adjustment}"
-        if self.adjustment == "holm":
-            note += " (intervals: bonferroni)"
-        note += f"; t with {describe_df(dfs)} df."
+        note = adjustment_note(len(self.pairs), self.adjustment, dfs)
         if self.log_rate is None:
             return note
-        return f"Ratios, tested against 1 on the log scale. {note}"
+        return f"{RATIOS} {note}"
 
 
 def _estimates_note(design: Design, scale: str, changed: list[str], table: pd.DataFrame) -> str:
@@ -149,24 +144,8 @@ def _estimates_note(design: Design, scale: str, changed: list[str], table: pd.Da
     return note
 
 
-def contrasts(
-    fits: Imputations,
-    factor: Names,
-    by: Names | None,
-    at: Mapping[str, ArrayLike] | None,
-    control: Reference | None,
-    method: str | None,
-    alpha: float,
-    back_transform: bool,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    for fit in fits:
-        fit.design.require_rows()
-    asked = read_names(fits[0].design, factor, by, at)
-    designs = {fit: with_factor_columns(fit.design, asked.derived) for fit in fits}
-    design = designs[fits[0]]
-    if method is None:
-        method = "holm" if control is None else "dunnett"
-    check_option("adjust", method, ADJUSTMENTS)
+def _cells(design: Design, asked: Asked) -> tuple[list[Cell], list[Cell]]:
+    """Return the levels to compare, and the settings of other variables at which to do so."""
     factors = columns_named(design, "factor", asked.factors)
     settings = read_at(design, asked.at)
     levels = cells_of({name: settings.pop(name, []) or levels_of(design, name) for name in factors})
@@ -174,22 +153,61 @@ def contrasts(
         settings[name] = settings.get(name) or levels_of(design, name)
     if settings.keys() & factors or len(levels) < 2:
         raise ArgumentError("`factor` needs two or more levels, and cannot also be in `by`.")
-    back, scale = reported_scale(fits[0], back_transform)
+    return levels, cells_of(settings)
+
+
+def contrasts(
+    by_tau: Sequence[Imputations],
+    factor: Names,
+    by: Names | None,
+    at: Mapping[str, ArrayLike] | None,
+    control: Reference | None,
+    method: str | None,
+    alpha: float,
+    back_transform: bool,
+    with_tau: bool,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the adjusted quantiles and their comparisons; ``with_tau``, under a tau column."""
+    first = by_tau[0][0]
+    for fit in by_tau[0]:
+        fit.design.require_rows()
+    asked = read_names(first.design, factor, by, at)
+    designs = {fit.design: with_factor_columns(fit.design, asked.derived) for fit in by_tau[0]}
+    design = designs[first.design]
+    if method is None:
+        method = "holm" if control is None else "dunnett"
+    check_option("adjust", method, ADJUSTMENTS)
+    levels, cells = _cells(design, asked)
+    back, scale = reported_scale(first, back_transform)
     plan = _Comparisons(back, _pairs(levels, control, method), method, alpha)
-    labels = [", ".join(map(str, level.values())) for level in levels]
-    sign = "-" if plan.log_rate is None else "/"
-    names = pd.DataFrame({"contrast": [f"{labels[j]} {sign} {labels[i]}" for i, j in plan.pairs]})
+    names = pair_names(levels, plan.pairs, "-" if plan.log_rate is None else "/")
+    # The mean rows are costly, and the same at every quantile.
+    averages = [
+        {
+            fitted: np.array([_average_row(each, cell | level) for level in levels])
+            for fitted, each in designs.items()
+        }
+        for cell in cells
+    ]
+    level_labels = pd.DataFrame([cell | level for cell in cells for level in levels])
+    pair_labels = pd.DataFrame([cell for cell in cells for _ in names])
+    pair_labels = beside(pair_labels, pd.DataFrame({"contrast": names * len(cells)}))
+    with_default_errors([fits[0] for fits in by_tau])
     estimates = []
     comparisons = []
-    dfs = []
-    for cell in cells_of(settings):
-        in_cell = [cell | level for level in levels]
-        quantiles, compared, df = plan.in_cell(designs, in_cell)
-        estimates.append(beside(pd.DataFrame(in_cell), quantiles))
-        comparisons.append(beside(pd.DataFrame([cell] * len(names)), names.join(compared)))
-        dfs.append(df)
-    adjusted = pd.concat(estimates, ignore_index=True)
+    dfs: list[Array] = []
+    for fits in by_tau:
+        quantiles, compared, df = zip(*(plan.in_cell(fits, rows) for rows in averages), strict=True)
+        estimates.append(beside(level_labels, pd.concat(quantiles)))
+        comparisons.append(beside(pair_labels, pd.concat(compared)))
+        dfs += df
+    taus = [fits[0].tau for fits in by_tau]
+    adjusted, pairwise = (
+        stack_rows(tables, taus) if with_tau else tables[0] for tables in (estimates, comparisons)
+    )
+    note = _estimates_note(design, scale, list(level_labels.columns), adjusted)
+    logarithm = None if back_transform else logarithm_of(first)
     return (
-        noted(adjusted, _estimates_note(design, scale, [*factors, *settings], adjusted)),
-        noted(pd.concat(comparisons, ignore_index=True), plan.note(dfs)),
+        of_effects(adjusted, note, alpha, logarithm),
+        of_effects(pairwise, plan.note(dfs), alpha, logarithm),
     )

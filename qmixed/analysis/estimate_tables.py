@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from qmixed.analysis.scales import logarithm_of, ratios_if
 from qmixed.arrays import Array
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.joint.law import ErrorLaw
@@ -30,6 +31,14 @@ def check_alpha(alpha: float) -> float:
 
 def noted(table: pd.DataFrame, note: str) -> pd.DataFrame:
     table.attrs["note"] = note
+    return table
+
+
+def of_effects(
+    table: pd.DataFrame, note: str, alpha: float, logarithm: tuple[float, str] | None
+) -> pd.DataFrame:
+    """Attach what a paper's table must know: the intervals' level, and any way to ratios."""
+    table.attrs.update(note=note, alpha=float(alpha), logarithm=logarithm)
     return table
 
 
@@ -172,9 +181,9 @@ def _other_estimates(fit: Fit, alpha: float) -> pd.DataFrame:
     return table.assign(effect=[kind for kind, _ in others.values()])
 
 
-def tidy(fit: Fit, effects: str, alpha: float) -> pd.DataFrame:
+def tidy(fit: Fit, effects: str, alpha: float, exponentiate: bool = False) -> pd.DataFrame:
     check_option("effects", effects, ("fixed", "all"))
-    table = coefficient_table(fit, "fixed", alpha)
+    table = ratios_if(exponentiate, coefficient_table(fit, "fixed", alpha), logarithm_of(fit))
     labels = ["tau", "effect", "term"] if effects == "all" else ["tau", "term"]
     columns = [*labels, *table.columns]
     table = table.assign(effect="fixed")
@@ -213,7 +222,9 @@ def stack_rows(tables: Sequence[pd.DataFrame], taus: Sequence[float]) -> pd.Data
     joined = pd.concat(tables, keys=taus, names=["tau", None]).reset_index(
         "tau", allow_duplicates=True
     )
-    return noted(joined.reset_index(drop=True), tables[0].attrs.get("note", ""))
+    joined = joined.reset_index(drop=True)
+    joined.attrs = dict(tables[0].attrs)
+    return joined
 
 
 def along_tau(values: Sequence[Any], taus: Sequence[float]) -> Any:
@@ -225,7 +236,9 @@ def along_tau(values: Sequence[Any], taus: Sequence[float]) -> Any:
     if isinstance(first, pd.Series) and not first.index.is_unique:
         return pd.DataFrame(np.column_stack(values), index=first.index, columns=index)
     if isinstance(first, pd.Series | pd.DataFrame):
-        return pd.concat(values, axis=1, keys=index, sort=False)
+        joined = pd.concat(values, axis=1, keys=index, sort=False)
+        joined.attrs = dict(first.attrs)
+        return joined
     return pd.Series(values, index=index)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis.questions import Imputations, ask, coefficients
+from qmixed.analysis.scales import logarithm_of, ratios_if
 from qmixed.exceptions import ArgumentError, ModelWarning, listed, warn
 from qmixed.fitted.fit import Fit
 
@@ -81,8 +82,8 @@ def cautions(fits: Sequence[Fit]) -> list[str]:
             f"The fits used {min(sizes)} to {max(sizes)} rows. Check that every missing value was "
             "imputed."
         )
-    if failed := [k + 1 for k, fit in enumerate(fits) if not fit.estimate.converged]:
-        notes.append(f"Fit {listed(failed)} did not converge; see its summary.")
+    if failed := sum(not fit.estimate.converged for fit in fits):
+        notes.append(f"{failed} of the {len(fits)} fits did not converge; see their `converged`.")
     if all(np.array_equal(fit.point.beta, fits[0].point.beta) for fit in fits):
         notes.append(
             "All the fits have the same estimates, so the imputations add no variance. Check that "
@@ -91,7 +92,7 @@ def cautions(fits: Sequence[Fit]) -> list[str]:
     return notes
 
 
-def check_poolable(by_tau: Sequence[Sequence[Fit]]) -> None:
+def check_poolable(by_tau: Sequence[Imputations]) -> None:
     for fits in by_tau:
         first = _identity(fits[0])
         for number, fit in enumerate(fits[1:], 2):
@@ -106,12 +107,22 @@ def check_poolable(by_tau: Sequence[Sequence[Fit]]) -> None:
         warn(words, ModelWarning)
 
 
+def in_fixed_order(by_imputation: Sequence[Sequence[Fit]]) -> list[Sequence[Fit]]:
+    """Order the imputations by their own numbers, so that the caller's order shows nowhere."""
+
+    def numbers(fits: Sequence[Fit]) -> list[float]:
+        return [fits[0].design.n_rows, *np.concatenate([fit.point.flat() for fit in fits])]
+
+    return sorted(by_imputation, key=numbers)
+
+
 def coefficient_table(fits: Imputations, alpha: float) -> pd.DataFrame:
     pooled = ask(fits, coefficients)
     return pooled.table(alpha, fits[0].design.fixed.names).assign(df=pooled.df, fmi=pooled.fmi)
 
 
-def tidy(fits: Sequence[Fit], alpha: float) -> pd.DataFrame:
-    table = coefficient_table(fits, alpha).rename_axis("term").reset_index()
+def tidy(fits: Imputations, alpha: float, exponentiate: bool) -> pd.DataFrame:
+    table = ratios_if(exponentiate, coefficient_table(fits, alpha), logarithm_of(fits[0]))
+    table = table.rename_axis("term").reset_index()
     table.insert(0, "tau", fits[0].tau)
     return table

@@ -14,10 +14,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.estimate_tables import check_alpha, inference_table
+from qmixed.analysis.estimate_tables import check_alpha, describe_df, inference_table
 from qmixed.arrays import Array
 from qmixed.fitted.fit import Fit
 from qmixed.inference.core.imputation import combine, combine_apart, joint_test
+from qmixed.inference.core.multiplicity import adjust
 from qmixed.inference.core.uncertainty import critical_value
 from qmixed.inference.core.wald import FTest, wald
 
@@ -45,6 +46,16 @@ class Answer:
     def table(self, alpha: float, index: Sequence[str] | None = None) -> pd.DataFrame:
         return inference_table(self.values, self.se, self.df, alpha, index)
 
+    def adjusted_table(self, alpha: float, method: str, n_levels: int) -> pd.DataFrame:
+        """Return the table of comparisons among some levels, adjusted as one set."""
+        assert self.cov is not None
+        table = self.table(alpha)
+        t = table["statistic"].to_numpy()
+        table["p_value"], critical = adjust(t, self.df, self.cov, n_levels, alpha, method)
+        table["conf_low"] = self.values - critical * self.se
+        table["conf_high"] = self.values + critical * self.se
+        return table
+
 
 Question: TypeAlias = Callable[[Fit], Answer]
 
@@ -57,6 +68,22 @@ def of_beta(fit: Fit, values: Array, gradients: Array, together: bool = False) -
         return Answer(values, np.sum(carried * gradients, axis=1), df)
     cov = carried @ gradients.T
     return Answer(values, cov.diagonal(), df, cov)
+
+
+def between_pairs(
+    fit: Fit, values: Array, gradients: Array, pairs: Sequence[tuple[int, int]]
+) -> Answer:
+    """Answer for the second of each pair of quantities, less the first."""
+    first, second = np.array(pairs).T
+    differences = values[second] - values[first]
+    return of_beta(fit, differences, gradients[second] - gradients[first], together=True)
+
+
+def adjustment_note(count: int, method: str, dfs: Sequence[Array]) -> str:
+    note = f"Adjustment for {count} comparison(s) in each set: {method}"
+    if method == "holm":
+        note += " (intervals: bonferroni)"
+    return f"{note}; t with {describe_df(dfs)} df."
 
 
 def linear(fit: Fit, matrix: Array) -> Answer:

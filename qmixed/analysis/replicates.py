@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -67,3 +69,15 @@ def replicate_summary(fit: Fit, alpha: float) -> pd.DataFrame:
     values = np.column_stack([centre, draws.mean().to_numpy() - centre, error, limits, p_value])
     note = f"{fit.errors.description.capitalize()}; {100 * (1 - alpha):g}% t intervals."
     return noted(pd.DataFrame(values, index=draws.columns, columns=columns), note)
+
+
+def replicates_in_brief(fits: Sequence[Fit]) -> pd.DataFrame:
+    """Return the percentile intervals of all but the smooth terms' coefficients."""
+    fixed = fits[0].design.fixed
+    of_curves = [fixed.names[k] for smooth in fixed.smooths for k in smooth.columns]
+    tables = {
+        fit.tau: replicate_intervals(fit, 0.05, "percentile", "all").drop(index=of_curves)
+        for fit in fits
+    }
+    table = pd.concat(tables, names=["tau", "term"]) if len(fits) > 1 else tables[fits[0].tau]
+    return noted(table, f"{fits[0].errors.description}; 95% percentile intervals")

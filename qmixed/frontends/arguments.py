@@ -39,19 +39,38 @@ def given_covariance(covariance: str) -> str | None:
     return None if isinstance(covariance, _Default) else covariance
 
 
+def _is_frame(value: object) -> bool:
+    return hasattr(type(value), "columns") or isinstance(value, dict)
+
+
+def takes_lmer_calls(function: Callable[..., T]) -> Callable[..., T]:
+    """Let a mixed model's formula be named ``formula``, and its frame stand in second place."""
+
+    @wraps(function)
+    def translated(*args: Any, **kwargs: Any) -> T:
+        if "formula" in kwargs:
+            if args or "fixed" in kwargs:
+                raise ArgumentTypeError(f"{function.__name__}() got the formula twice. Give one.")
+            kwargs["fixed"] = kwargs.pop("formula")
+        if len(args) == 2 and _is_frame(args[1]) and "data" not in kwargs:
+            return function(args[0], data=args[1], **kwargs)
+        return function(*args, **kwargs)
+
+    return translated
+
+
 def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
     """Turn Python's complaints about a call into errors that say what was probably meant."""
+    name = function.__name__
     parameters = signature(function).parameters
     positional = [name for name, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
 
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        name = function.__name__
         refuse_unknown(name, kwargs, parameters)
-        for slot, value in [*zip(positional, args, strict=False), *kwargs.items()]:
-            if slot in ("fixed", "formula", "random", "group") and (
-                hasattr(type(value), "columns") or isinstance(value, dict)
-            ):
+        given = dict(zip(positional, args, strict=False)) | kwargs
+        for slot in ("fixed", "formula", "random", "group"):
+            if _is_frame(given.get(slot)):
                 raise ArgumentTypeError(
                     f"{name}() got a data frame where `{slot}` belongs. Pass it by name, as in "
                     f"{name}('y ~ x ...', data=df)."
@@ -60,11 +79,13 @@ def explains_calls(function: Callable[P, T]) -> Callable[P, T]:
             raise ArgumentTypeError(
                 f"{name}() takes only {', '.join(positional)} by position; name the rest."
             )
-        if "data" not in kwargs and "data" not in positional[: len(args)]:
+        if "data" not in given:
             raise ArgumentTypeError(f"{name}() needs the frame that holds the variables: data=df.")
+        if positional[0] not in given:
+            raise ArgumentTypeError(f"{name}() needs a formula, such as 'y ~ x', in first place.")
         return function(*args, **kwargs)
 
-    FRONT_ENDS[function.__name__] = checked
+    FRONT_ENDS[name] = checked
     return checked
 
 

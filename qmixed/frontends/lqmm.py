@@ -26,6 +26,7 @@ from qmixed.frontends.arguments import (
     finish,
     given_covariance,
     make_settings,
+    takes_lmer_calls,
 )
 from qmixed.frontends.options import Control, LqmmOptions, StartValues
 from qmixed.results.collection import ResultsCollection
@@ -172,6 +173,19 @@ def lqmm(
     fit: bool,
     **options: Unpack[LqmmOptions],
 ) -> Any: ...
+@overload
+def lqmm(
+    formula: str, data: Frame, *, tau: float = ..., **options: Unpack[LqmmOptions]
+) -> MixedResults: ...
+@overload
+def lqmm(
+    formula: str, data: Frame, *, tau: Taus, **options: Unpack[LqmmOptions]
+) -> ResultsCollection[MixedResults]: ...
+@overload
+def lqmm(
+    formula: str, data: Frame, *, tau: float | Taus = ..., fit: bool, **options: Unpack[LqmmOptions]
+) -> Any: ...
+@takes_lmer_calls
 @explains_calls
 def lqmm(
     fixed: str,
@@ -210,21 +224,22 @@ def lqmm(
     ----------
     fixed : str
         The formula, such as ``"y ~ x"``, or with random terms ``"y ~ x + (x | school/pupil)"``.
-        A formula is code and must be trusted.
+        It may also be named ``formula``. A formula is code and must be trusted.
     random : str, optional
         The random effects, such as ``"~ x"`` or ``"~ x | g"``; an intercept by default.
     group : str or array_like, optional
         The clusters.
     data : DataFrame, Polars frame, Arrow table or dict
-        The variables. It is never changed.
+        The variables, which may also stand second: ``lqmm(formula, df)``. They are never changed.
     tau : float or list of float
         The quantile level or levels.
     covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
         The structure of the random effects' covariance. Unless it is given, ``|`` in a formula
         means "pdSymm" and ``||`` means "pdDiag".
     method : {"auto", "exact", "ep", "joint", "gs", "df", "saem", "mcem"}
-        The estimator. "auto" runs the published quadrature when the call names ``nK``, ``rule`` or
-        a quadrature control, and otherwise finds the maximum of the true likelihood. "joint"
+        The estimator. "auto" is "joint" when the call names ``time`` or a limit, the published
+        quadrature when it names ``nK``, ``rule`` or a quadrature control, and otherwise the
+        maximum of the published model's true likelihood. "joint"
         fits one error law for all quantiles, and then a quantile regression for each. Use it for
         outer quantiles, small clusters or skewed errors, where that maximum is not the quantile,
         and for forecasts.

@@ -21,6 +21,7 @@ from qmixed.frontends.arguments import (
     finish,
     given_covariance,
     make_settings,
+    takes_lmer_calls,
 )
 from qmixed.frontends.options import Control, NlmmOptions, StartValues
 from qmixed.results.mixed import MixedResults
@@ -118,6 +119,9 @@ def nlmm(
     fit: bool,
     **options: Unpack[NlmmOptions],
 ) -> Any: ...
+@overload
+def nlmm(formula: str, data: Frame, **options: Unpack[NlmmOptions]) -> MixedResults: ...
+@takes_lmer_calls
 @explains_calls
 def nlmm(
     fixed: str,

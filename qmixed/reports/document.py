@@ -9,13 +9,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from qmixed.reports.latex import to_latex
 
 WIDTH = 88
 # These classes keep a notebook's MathJax from reading dollar signs as mathematics.
-_OPEN = '<div class="qmixed tex2jax_ignore mathjax_ignore">'
+HTML_OPENING = '<div class="qmixed tex2jax_ignore mathjax_ignore">'
 _STYLE = (
     "<style>.qmixed table{border-collapse:collapse;margin:0 0 .8em}"
     ".qmixed td,.qmixed th{padding:.15em .7em}.qmixed thead{border-bottom:1px solid #888}"
@@ -153,7 +152,7 @@ class Summary:
 
     def as_html(self) -> str:
         """Return an HTML fragment."""
-        parts = [_OPEN, _STYLE, _heading("h3", self.title)]
+        parts = [HTML_OPENING, _STYLE, _heading("h3", self.title)]
         for block in self.blocks:
             table = block.render("unsafehtml", html.escape)
             # Notebooks align cells to the right unless told otherwise.
@@ -189,25 +188,3 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
-
-
-class NotedFrame(pd.DataFrame):
-    """A DataFrame that shows ``attrs["note"]`` below itself. Frames made from it are plain."""
-
-    def __repr__(self) -> str:
-        note = textwrap.fill(self.attrs.get("note", ""), WIDTH)
-        return f"{self.to_string(max_rows=60)}\n\n{note}"
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
-
-    def as_html(self) -> str:
-        note = html.escape(self.attrs.get("note", ""))
-        return f"{_OPEN}{self.to_html(max_rows=60)}<p>{note}</p></div>"
-
-
-def shown(table: pd.DataFrame) -> NotedFrame:
-    """Return a table that prints its note."""
-    frame = NotedFrame(table)
-    frame.attrs["note"] = table.attrs.get("note", "")
-    return frame

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from qmixed.analysis import pooling
-from qmixed.analysis.findings.table import notes_of
+from qmixed.analysis.findings.table import notes_over
 from qmixed.analysis.hypothesis_tests import POOLED_SMOOTHS
 from qmixed.analysis.questions import Imputations
 from qmixed.fitted.fit import Fit, Kept
@@ -32,23 +33,28 @@ def _coefficients(fits: Imputations, alpha: float) -> list[Block]:
 
 
 def mean_fit(fits: Sequence[Fit]) -> Fit:
-    """Return a record whose variances and scale are the means over the imputations."""
+    """Return a record whose variances, scale and error law are the means over the imputations."""
     first = fits[0]
     point = first.point.like(np.mean([fit.point.flat() for fit in fits], axis=0))
-    cache = {Kept.SCALE: float(np.exp(np.mean([np.log(fit.scale) for fit in fits])))}
+    cache: dict[Kept, Any] = {
+        Kept.SCALE: float(np.exp(np.mean([np.log(fit.scale) for fit in fits]))),
+        Kept.LAYOUT: first.layout,
+    }
     if first.design.random:
         cache[Kept.ICC] = np.mean([fit.icc for fit in fits], axis=0)
+    if first.design.rows.censored is not None:
+        cache[Kept.CENSORED] = np.mean([fit.censored_shares for fit in fits], axis=0)
     return Fit(first.model, replace(first.estimate, parameters=point), cache)
 
 
 def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
     first = by_tau[0][0]
     m = len(by_tau[0])
+    means = [mean_fit(fits) for fits in by_tau]
     header = [
-        *description(first),
+        *description(means[0]),
         ["Std. errors", f"{first.se_kind}, pooled by Rubin's rules over {m} imputations"],
     ]
-    means = [mean_fit(fits) for fits in by_tau]
     spread = [spread_rows(fit) for fit in means]
     blocks = [
         Block("", header),
@@ -58,19 +64,15 @@ def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
     plain = first.design.fixed.plain_columns
     fmi = [pooling.coefficient_table(fits, alpha)["fmi"].to_numpy()[plain] for fits in by_tau]
     most = float(np.max(fmi, initial=0))
-    notes = ["FMI is the fraction of missing information. The df are Barnard and Rubin's."]
-    if first.design.fixed.smooths:
-        notes.append(POOLED_SMOOTHS)
-    # Von Hippel (2020): with 1 + (FMI / 0.05)² / 2 imputations, a standard error is within about
-    # 5%.
+    notes = list(dict.fromkeys(words for fits in by_tau for words in pooling.cautions(fits)))
+    notes += notes_over(list(zip(*by_tau, strict=True)))
+    # Von Hippel (2020): 1 + (FMI / 0.05)² / 2 imputations settle a standard error to about 5%.
     if (needed := np.ceil(1 + 200 * most**2)) > m:
         notes.append(
             f"With an FMI of {most:.2f}, about {needed:.0f} imputations would settle the standard "
             "errors to within 5%."
         )
-    notes += dict.fromkeys(words for fits in by_tau for words in pooling.cautions(fits))
-    notes += [
-        f"In the first imputation: {note}"
-        for note in notes_of([fits[0] for fits in by_tau], condensed=True)
-    ]
+    if first.design.fixed.smooths:
+        notes.append(POOLED_SMOOTHS)
+    notes.append("FMI is the fraction of missing information. The df are Barnard and Rubin's.")
     return Summary(f"{title(first)}, pooled", blocks, notes)

@@ -6,15 +6,16 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis import pooling
-from qmixed.analysis.estimate_tables import check_alpha, coefficient_table
+from qmixed.analysis.estimate_tables import check_alpha
 from qmixed.analysis.findings.table import warned_of
 from qmixed.analysis.hypothesis_tests import smooth_terms
-from qmixed.analysis.questions import Imputations
+from qmixed.analysis.questions import Imputations, ask, coefficients
+from qmixed.analysis.scales import logarithm_of, ratios_if
 from qmixed.design.data.kinds import Names
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, check_option, listed, suggest
 from qmixed.fitted.fit import Fit
@@ -23,10 +24,13 @@ from qmixed.reports.latex import to_latex
 from qmixed.reports.lines import tau_label
 from qmixed.reports.statistics import statistic_cells
 
+T = TypeVar("T")
+Cell: TypeAlias = tuple[str, str]  # an estimate, and what stands below it
+EMPTY: Cell = ("", "")
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05}
 _SHOWN = {
     "se": "Standard errors in parentheses.",
-    "ci": "{:g}% confidence intervals in brackets.",
+    "ci": "{} intervals in brackets.",
     "p": "p-values in parentheses.",
     None: "",
 }
@@ -94,28 +98,65 @@ def _chosen_terms(columns: Sequence[Sequence[Fit]], terms: Names | None) -> list
     return list(dict.fromkeys(name for term in terms for name in known[term]))
 
 
+@dataclass(frozen=True)
+class Look:
+    """How the estimates are written."""
+
+    show: str | None
+    digits: int | None
+    stars: bool
+    alpha: float
+    exponentiate: bool
+    knows_level: bool = True  # A frame may have lost the record of its intervals' `alpha`.
+
+    def __post_init__(self) -> None:
+        check_option("show", self.show, _SHOWN)
+        check_alpha(self.alpha)
+        digits = self.digits
+        if digits is not None and (not isinstance(digits, Integral) or not 0 <= digits <= 15):
+            raise ArgumentError(
+                f"`digits` must be a number of decimal places, 0 to 15, not {digits!r}."
+            )
+
+    def cells(self, rows: Mapping[int, pd.Series], count: int) -> list[Cell]:
+        """Write one line of the table, from the estimates of those columns that have it."""
+        places = _decimals(list(rows.values())) if self.digits is None else self.digits
+        return [self._cell(rows[k], places) if k in rows else EMPTY for k in range(count)]
+
+    def _cell(self, row: pd.Series, digits: int) -> Cell:
+        def rounded(name: str) -> str:
+            value = row[name]
+            return f"{round(value, digits) + 0.0:.{digits}f}" if np.isfinite(value) else "NA"
+
+        marks = (mark for mark, level in STARS.items() if self.stars and row.p_value < level)
+        below = {
+            "se": f"({rounded('std_error')})",
+            "ci": f"[{rounded('conf_low')}, {rounded('conf_high')}]",
+            "p": f"({p_value(row.p_value) or 'NA'})",
+            None: "",
+        }
+        return rounded("estimate") + next(marks, ""), below[self.show]
+
+    @property
+    def legend(self) -> str:
+        sentences = ["Estimates are ratios."] if self.exponentiate else []
+        level = f"{100 - 100 * self.alpha:g}% confidence" if self.knows_level else "Confidence"
+        sentences.append(_SHOWN[self.show].format(level))
+        if self.stars:
+            key = ", ".join(f"{mark} p < {level:g}" for mark, level in reversed(STARS.items()))
+            sentences.append(f"{key}.")
+        return " ".join(filter(None, sentences))
+
+
 def _decimals(rows: Sequence[pd.Series]) -> int:
     """Return the places that show the row's smallest standard error to two digits."""
     sizes = [row.std_error for row in rows if row.std_error > 0] or [
-        abs(row.estimate) / 100 if row.estimate else 1 for row in rows
+        abs(row.estimate) / 100 if row.estimate else 1 for row in rows if np.isfinite(row.estimate)
     ]
     return int(np.clip(1 - np.floor(np.log10(min(sizes, default=1))), 0, 15))
 
 
-def _cell(row: pd.Series, digits: int, show: str | None, stars: bool) -> tuple[str, str]:
-    def rounded(value: float) -> str:
-        return f"{round(value, digits) + 0.0:.{digits}f}" if np.isfinite(value) else "NA"
-
-    mark = next((mark for mark, level in STARS.items() if stars and row.p_value < level), "")
-    below = {
-        "se": f"({rounded(row.std_error)})",
-        "ci": f"[{rounded(row.conf_low)}, {rounded(row.conf_high)}]",
-        "p": f"({p_value(row.p_value) or 'NA'})",
-    }
-    return rounded(row.estimate) + mark, below.get(show or "", "")
-
-
-def _curve_cells(fits: Imputations, show: str | None) -> dict[str, tuple[str, str]]:
+def _curve_cells(fits: Imputations, show: str | None) -> dict[str, Cell]:
     is_tested = show is not None
     return {
         label: (f"edf {row.edf:.1f}", f"(p {p_value(row.pvalue)})" if is_tested else "")
@@ -124,32 +165,26 @@ def _curve_cells(fits: Imputations, show: str | None) -> dict[str, tuple[str, st
 
 
 def _term_cells(
-    columns: Sequence[Sequence[Fit]],
-    terms: Names | None,
-    show: str | None,
-    digits: int | None,
-    stars: bool,
-    alpha: float,
-) -> dict[str, list[tuple[str, str]]]:
+    columns: Sequence[Imputations], terms: Names | None, look: Look
+) -> dict[str, list[Cell]]:
     tables = [
-        pooling.coefficient_table(fits, alpha)
-        if len(fits) > 1
-        else coefficient_table(fits[0], "fixed", alpha)
+        ratios_if(
+            look.exponentiate,
+            ask(fits, coefficients).table(look.alpha, fits[0].design.fixed.names),
+            logarithm_of(fits[0]),
+        )
         for fits in columns
     ]
-    curves = [_curve_cells(fits, show) for fits in columns]
+    curves = [_curve_cells(fits, look.show) for fits in columns]
     cells = {}
     for name in _chosen_terms(columns, terms):
         rows = {k: table.loc[name] for k, table in enumerate(tables) if name in table.index}
-        places = _decimals(list(rows.values())) if digits is None else digits
-        cells[name] = [
-            _cell(rows[k], places, show, stars) if k in rows else of_curves.get(name, ("", ""))
-            for k, of_curves in enumerate(curves)
-        ]
+        pairs = zip(look.cells(rows, len(columns)), curves, strict=True)
+        cells[name] = [of_curves.get(name, cell) for cell, of_curves in pairs]
     return cells
 
 
-def _read_labels(
+def read_labels(
     labels: Mapping[str, str] | None, rows: Sequence[str], every: Sequence[str]
 ) -> list[str]:
     if labels is not None and not isinstance(labels, Mapping):
@@ -163,12 +198,8 @@ def _read_labels(
     return [str((labels or {}).get(name, name)) for name in rows]
 
 
-def _notes(
-    columns: Mapping[str, Sequence[Fit]], show: str | None, stars: bool, alpha: float
-) -> list[str]:
-    key = ", ".join(f"{mark} p < {level:g}" for mark, level in reversed(STARS.items()))
-    legend = _SHOWN[show].format(100 - 100 * alpha)
-    notes = [f"{legend} {key}.".strip() if stars else legend]
+def _notes(columns: Mapping[str, Imputations], look: Look) -> list[str]:
+    notes = [look.legend]
     if warned := [name for name, fits in columns.items() if any(map(warned_of, fits))]:
         notes.append(f"The fit gave a warning for {'; '.join(warned)}. Read its summary.")
     if failed := [
@@ -178,67 +209,77 @@ def _notes(
     return list(filter(None, notes))
 
 
-def _headers(columns: Mapping[str, Sequence[Fit]]) -> Block:
+def _headers(headings: Sequence[str]) -> Block:
     """Put a model's name above its quantile, where a heading has both."""
-    ends = [f", {tau_label(fits[0])}" for fits in columns.values()]
-    names = [name.removesuffix(end) for name, end in zip(columns, ends, strict=True)]
-    if names == list(columns):
-        return Block("", [], ["", *columns])
-    return Block("", [], ["", *(end[2:] for end in ends)], above=["", *names])
+    parts = [re.fullmatch(r"(.*?)(?:, (tau = [^,]+))?", text, re.DOTALL) for text in headings]
+    names = [part[1] for part in parts if part]
+    taus = [part[2] or "" for part in parts if part]
+    if not any(taus):
+        return Block("", [], ["", *headings])
+    return Block("", [], ["", *taus], above=["", *names])
+
+
+def assembled(
+    title: str,
+    headings: Sequence[str],
+    estimates: Sequence[tuple[str, list[Cell]]],
+    statistics: Sequence[tuple[str, list[str]]],
+    notes: Sequence[str],
+) -> RegressionTable:
+    """Lay out labelled lines of estimates, and below a rule those of statistics."""
+    rows = []
+    for name, cells in estimates:
+        rows.append([name, *(first for first, _ in cells)])
+        if any(second for _, second in cells):
+            rows.append(["", *(second for _, second in cells)])
+    rows += [[name, *cells] for name, cells in statistics]
+    if not rows:
+        raise ArgumentError("The table would be empty. Name some `terms` or `statistics`.")
+    joined = [(name, [" ".join(cell).strip() for cell in cells]) for name, cells in estimates]
+    names, lines = zip(*joined, *statistics, strict=True)
+    return RegressionTable(
+        str(title),
+        [replace(_headers(headings), rows=rows, footer=len(statistics) if estimates else 0)],
+        notes,
+        pd.DataFrame(lines, index=names, columns=headings),
+    )
 
 
 def regression_table(
-    columns: Mapping[str, Sequence[Fit]],
+    columns: Mapping[str, Imputations],
     terms: Names | None,
     labels: Mapping[str, str] | None,
-    show: str | None,
     statistics: Names | None,
-    digits: int | None,
-    stars: bool,
-    alpha: float,
+    look: Look,
     title: str,
 ) -> RegressionTable:
     """Each column has one fit, or several to pool."""
-    check_option("show", show, _SHOWN)
-    if digits is not None and (not isinstance(digits, Integral) or not 0 <= digits <= 15):
-        raise ArgumentError(
-            f"`digits` must be a number of decimal places, 0 to 15, not {digits!r}."
-        )
     fits = list(columns.values())
-    upper = _term_cells(fits, terms, show, digits, stars, check_alpha(alpha))
+    upper = _term_cells(fits, terms, look)
     lower = statistic_cells(
         fits, statistics, all(tau_label(column[0]) in name for name, column in columns.items())
     )
-    names = _read_labels(labels, [*upper, *lower], _chosen_terms(fits, None))
-    rows = []
-    joined = []
-    for name, cells in zip(names, upper.values(), strict=False):
-        rows.append([name, *(first for first, _ in cells)])
-        if show is not None:
-            rows.append(["", *(second for _, second in cells)])
-        joined.append([" ".join(cell).strip() for cell in cells])
-    rows += [
-        [name, *cells] for name, cells in zip(names[len(upper) :], lower.values(), strict=True)
-    ]
-    if not rows:
-        raise ArgumentError("The table would be empty. Name some `terms` or `statistics`.")
-    return RegressionTable(
-        str(title),
-        [replace(_headers(columns), rows=rows, footer=len(lower) if upper else 0)],
-        _notes(columns, show, stars, alpha),
-        pd.DataFrame([*joined, *lower.values()], index=names, columns=list(columns)),
+    names = read_labels(labels, [*upper, *lower], _chosen_terms(fits, None))
+    return assembled(
+        title,
+        list(columns),
+        list(zip(names[: len(upper)], upper.values(), strict=True)),
+        list(zip(names[len(upper) :], lower.values(), strict=True)),
+        _notes(columns, look),
     )
 
 
-def headed(each: Mapping[str, Sequence[Sequence[Fit]]], named: bool) -> dict[str, Sequence[Fit]]:
-    """Head each column by its name, its quantile or both, as is needed to tell them apart."""
-    columns = [(name, tau_label(fits[0]), fits) for name, by_tau in each.items() for fits in by_tau]
+def headed(each: Mapping[str, Sequence[tuple[str, T]]], named: bool) -> dict[str, T]:
+    """Head each column by its name, its quantile or both, as is needed to tell them apart.
+
+    ``each`` holds, by name, the label of each quantile with its column.
+    """
+    columns = [(name, tau, column) for name, by_tau in each.items() for tau, column in by_tau]
     taus = {tau for _, tau, _ in columns}
     if not named and len(taus) == len(columns) and all(taus):
-        return {tau: fits for _, tau, fits in columns}
-    return {
-        f"{name}, {tau}"
-        if tau and (len(each[name]) > 1 or (len(taus) > 1 and not named))
-        else name: fits
-        for name, tau, fits in columns
-    }
+        return {tau: column for _, tau, column in columns}
+    headings = {}
+    for name, tau, column in columns:
+        needs_tau = len(each[name]) > 1 or (len(taus) > 1 and not named)
+        headings[f"{name}, {tau}" if tau and needs_tau else name] = column
+    return headings

@@ -24,6 +24,7 @@ from qmixed.reports.document import Block, Summary, number, p_value
 from qmixed.reports.lines import description, fit_rows, spread_rows, tau_label, title
 
 MOST_IN_FULL = 5  # quantiles; as many as stand side by side on a page
+MOST_TERMS_IN_BRIEF = 15
 
 
 def coefficient_block(heading: str, table: pd.DataFrame, df: Array, alpha: float) -> Block:
@@ -175,22 +176,28 @@ def summarise(fits: Sequence[Fit], alpha: float, compact: bool | None = None) ->
     compact = len(fits) > MOST_IN_FULL if compact is None else compact
     header = _header(fits)
     blocks = (_compact_blocks if compact else _long_blocks)(fits, check_alpha(alpha))
-    notes = notes_of(fits, condensed=compact)
+    notes = notes_of(fits)
     if compact:
-        notes.append("For tests and intervals, and every note in full, use summary(compact=False).")
+        notes.append("For tests and intervals use summary(compact=False).")
     return Summary(title(fits[0]), [header, *blocks, *_fit_blocks(fits, compact)], notes)
+
+
+def _estimates_in_brief(fit: Fit) -> dict[str, str]:
+    """Give a smooth term one entry, since its coefficients mean nothing to a reader."""
+    fixed = fit.design.fixed
+    cells = {fixed.names[k]: number(fit.point.beta[k], 5) for k in fixed.plain_columns}
+    return cells | {
+        smooth.label: f"edf {fit.edf[smooth.columns].sum():.1f}" for smooth in fixed.smooths
+    }
 
 
 def glimpse(fits: Sequence[Fit]) -> Summary:
     """Return the short form, which computes nothing."""
-    names = fits[0].design.fixed.names
-    most = 15
-    columns = [
-        {name: number(value, 5) for name, value in zip(names[:most], fit.point.beta, strict=False)}
-        for fit in fits
-    ]
-    notes = notes_of(fits, brief=True, condensed=len(fits) > MOST_IN_FULL)
-    if len(names) > most:
-        notes.append(f"{len(names) - most} more coefficients are in .params.")
-    blocks = [Block("", description(fits[0])[:4]), *side_by_side("Fixed effects", fits, columns)]
+    every = [_estimates_in_brief(fit) for fit in fits]
+    shown = [dict(list(cells.items())[:MOST_TERMS_IN_BRIEF]) for cells in every]
+    notes = notes_of(fits, brief=True)
+    if left_out := len(every[0]) - len(shown[0]):
+        notes.append(f"{left_out} more coefficients are in .params.")
+    lay_out = _by_quantile if len(fits) > MOST_IN_FULL else side_by_side
+    blocks = [Block("", description(fits[0])[:4]), *lay_out("Fixed effects", fits, shown)]
     return Summary(title(fits[0]), blocks, notes)

@@ -8,12 +8,14 @@ from typing import Any, Self
 import pandas as pd
 
 from qmixed.analysis import estimate_tables
+from qmixed.analysis.questions import Imputations
 from qmixed.fitted.fit import with_errors
 from qmixed.fitted.update import update
 from qmixed.hints import with_hints
 from qmixed.inference.bootstrap.run import refuse_warm_start
 from qmixed.reports.document import Summary
 from qmixed.reports.summary import glimpse, summarise
+from qmixed.results.asking import Asking
 from qmixed.results.bootstrap import Bootstrap
 from qmixed.results.comparing import Comparing
 from qmixed.results.drawing import Drawing
@@ -22,7 +24,7 @@ from qmixed.results.predicting import Predicting
 from qmixed.storage.archive import save
 
 
-class Results(Predicting, Comparing, Drawing):
+class Results(Predicting, Comparing, Asking, Drawing):
     """One fit, as `lqm` and `lqm_counts` return it. It is immutable.
 
     Examples
@@ -31,6 +33,9 @@ class Results(Predicting, Comparing, Drawing):
     >>> lqm("foodexp ~ income", datasets.load_engel()).bse.round(4).to_dict()
     {'Intercept': 19.2507, 'income': 0.0283}
     """
+
+    def _asked(self) -> tuple[list[Imputations], bool]:
+        return [[self._fit]], False
 
     @with_hints
     def with_se(
@@ -113,8 +118,21 @@ class Results(Predicting, Comparing, Drawing):
         fit = self if R is None and seed is None else self.with_se("bootstrap", R, seed)
         return summarise([record_of(fit)], alpha)
 
-    def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row for each fixed effect; with ``effects="all"``, for variances and scale too.
+    @with_hints
+    def tidy(
+        self, effects: str = "fixed", alpha: float = 0.05, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Return a row for each fixed effect.
+
+        Parameters
+        ----------
+        effects : {"fixed", "all"}
+            "all" adds the variances and the scale.
+        alpha : float
+            One minus the intervals' coverage.
+        exponentiate : bool
+            Give the fixed effects of a logged response, or of counts, as ratios. The formula's own
+            base is used. Tests stay those of the log scale, and errors are by the delta method.
 
         Examples
         --------
@@ -123,7 +141,7 @@ class Results(Predicting, Comparing, Drawing):
         >>> fit.tidy().columns.tolist()
         ['tau', 'term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        return estimate_tables.tidy(self._fit, effects, alpha)
+        return estimate_tables.tidy(self._fit, effects, alpha, exponentiate)
 
     def glance(self) -> pd.DataFrame:
         """Return one row that describes the fit.

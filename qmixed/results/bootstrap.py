@@ -10,9 +10,14 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis.estimate_tables import along_tau, noted
-from qmixed.analysis.replicates import replicate_intervals, replicate_summary, replicate_table
+from qmixed.analysis.replicates import (
+    replicate_intervals,
+    replicate_summary,
+    replicate_table,
+    replicates_in_brief,
+)
 from qmixed.fitted.fit import Fit
-from qmixed.reports.document import shown
+from qmixed.reports.frames import shown
 from qmixed.results.estimates import Estimates, record_of
 
 R = TypeVar("R", bound=Estimates)
@@ -100,8 +105,10 @@ class Bootstrap(Generic[R]):
         return cast(Any, self.results).predict_interval(*args, **kwargs)
 
     def __repr__(self) -> str:
-        table = self.conf_int(kind="percentile", which="all")
-        return f"{self._fit.errors.description}; 95% percentile intervals\n{table}"
+        return repr(shown(replicates_in_brief([self._fit])))
+
+    def _repr_html_(self) -> str:
+        return shown(replicates_in_brief([self._fit])).as_html()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,4 +180,7 @@ class BootstrapCollection:
         return self.results.predict_interval(*args, **kwargs)
 
     def __repr__(self) -> str:
-        return "\n\n".join(f"tau = {single.results.tau:g}: {single!r}" for single in self)
+        return repr(shown(replicates_in_brief(list(map(record_of, self.results)))))
+
+    def _repr_html_(self) -> str:
+        return shown(replicates_in_brief(list(map(record_of, self.results)))).as_html()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, overload
@@ -17,7 +17,6 @@ from qmixed.analysis import estimate_tables, hypothesis_tests, prediction
 from qmixed.analysis.findings.table import warn_of_level
 from qmixed.analysis.forecasting import forecasts
 from qmixed.analysis.rows import augment
-from qmixed.analysis.slopes import slopes
 from qmixed.design.data.kinds import Frame, Names
 from qmixed.fitted.fit import Fit, whole_model, with_default_errors, with_errors
 from qmixed.fitted.model import ModelRecord
@@ -25,12 +24,12 @@ from qmixed.fitted.update import update
 from qmixed.hints import with_hints
 from qmixed.inference.bootstrap.run import refuse_warm_start
 from qmixed.reports import plots
-from qmixed.reports.document import Summary, shown
+from qmixed.reports.document import Summary
+from qmixed.reports.frames import shown
 from qmixed.reports.plot_arguments import MeanModel, Target
 from qmixed.reports.summary import glimpse, summarise
 from qmixed.results.base import Results
 from qmixed.results.bootstrap import BootstrapCollection
-from qmixed.results.contrasts import Contrasts
 from qmixed.results.estimates import record_of
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
@@ -45,8 +44,8 @@ class ResultsCollection(Stacked[One]):
 
     Iteration yields them in order. It has the attributes and methods of its fits. Numbers become a
     Series by tau, and Series and frames gain tau in their columns, so that ``fits.params[0.25]`` is
-    ``fits[0.25].params``. Other values become a dict by tau, and those that all fits share, such as
-    ``nobs``, stay as they are.
+    ``fits[0.25].params``. Other values become a mapping by tau, and those that all fits share,
+    such as ``nobs``, stay as they are.
 
     Examples
     --------
@@ -136,35 +135,18 @@ class ResultsCollection(Stacked[One]):
         warn_of_level(self._fits, level)
         return augment(self._fits, newdata, level, back_transform, long=True)
 
-    def slopes(
-        self,
-        variable: str,
-        by: Names | None = None,
-        *,
-        at: Mapping[str, ArrayLike] | ArrayLike | None = None,
-        alpha: float = 0.05,
-        back_transform: bool = False,
+    @with_hints
+    def tidy(
+        self, effects: str = "fixed", alpha: float = 0.05, *, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """Return the slopes at every quantile, in one table; see `Results.slopes`."""
-        return shown(slopes(self._by_tau, variable, by, at, alpha, back_transform))
-
-    def tidy(self, effects: str = "fixed", alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each quantile and coefficient; see `Results.tidy`."""
         fits = with_default_errors(self._fits)
-        return pd.concat(
-            [estimate_tables.tidy(fit, effects, alpha) for fit in fits], ignore_index=True
-        )
+        tables = [estimate_tables.tidy(fit, effects, alpha, exponentiate) for fit in fits]
+        return pd.concat(tables, ignore_index=True)
 
     def glance(self) -> pd.DataFrame:
         """Return a row for each quantile; see `Results.glance`."""
         return pd.concat(map(estimate_tables.glance, self._fits), ignore_index=True)
-
-    def contrasts(self, factor: Names, by: Names | None = None, **options: Any) -> Contrasts:
-        """Return `Results.contrasts` for each quantile, in tables with a ``tau`` column."""
-        with_default_errors(self._fits)
-        each = [fit.contrasts(factor, by, **options) for fit in self]
-        parts = [result.estimates for result in each], [result.pairwise for result in each]
-        return Contrasts(*(shown(estimate_tables.stack_rows(part, self.tau)) for part in parts))
 
     @with_hints
     def predict(
@@ -305,6 +287,8 @@ class ResultsCollection(Stacked[One]):
         *,
         level: int | str | None = None,
         groups: int | ArrayLike | None = None,
+        bands: bool | None = None,
+        overlay: bool = False,
         back_transform: bool = False,
         ax: Target | None = None,
     ) -> Any:
@@ -313,7 +297,9 @@ class ResultsCollection(Stacked[One]):
         For `lqm` this is a centile chart: the curves are sorted so that they cannot cross, and
         labelled at their ends.
         """
-        return plots.load().curves(self._fits, x, by, level, groups, back_transform, ax)
+        return plots.load().curves(
+            self._fits, x, by, level, groups, bands, overlay, back_transform, ax
+        )
 
     def plot_diagnostics(self, x: str | None = None, *, ax: Target | None = None) -> Any:
         """Draw the diagnostics of all quantiles together; see `Results.plot_diagnostics`."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from qmixed.reports.document import shown
+from qmixed.reports.frames import shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

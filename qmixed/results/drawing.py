@@ -58,6 +58,8 @@ class Drawing(Estimates):
         *,
         level: int | str | None = None,
         groups: int | ArrayLike | None = None,
+        bands: bool | None = None,
+        overlay: bool = False,
         back_transform: bool = False,
         ax: Target | None = None,
     ) -> Any:
@@ -77,6 +79,10 @@ class Drawing(Estimates):
             As in `predict`; 1 draws clusters.
         groups : list or int, optional
             Which clusters to draw, or how many; by default the first 12.
+        bands : bool, optional
+            Draw each curve's pointwise 95% interval; by default only for one smooth curve.
+        overlay : bool
+            Draw the levels of ``by``, such as the arms of a trial, on one panel.
         back_transform : bool
             Draw on the response's own scale.
         ax : matplotlib axes, optional
@@ -88,7 +94,9 @@ class Drawing(Estimates):
         >>> len(fit.plot_fit("age", by="Subject", groups=4).axes)
         4
         """
-        return plots.load().curves([self._fit], x, by, level, groups, back_transform, ax)
+        return plots.load().curves(
+            [self._fit], x, by, level, groups, bands, overlay, back_transform, ax
+        )
 
     def plot_forecast(
         self,

@@ -11,7 +11,7 @@ from qmixed.analysis import estimate_tables, hypothesis_tests, prediction
 from qmixed.analysis.rows import cluster_coefficients
 from qmixed.design.data.kinds import Frame
 from qmixed.reports import plots
-from qmixed.reports.document import shown
+from qmixed.reports.frames import TabledDict, shown, tabled
 from qmixed.reports.plot_arguments import Target
 from qmixed.results.base import Results
 
@@ -32,7 +32,7 @@ class MixedResults(Results):
     @property
     def cov_re(self) -> Any:
         """The covariance of the random effects; with ``covariance_by``, a dict by its levels."""
-        return estimate_tables.effect_covariances(self._fit)
+        return tabled(estimate_tables.effect_covariances(self._fit))
 
     @property
     def correlation(self) -> float | None:
@@ -76,9 +76,8 @@ class MixedResults(Results):
         >>> fit.ranef().shape
         (27, 1)
         """
-        return estimate_tables.effect_frames(
-            self._fit.design, [mean for mean, _ in self._fit.effects(kind)]
-        )
+        means = [mean for mean, _ in self._fit.effects(kind)]
+        return tabled(estimate_tables.effect_frames(self._fit.design, means))
 
     def coef(self, kind: str = "blp") -> Any:
         """Return each cluster's own coefficients: the fixed effects plus its `ranef`.
@@ -90,7 +89,7 @@ class MixedResults(Results):
         >>> print(fit.coef()["Days"].idxmin())
         335
         """
-        return cluster_coefficients(self._fit, kind)
+        return tabled(cluster_coefficients(self._fit, kind))
 
     def ranef_sd(self, kind: str = "posterior") -> Any:
         """Return the posterior standard deviations of the effects, or the BLP's errors.
@@ -103,18 +102,16 @@ class MixedResults(Results):
         (27, 1)
         """
         variances = (np.diagonal(cov, axis1=1, axis2=2) for _, cov in self._fit.effects(kind))
-        return estimate_tables.effect_frames(
-            self._fit.design, [np.sqrt(np.maximum(variance, 0)) for variance in variances]
-        )
+        deviations = [np.sqrt(np.maximum(variance, 0)) for variance in variances]
+        return tabled(estimate_tables.effect_frames(self._fit.design, deviations))
 
     @property
     def random_effects(self) -> dict[Any, Any]:
         """The best linear predictors as in statsmodels: a Series for each group label."""
         effects = self.ranef()
         frames = effects.values() if isinstance(effects, dict) else [effects]
-        return estimate_tables.by_factor(
-            self._fit.design, [dict(frame.iterrows()) for frame in frames]
-        )
+        by_label = [TabledDict(frame.iterrows()) for frame in frames]
+        return TabledDict(estimate_tables.by_factor(self._fit.design, by_label))
 
     def predict_scale(self, newdata: Frame | None = None) -> pd.Series:
         """Return each row's σ, which differs between rows with ``scale_formula``.

@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from qmixed.analysis import hypothesis_tests, pooling
-from qmixed.analysis.contrasts import Reference, contrasts
-from qmixed.analysis.estimate_tables import along_tau, position_of_tau, stack_rows
+from qmixed.analysis.estimate_tables import along_tau, position_of_tau
 from qmixed.analysis.prediction_intervals import interval
 from qmixed.analysis.questions import Imputations, ask, coefficients
-from qmixed.analysis.slopes import slopes
 from qmixed.design.data.kinds import Frame, Hypothesis, Level, Names
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
 from qmixed.fitted.fit import Fit, with_default_errors
-from qmixed.reports.document import Summary, shown
+from qmixed.reports.document import Summary
+from qmixed.reports.frames import shown
 from qmixed.reports.pooled import summarise_pooled
+from qmixed.results.asking import Asking
 from qmixed.results.base import Results
 from qmixed.results.collection import ResultsCollection, records_of
-from qmixed.results.contrasts import Contrasts
-from qmixed.results.testing import TTest, WaldTest
+from qmixed.results.testing import ByTau, Test, TTest, WaldTest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PooledResults:
+class PooledResults(Asking):
     """What `pool` returns. If collections were pooled, its tables have a tau axis as theirs do.
 
     Then ``pooled[0.25]`` is the result at one quantile, and iteration yields them in order.
@@ -45,15 +43,18 @@ class PooledResults:
     _by_tau: tuple[tuple[Fit, ...], ...]
     _several: bool
 
+    def _asked(self) -> tuple[Sequence[Imputations], bool]:
+        return self._by_tau, self._several
+
     def _each(
         self, value: Callable[[Imputations], pd.Series | pd.DataFrame]
     ) -> pd.Series | pd.DataFrame:
         values = [value(fits) for fits in self._by_tau]
         return along_tau(values, self.tau) if self._several else values[0]
 
-    def _keyed(self, value: Callable[[Imputations], TTest | WaldTest]) -> Any:
+    def _keyed(self, value: Callable[[Imputations], Test]) -> Any:
         values = {fits[0].tau: value(fits) for fits in self._by_tau}
-        return values if self._several else values[self.tau]
+        return ByTau(values) if self._several else values[self.tau]
 
     def _column(self, name: str) -> pd.Series | pd.DataFrame:
         return self._each(lambda fits: pooling.coefficient_table(fits, 0.05)[name].rename(None))
@@ -77,7 +78,7 @@ class PooledResults:
 
     @property
     def nobs(self) -> int:
-        """The number of rows in the first imputation's fit."""
+        """The number of rows in each fit; if they differ, the least."""
         return self._by_tau[0][0].design.n_rows
 
     @property
@@ -122,9 +123,10 @@ class PooledResults:
             lambda fits: pooling.coefficient_table(fits, alpha)[list(limits)].rename(columns=limits)
         )
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return the columns of `Results.tidy`, and ``df`` and ``fmi``."""
-        return pd.concat([pooling.tidy(fits, alpha) for fits in self._by_tau], ignore_index=True)
+        tables = [pooling.tidy(fits, alpha, exponentiate) for fits in self._by_tau]
+        return pd.concat(tables, ignore_index=True)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the report."""
@@ -140,45 +142,11 @@ class PooledResults:
 
     def wald_test_terms(self, *, average: bool = False) -> pd.DataFrame:
         """Test each term of the formula; see `Results.wald_test_terms`."""
-        return self._each(lambda fits: shown(hypothesis_tests.wald_test_terms(fits, average)))
+        return shown(self._each(lambda fits: hypothesis_tests.wald_test_terms(fits, average)))
 
     def smooth_terms(self) -> pd.DataFrame:
         """Return each ``s()`` term's mean edf, and a pooled test that it is flat."""
-        return self._each(lambda fits: shown(hypothesis_tests.smooth_terms(fits)))
-
-    def slopes(
-        self,
-        variable: str,
-        by: Names | None = None,
-        *,
-        at: Mapping[str, ArrayLike] | ArrayLike | None = None,
-        alpha: float = 0.05,
-        back_transform: bool = False,
-    ) -> pd.DataFrame:
-        """Return pooled slopes at every quantile, in one table; see `Results.slopes`."""
-        return shown(slopes(self._by_tau, variable, by, at, alpha, back_transform))
-
-    def contrasts(
-        self,
-        factor: Names,
-        by: Names | None = None,
-        *,
-        at: Mapping[str, ArrayLike] | None = None,
-        control: Reference | None = None,
-        adjust: str | None = None,
-        alpha: float = 0.05,
-        back_transform: bool = False,
-    ) -> Contrasts:
-        """Return pooled adjusted quantiles and their comparisons; see `Results.contrasts`."""
-        by_tau = [
-            contrasts(fits, factor, by, at, control, adjust, alpha, back_transform)
-            for fits in self._by_tau
-        ]
-        if not self._several:
-            return Contrasts(*map(shown, by_tau[0]))
-        return Contrasts(
-            *(shown(stack_rows(tables, self.tau)) for tables in zip(*by_tau, strict=True))
-        )
+        return shown(self._each(hypothesis_tests.smooth_terms))
 
     def predict_interval(
         self,
@@ -190,8 +158,10 @@ class PooledResults:
         back_transform: bool = False,
     ) -> pd.DataFrame:
         """Return pooled predictions with their intervals; see `Results.predict_interval`."""
-        return self._each(
-            lambda fits: interval(fits, newdata, level, alpha, factors, "t", back_transform)
+        return shown(
+            self._each(
+                lambda fits: interval(fits, newdata, level, alpha, factors, "t", back_transform)
+            )
         )
 
     def predict(
@@ -255,6 +225,6 @@ def pool(fits: Iterable[Results | ResultsCollection[Any]]) -> PooledResults:
     each = [with_default_errors(records_of(fit)) for fit in given]
     if len({len(records) for records in each}) > 1:
         raise ArgumentError("pool() needs fits of one model, but these differ in their tau.")
-    by_tau = tuple(zip(*each, strict=True))
-    pooling.check_poolable(by_tau)
+    pooling.check_poolable(list(zip(*each, strict=True)))
+    by_tau = tuple(zip(*pooling.in_fixed_order(each), strict=True))
     return PooledResults(by_tau, isinstance(given[0], ResultsCollection))

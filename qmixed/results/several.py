@@ -8,14 +8,18 @@ from typing import Any
 import pandas as pd
 
 from qmixed.analysis import cross_validation, model_comparison
+from qmixed.analysis.questions import Imputations
 from qmixed.design.data.kinds import Names
 from qmixed.exceptions import ArgumentError, ArgumentTypeError
 from qmixed.fitted.fit import with_default_errors
-from qmixed.reports.document import shown
-from qmixed.reports.regression_table import RegressionTable, headed, regression_table
+from qmixed.reports.effect_table import effect_table
+from qmixed.reports.frames import shown
+from qmixed.reports.lines import tau_label
+from qmixed.reports.regression_table import Look, RegressionTable, headed, regression_table
 from qmixed.results.base import Results
 from qmixed.results.chart import Chart, chart_record
 from qmixed.results.collection import ResultsCollection, records_of
+from qmixed.results.contrasts import Contrasts
 from qmixed.results.estimates import record_of
 from qmixed.results.pooled import PooledResults, imputations_of
 
@@ -150,7 +154,8 @@ def table(
     statistics: Names | None = None,
     digits: int | None = None,
     stars: bool = False,
-    alpha: float = 0.05,
+    alpha: float | None = None,
+    exponentiate: bool = False,
     title: str = "",
 ) -> RegressionTable:
     """Make the regression table of a paper, with a column for each model and quantile.
@@ -158,7 +163,8 @@ def table(
     Parameters
     ----------
     *fits : Results, ResultsCollection or PooledResults
-        Or a list of them, or a dict by name.
+        Or a list of them, or a dict by name. In their place may stand the frames that ``slopes``
+        and ``contrasts`` give; a whole `Contrasts` means its comparisons.
     names : list of str, optional
         A heading for each fit given.
     terms : list of str, optional
@@ -174,8 +180,10 @@ def table(
         Decimal places; by default a row has enough for two digits of its standard errors.
     stars : bool
         Mark p-values below 0.05, 0.01 and 0.001.
-    alpha : float
-        One minus the intervals' coverage.
+    alpha : float, optional
+        One minus the intervals' coverage; 0.05 by default. Frames keep the intervals they have.
+    exponentiate : bool
+        Give ratios for a logged response, as in `Results.tidy`.
     title : str, optional
 
     Returns
@@ -198,12 +206,29 @@ def table(
     Notes
     - 95% confidence intervals in brackets.
     """
-    named = _named("table", fits, names, Results | ResultsCollection | PooledResults)
-    each = {
-        name: imputations_of(fit)
-        if isinstance(fit, PooledResults)
-        else [(single,) for single in with_default_errors(records_of(fit))]
-        for name, fit in named.items()
+    kinds = Results | ResultsCollection | PooledResults | Contrasts | pd.DataFrame
+    given = _named("table", fits, names, kinds)
+    is_named = names is not None or isinstance(fits[0], Mapping)
+    look = Look(show, digits, stars, 0.05 if alpha is None else alpha, exponentiate)
+    frames = {
+        name: value.pairwise if isinstance(value, Contrasts) else value
+        for name, value in given.items()
+        if isinstance(value, Contrasts | pd.DataFrame)
     }
-    columns = headed(each, names is not None or isinstance(fits[0], Mapping))
-    return regression_table(columns, terms, labels, show, statistics, digits, stars, alpha, title)
+    if not frames:
+        each = {
+            name: [(tau_label(column[0]), column) for column in _columns_of(fit)]
+            for name, fit in given.items()
+        }
+        return regression_table(headed(each, is_named), terms, labels, statistics, look, title)
+    if len(frames) < len(given) or statistics:
+        raise ArgumentError(
+            "A table of frames takes no fits beside them, and no `statistics`. Make two tables."
+        )
+    return effect_table(frames, is_named, terms, labels, look, alpha, title)
+
+
+def _columns_of(fit: Results | ResultsCollection[Any] | PooledResults) -> Sequence[Imputations]:
+    if isinstance(fit, PooledResults):
+        return imputations_of(fit)
+    return [(single,) for single in with_default_errors(records_of(fit))]

@@ -14,16 +14,18 @@ from qmixed.analysis.questions import Imputations
 from qmixed.design.data.kinds import Frame, Hypothesis
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.fitted.model import ModelRecord
+from qmixed.reports.frames import TabledDict, shown, tabled
+from qmixed.results.asking import Asking
 from qmixed.results.base import Results
 from qmixed.results.estimates import record_of
-from qmixed.results.testing import TTest, WaldTest
+from qmixed.results.testing import ByTau, TTest, WaldTest
 
 T = TypeVar("T")
 One = TypeVar("One", bound=Results, covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stacked(Generic[One]):
+class Stacked(Asking, Generic[One]):
     """This part of `ResultsCollection`."""
 
     _model: ModelRecord
@@ -37,10 +39,13 @@ class Stacked(Generic[One]):
     def _by_tau(self) -> list[Imputations]:
         return [[fit] for fit in self._fits]
 
+    def _asked(self) -> tuple[list[Imputations], bool]:
+        return self._by_tau, True
+
     def _stack(
         self, value: Callable[..., pd.Series | pd.DataFrame | float]
     ) -> pd.Series | pd.DataFrame:
-        return estimate_tables.along_tau([value(member) for member in self], self.tau)
+        return tabled(estimate_tables.along_tau([value(member) for member in self], self.tau))
 
     def _stack_errors(
         self, value: Callable[..., pd.Series | pd.DataFrame | float]
@@ -218,7 +223,7 @@ class Stacked(Generic[One]):
     @property
     def random_effects(self) -> dict[float, dict[Any, Any]]:
         """The best linear predictors as in statsmodels, by tau."""
-        return self._keyed(lambda fit: fit.random_effects)
+        return TabledDict(self._keyed(lambda fit: fit.random_effects))
 
     def cov_params(self) -> pd.DataFrame:
         """Return `Results.cov_params` for each quantile."""
@@ -256,8 +261,8 @@ class Stacked(Generic[One]):
         **options: Any,
     ) -> pd.DataFrame:
         """Return `Results.predict_interval` for each quantile."""
-        return self._stack_errors(
-            lambda fit: fit.predict_interval(newdata, level, alpha, **options)
+        return shown(
+            self._stack_errors(lambda fit: fit.predict_interval(newdata, level, alpha, **options))
         )
 
     def simulate(
@@ -268,20 +273,20 @@ class Stacked(Generic[One]):
 
     def spread_test(self) -> pd.DataFrame:
         """Return `MixedResults.spread_test` for each quantile."""
-        return self._stack(lambda fit: fit.spread_test())
+        return shown(self._stack(lambda fit: fit.spread_test()))
 
     def wald_test_terms(self, *, average: bool = False) -> pd.DataFrame:
         """Return `Results.wald_test_terms` for each quantile."""
-        return self._stack_errors(lambda fit: fit.wald_test_terms(average=average))
+        return shown(self._stack_errors(lambda fit: fit.wald_test_terms(average=average)))
 
     def smooth_terms(self) -> pd.DataFrame:
         """Return `Results.smooth_terms` for each quantile."""
-        return self._stack_errors(lambda fit: fit.smooth_terms())
+        return shown(self._stack_errors(lambda fit: fit.smooth_terms()))
 
-    def t_test(self, hypothesis: Hypothesis) -> dict[float, TTest]:
+    def t_test(self, hypothesis: Hypothesis) -> ByTau[TTest]:
         """Return `Results.t_test` for each quantile."""
-        return self._keyed(lambda fit: fit.t_test(hypothesis))
+        return ByTau(self._keyed(lambda fit: fit.t_test(hypothesis)))
 
-    def wald_test(self, hypothesis: Hypothesis) -> dict[float, WaldTest]:
+    def wald_test(self, hypothesis: Hypothesis) -> ByTau[WaldTest]:
         """Return `Results.wald_test` for each quantile."""
-        return self._keyed(lambda fit: fit.wald_test(hypothesis))
+        return ByTau(self._keyed(lambda fit: fit.wald_test(hypothesis)))

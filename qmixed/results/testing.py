@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import pandas as pd
 
-from qmixed.analysis.estimate_tables import describe_df, inference_table, noted
+from qmixed.analysis.estimate_tables import describe_df, inference_table, noted, stack_rows
 from qmixed.arrays import Array
-from qmixed.reports.document import NotedFrame, number, p_value, shown
+from qmixed.reports.document import number, p_value
+from qmixed.reports.frames import NotedFrame, shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +98,55 @@ class WaldTest:
     def fvalue(self) -> float:
         return self.statistic
 
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the test as a table of one row. It has no interval, so ``alpha`` is idle."""
+        names = "statistic", "df_num", "df_denom", "pvalue"
+        return pd.DataFrame({name: getattr(self, name) for name in names}, [self.hypothesis])
+
     def __repr__(self) -> str:
         p = f"p = {p_value(self.pvalue)}".replace("= <", "< ")
         statistic = f"F({self.df_num}, {self.df_denom:g}) = {number(self.statistic)}"
         return f"Wald test of {self.hypothesis}: {statistic}, {p}"
+
+
+Test = TypeVar("Test", TTest, WaldTest)
+
+
+class ByTau(Mapping[float, Test]):
+    """One test at several quantiles. ``tests[0.25]`` is one of them, and it prints as one table.
+
+    Examples
+    --------
+    >>> from qmixed import datasets, lqm
+    >>> fits = lqm("foodexp ~ income", datasets.load_engel(), tau=[0.25, 0.75])
+    >>> fits.t_test("income = 0.5").summary_frame()[["tau", "estimate"]].round(2)
+        tau  estimate
+    0  0.25      0.47
+    1  0.75      0.64
+    """
+
+    def __init__(self, tests: Mapping[float, Test]) -> None:
+        self._tests: dict[float, Test] = dict(tests)
+
+    def __getitem__(self, tau: float) -> Test:
+        return self._tests[tau]
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._tests)
+
+    def __len__(self) -> int:
+        return len(self._tests)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each quantile and hypothesis."""
+        tables = [
+            test.summary_frame(alpha).rename_axis("hypothesis").reset_index()
+            for test in self.values()
+        ]
+        return shown(stack_rows(tables, list(self)))
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def _repr_html_(self) -> str:
+        return shown(self.summary_frame()).as_html()

@@ -109,7 +109,7 @@ _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singu
     dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
     joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers
     streaks_in_residuals missing_slope uneven_variance uneven_shape beyond_limit informative_visits
-    piled_up smooth_misses_end"""
+    piled_up smooth_misses_end unknown_limits"""
 
 
 def _fields_by_key(keys: str) -> dict[str, str]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import assert_same_fit, clustered
 
-from qmixed import ModelWarning, QmixedError, QuadratureControl, lqmm
+from qmixed import ModelWarning, QmixedError, QuadratureControl, lqmm, nlmm
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")
 
@@ -95,8 +95,18 @@ def test_bad_arguments(options, message):
 
 
 def test_a_frame_in_second_place():
+    formula = "y ~ x + (1 | g)"
+    for front_end in (lqmm, nlmm):
+        expected = front_end(formula, data=DATA).params
+        for fit in (front_end(formula, DATA), front_end(formula=formula, data=DATA)):
+            assert fit.params.equals(expected) and fit.update().params.equals(expected)
+    assert lqmm("y ~ x", DATA.to_dict("list"), group="g").n_groups == 30
     with pytest.raises(TypeError, match="data=df"):
-        lqmm("y ~ x + (1 | g)", DATA)
+        lqmm("y ~ x", "~ 1", DATA)
+    with pytest.raises(TypeError, match="formula twice"):
+        lqmm(formula, formula=formula, data=DATA)
+    with pytest.raises(TypeError, match="needs a formula"):
+        lqmm(data=DATA)
 
 
 @pytest.mark.parametrize(

@@ -71,11 +71,9 @@ def tied_responses(fit: Fit) -> str:
     if analytic and not fit.errors.description.endswith(WIDENED):
         return ""
     return (
-        f"The fit rests on a mass of ties: {ties.share:.0%} of the rows lie exactly on it. The "
-        f"quantile then moves in jumps of {ties.step:g}, so the standard errors were widened to "
-        "cover one, and are rough. For finer answers spread each response over its step, by adding "
-        f"uniform noise between {-ties.step / 2:g} and {ties.step / 2:g}; for counts use "
-        "lqm_counts()."
+        f"The fit rests on a mass of ties ({ties.share:.0%} of the rows), and moves in jumps of "
+        f"{ties.step:g}, so its errors were widened and are rough. Add uniform noise between "
+        f"{-ties.step / 2:g} and {ties.step / 2:g} to the response, or for counts use lqm_counts()."
     )
 
 
@@ -113,7 +111,7 @@ def many_solutions(fit: Fit) -> str:
     return (
         "The solution is not unique: other values of "
         f"{listed(np.compress(moved, fit.design.fixed.names), 4)} "
-        "fit just as well, as any value between the middle two is a median of an even count."
+        "fit just as well. A slightly different tau usually has one solution."
     )
 
 
@@ -146,9 +144,8 @@ def doubtful_errors(fit: Fit) -> str:
             "reach beyond this quantile. Use with_se('bootstrap'), or a tau nearer the median."
         )
     return (
-        f"The standard error of {listed(doubted, 4)} comes from the model's assumptions, and is "
-        "far larger than the clusters' own variation suggests: it rests on very few clusters, or "
-        "on rows whose spread is unlike the rest. Compare with_se('bootstrap')."
+        f"The standard error of {listed(doubted, 4)} rests on the model's assumptions, and is far "
+        "larger than the clusters show. Compare with_se('bootstrap')."
     )
 
 
@@ -179,8 +176,8 @@ def few_changers(fit: Fit) -> str:
     names = [fit.design.fixed.names[k] for k in resting]
     return (
         f"The standard error of {listed(names, 4)} may be too "
-        f"small: it rests on about {counts[resting].min():.0f} of the clusters, whose rows say "
-        "little of an outer quantile. Use method=\"joint\", or compare with_se('bootstrap')."
+        f"small: it rests on about {counts[resting].min():.0f} clusters. "
+        "Use method=\"joint\", or compare with_se('bootstrap')."
     )
 
 
@@ -203,8 +200,7 @@ def lone_cluster(model: ModelRecord) -> str:
         return ""
     return (
         f"The standard error of {listed(lone, 4)} may be too small: one {grouping.name} holds most "
-        "of the information on it. Compare with_se('bootstrap'), and transform the variable if "
-        "that cluster's values are extreme."
+        "of its information. Compare with_se('bootstrap'), or transform the variable."
     )
 
 

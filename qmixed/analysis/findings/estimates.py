@@ -33,12 +33,11 @@ def singularity(fit: Fit) -> str:
         return ""
     if point.at_boundary:
         return (
-            "Singular fit: the variance of the random effects is zero, so the clusters differ no "
-            "more than the errors explain. The fixed effects are those of an ordinary regression."
+            "Singular fit: the variance of the random effects is zero, so this is an "
+            "ordinary regression. The random part can be left out."
         )
     return (
-        "Singular fit: a random-effect variance is zero or a correlation is +1 or -1. A simpler "
-        "random part would fit as well."
+        "Singular fit: a variance is zero or a correlation is +1 or -1. Simplify the random part."
     )
 
 
@@ -93,7 +92,7 @@ def crossed_quantiles(fits: Sequence[Fit]) -> str:
     fitted = np.array([fit.point.beta @ design.X for fit in ordered]).T
     if not (crossed := int(crossing_counts(fitted).any(axis=1).sum())):
         return ""
-    level = " at level 0 (other levels were not checked)" if design.random else ""
+    level = " at level 0" if design.random else ""
     return (
         f"The fitted quantiles cross in {crossed} of {design.n_rows} rows{level}. See crossing(), "
         "and predict(rearrange=True)."

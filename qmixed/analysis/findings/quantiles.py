@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from qmixed.analysis.findings.merging import MEAN_QUANTILE
 from qmixed.analysis.findings.support import thin_tails
 from qmixed.analysis.prediction import linear_predictor
 from qmixed.arrays import Array
@@ -51,9 +52,8 @@ def small_clusters(fit: Fit) -> str:
     if spread_follows_level(fit):
         remedy = 'Transform the response, as summary() advises, and then use method="joint".'
     return (
-        f"A typical {grouping.name} has {typical:g} row(s), too few for this quantile. The fit "
-        "then follows each cluster's most extreme row and stops short of the true quantile, "
-        f"however many clusters there are. {remedy}"
+        f"A typical {grouping.name} has {typical:g} row(s), too few for this quantile, so "
+        f"the fit stops short of it. {remedy}"
     )
 
 
@@ -84,10 +84,8 @@ def _spread_words(fit: Fit) -> str:
     else:
         remedy = f"log1p({label}) or sqrt({label})"
     return (
-        f"The spread {'rises' if slope > 0 else 'falls'} with the clusters' level (score test, "
-        f"z = {z:.1f}). No estimator here allows for that, so these quantiles may be biased, the "
-        f"outer ones most. Fit a transform of the response: {remedy}. Quantiles pass back through "
-        "it exactly."
+        f"The spread {'rises' if slope > 0 else 'falls'} with the clusters' level (z = {z:.1f}), "
+        f"which biases every estimator here. Fit a transform of the response: {remedy}."
     )
 
 
@@ -142,15 +140,11 @@ def joint_differs(fit: Fit) -> str:
     if not clear.any():
         return ""
     k = int(np.argmax(clear * size * reach))
-    names = [
-        "the mean fitted quantile",
-        *(repr(fit.design.fixed.names[c]) for c in opinion.columns),
-    ]
+    names = [MEAN_QUANTILE, *(repr(fit.design.fixed.names[c]) for c in opinion.columns)]
     return (
-        f"These estimates are probably not the quantile: a joint fit puts {names[k]} about "
-        f"{size[k]:.2g} {'lower' if difference[k] > 0 else 'higher'}, which is "
-        f"{size[k] / error[k]:.1f} standard errors and more than chance explains. Small clusters, "
-        'skewed errors or a changing spread bias this estimator. Refit with method="joint".'
+        f"These estimates are probably not the quantile: a joint fit puts {names[k]} "
+        f"{size[k] / error[k]:.1f} standard errors away (about {size[k]:.2g} "
+        f'{"lower" if difference[k] > 0 else "higher"}). Refit with method="joint".'
     )
 
 
@@ -174,12 +168,11 @@ def blp_is_off(fit: Fit) -> str:
 
     if abs((linear := below("blp")) - tau) < margin:
         return ""
-    if abs(linear - tau) - abs((posterior := below("posterior")) - tau) < margin:
+    if abs(linear - tau) - abs(below("posterior") - tau) < margin:
         return ""
     return (
-        f"{linear:.0%} of the rows lie below their level-1 prediction, because the default ranef() "
-        "and predict(level=1) follow each cluster's mean, not its quantile. With "
-        f'kind="posterior" it is {posterior:.0%}; use that in ranef(), predict() and residuals().'
+        f"{linear:.0%} of the rows lie below their level-1 prediction, which follows each "
+        'cluster\'s mean. Give kind="posterior" to ranef(), predict() and residuals().'
     )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Labels
 from qmixed.design.expressions.dates import as_times
+from qmixed.design.matrices.censoring import LIMITS
 from qmixed.design.matrices.design import Design
 from qmixed.fitted.fit import Fit
 
@@ -92,6 +93,27 @@ def beyond_limit(fit: Fit) -> str:
         "The quantile lies mostly beyond the detection limit, so it rests on the other rows, and "
         "its errors are rough. Prefer a tau further from the limit."
     )
+
+
+def unknown_limits(fit: Fit) -> str:
+    """Find limits that were given for the censored rows alone, where Powell's fit needs them all.
+
+    A measured row whose quantile lies beyond its limit would otherwise pull the fit towards itself.
+    """
+    if fit.problem.censored is None or fit.estimator.joint:
+        return ""
+    rows = fit.problem.rows
+    fitted = fit.point.beta @ rows.X
+    for argument, side in LIMITS.items():
+        limits = getattr(rows, argument)
+        if limits is None or np.isfinite(limits[rows.censored == 0]).any():
+            continue
+        if (side * (fitted - limits) > 0).any():
+            return (
+                f"`{argument}` gives a limit for the censored rows only, which biases lqm(). Fill "
+                "in the limit that each measured row had too, or use the joint fit of lqmm()."
+            )
+    return ""
 
 
 def _looks_like_dropout(design: Design, codes: Array, sizes: Array) -> bool:

@@ -24,12 +24,11 @@ def few_clusters(model: ModelRecord) -> str:
         return ""
     remedy = ""
     if len(groupings[0].parts) == 1:
-        remedy = f"Consider factor({groupings[0].name}) as a fixed effect in its place."
+        remedy = f"Consider factor({groupings[0].name}) as a fixed effect."
     return (
-        f"{groupings[0].name!r} has only {groupings[0].n_levels} clusters. That is too few to "
-        "estimate their variance well, and the standard errors of terms that vary between them "
-        f"are rough. {remedy}"
-    )
+        f"{groupings[0].name!r} has only {groupings[0].n_levels} clusters, so their variance "
+        f"and the errors of terms that vary between them are rough. {remedy}"
+    ).strip()
 
 
 def thin_tails(model: ModelRecord) -> str:
@@ -42,7 +41,7 @@ def thin_tails(model: ModelRecord) -> str:
         return ""
     return (
         f"At tau = {listed(thin)}, fewer than {needed} of the {rows} rows are expected beyond the "
-        "quantile. That is too few for reliable estimates; use fewer terms, or a tau nearer 0.5."
+        "quantile, too few to rely on. Use fewer terms, or a tau nearer 0.5."
     )
 
 

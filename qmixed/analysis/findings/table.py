@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from qmixed.analysis.findings import errors, estimates, omissions, quantiles, responses, support
+from qmixed.analysis.findings.merging import merged
 from qmixed.design.data.kinds import Level
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
 from qmixed.fitted.fit import Fit, whole_model
@@ -30,6 +31,12 @@ def _checked(check: Check, record: Fit | ModelRecord) -> str:
     return record.findings[check.__name__]
 
 
+class Remark(NamedTuple):
+    words: str
+    taus: list[float]  # none if it is about the model as a whole
+    imputations: int  # in how many it was made
+
+
 @dataclass(frozen=True)
 class Finding:
     check: Check
@@ -45,27 +52,37 @@ class Finding:
         words = _checked(self.check, record)
         return "" if words and any(_checked(other, record) for other in self.unless) else words
 
-    def by_words(self, fits: Sequence[Fit]) -> dict[str, list[float]]:
-        """Return each distinct wording, with the quantiles that it applies to."""
+    def wordings(self, fits: Sequence[Fit]) -> list[tuple[str, list[float]]]:
+        """Return its words for the fits of one model, each with the quantiles that they concern."""
         if self.about == "fits":
-            return (
-                {words: []}
-                if len(fits) > 1 and len(fits[0].design.y) and (words := self.check(fits))
-                else {}
-            )
-        if self.about == "model":
-            model = fits[0].model if len(fits) == 1 else whole_model(fits)
-            return {words: []} if (words := self.words(model)) else {}
-        taus_by_words: dict[str, list[float]] = {}
-        for fit in fits:
-            if words := self.words(fit):
-                taus_by_words.setdefault(words, []).append(fit.tau)
-        return taus_by_words
+            can_tell = len(fits) > 1 and not fits[0].design.rows_withheld
+            said = [(self.check(fits) if can_tell else "", list[float]())]
+        elif self.about == "model":
+            said = [(self.words(fits[0].model if len(fits) == 1 else whole_model(fits)), [])]
+        else:
+            said = [(self.words(fit), [fit.tau]) for fit in fits]
+        return [(words, taus) for words, taus in said if words]
+
+    def remarks(self, by_imputation: Sequence[Sequence[Fit]]) -> list[Remark]:
+        """Say each thing once. A model that was fitted to one data set is a list of one."""
+        said = [
+            (words, taus, number)
+            for number, fits in enumerate(by_imputation)
+            for words, taus in self.wordings(fits)
+        ]
+        remarks = []
+        for note, alike in merged(words for words, _, _ in said).items():
+            levels = {tau for words, taus, _ in said if words in alike for tau in taus}
+            imputations = {number for words, _, number in said if words in alike}
+            remarks.append(Remark(note, sorted(levels), len(imputations)))
+        return remarks
 
 
 _TIES = errors.tied_responses
 _SPREAD = quantiles.spread_follows_level
+# Gravest first, as a summary gives them.
 FINDINGS = (
+    # The fit warns of these, since its numbers may be far off.
     Finding(
         estimates.not_converged,
         warning=ConvergenceWarning,
@@ -73,37 +90,41 @@ FINDINGS = (
         heading="NOT CONVERGED. ",
         announcement="The fit did not converge at tau = {taus}. {words}",
     ),
+    Finding(estimates.shortfall, warning=ConvergenceWarning, unless=(estimates.not_converged,)),
     Finding(estimates.estimators_caution, warning=ModelWarning, brief=True, unless=(_TIES,)),
     Finding(_TIES, warning=ModelWarning, brief=True),
     Finding(errors.zero_counts, warning=ModelWarning, brief=True),
-    Finding(estimates.singularity, brief=True, unless=(_TIES,)),
-    Finding(estimates.dominant_rows),
+    Finding(responses.unknown_limits, warning=ModelWarning, by_tau=False),
+    Finding(quantiles.small_clusters, warning=ModelWarning, unless=(_TIES,)),
+    Finding(support.single_rows, "model", ModelWarning),
+    Finding(support.thin_tails, "model", ModelWarning),
+    Finding(support.weights_as_copies, "model", ModelWarning),
+    Finding(support.few_clusters, "model", ModelWarning),
+    Finding(support.unidentified_covariance, "model", ModelWarning),
+    # The estimates are probably biased.
+    Finding(responses.piled_up, by_tau=False, unless=(_TIES,)),
+    Finding(responses.informative_visits, by_tau=False),
+    Finding(_SPREAD, by_tau=False, unless=(_TIES,)),
+    Finding(quantiles.joint_differs, unless=(_TIES, _SPREAD)),
+    Finding(omissions.missing_slope, by_tau=False, unless=(_TIES,)),
+    Finding(omissions.streaks_in_residuals, by_tau=False, unless=(_TIES,)),
+    Finding(omissions.uneven_shape, by_tau=False, unless=(_TIES, _SPREAD)),
     Finding(estimates.smooth_misses_end),
     Finding(estimates.tight_basis),
     Finding(estimates.rule_error),
-    Finding(estimates.shortfall, warning=ConvergenceWarning, unless=(estimates.not_converged,)),
-    Finding(responses.piled_up, by_tau=False, unless=(_TIES,)),
     Finding(responses.beyond_limit),
-    Finding(responses.informative_visits, by_tau=False),
-    Finding(quantiles.small_clusters, warning=ModelWarning, unless=(_TIES,)),
-    Finding(_SPREAD, by_tau=False, unless=(_TIES,)),
-    Finding(quantiles.joint_differs, unless=(_TIES, _SPREAD)),
-    Finding(omissions.streaks_in_residuals, by_tau=False, unless=(_TIES,)),
-    Finding(omissions.missing_slope, by_tau=False, unless=(_TIES,)),
-    Finding(omissions.uneven_variance, by_tau=False, unless=(_TIES,)),
-    Finding(omissions.uneven_shape, by_tau=False, unless=(_TIES, _SPREAD)),
-    Finding(quantiles.blp_is_off, unless=(_TIES,)),
-    Finding(errors.many_solutions, unless=(_TIES,)),
+    # Their errors are doubtful.
     Finding(errors.doubtful_errors, unless=(_TIES,)),
     Finding(errors.few_changers, unless=(_TIES,)),
     Finding(errors.lone_cluster, "model"),
+    # The rest needs care in reading.
     Finding(support.curves_apart, "model"),
-    Finding(support.few_clusters, "model", ModelWarning),
-    Finding(support.thin_tails, "model", ModelWarning),
-    Finding(support.single_rows, "model", ModelWarning),
-    Finding(support.weights_as_copies, "model", ModelWarning),
-    Finding(support.unidentified_covariance, "model", ModelWarning),
+    Finding(omissions.uneven_variance, by_tau=False, unless=(_TIES,)),
+    Finding(estimates.dominant_rows),
+    Finding(quantiles.blp_is_off, unless=(_TIES,)),
     Finding(estimates.crossed_quantiles, "fits"),
+    Finding(estimates.singularity, brief=True, unless=(_TIES,)),
+    Finding(errors.many_solutions, unless=(_TIES,)),
 )
 MARGINAL = Finding(quantiles.marginal_is_off, warning=ModelWarning)
 
@@ -117,39 +138,45 @@ def warn_of_model(model: ModelRecord) -> None:
 def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) -> None:
     """Warn once of each finding, however many quantiles it applies to."""
     for finding in findings:
-        if finding.about == "fit" and finding.warning and (by_words := finding.by_words(fits)):
-            (words, first), *others = by_words.items()
-            text = finding.announcement.format(taus=listed(first), words=words)
-            if others:
-                taus = listed(tau for _, levels in others for tau in levels)
-                text += f" Likewise at tau = {taus}; see summary()."
-            warn(text, finding.warning)
+        if finding.about == "fit" and finding.warning and (remarks := finding.remarks([fits])):
+            sentences = [
+                finding.announcement.format(taus=listed(remark.taus, 20), words=remark.words)
+                for remark in remarks
+            ]
+            warn(" ".join(sentences), finding.warning)
 
 
-def _worded(finding: Finding, fits: Sequence[Fit], condensed: bool) -> list[str]:
-    wordings = list(finding.by_words(fits).items())
-    notes = []
-    for words, taus in wordings:
-        note = finding.heading + words
-        if finding.about == "fit" and len(fits) > 1 and (finding.by_tau or len(taus) < len(fits)):
-            note = f"At tau = {listed(taus, 20)}: {note}"
-        notes.append(note)
-    if condensed and len(wordings) > 1:
-        others = sorted(tau for _, taus in wordings[1:] for tau in taus)
-        return [f"{notes[0]} Likewise at tau = {listed(others, 20)}."]
+def _note(finding: Finding, remark: Remark, n_taus: int, n_imputations: int) -> str:
+    places = []
+    if remark.imputations < n_imputations:
+        places.append(f"in {remark.imputations} of {n_imputations} imputations")
+    if remark.taus and n_taus > 1 and (finding.by_tau or len(remark.taus) < n_taus):
+        places.append(f"at tau = {listed(remark.taus, 20)}")
+    note = finding.heading + remark.words
+    return f"{', '.join(places).capitalize()}: {note}" if places else note
+
+
+def notes_over(
+    by_imputation: Sequence[Sequence[Fit]],
+    brief: bool = False,
+    about: Sequence[str] = ("model", "fit", "fits"),
+) -> list[str]:
+    """Say each finding once, with the quantiles and the imputations that it concerns."""
+    notes = [
+        _note(finding, remark, len(by_imputation[0]), len(by_imputation))
+        for finding in FINDINGS
+        if (finding.brief or not brief) and finding.about in about
+        for remark in finding.remarks(by_imputation)
+    ]
+    if not brief:
+        notes += dict.fromkeys(note for fits in by_imputation for note in fits[0].design.notes)
     return notes
 
 
 def notes_of(
-    fits: Sequence[Fit],
-    brief: bool = False,
-    about: Sequence[str] = ("model", "fit", "fits"),
-    condensed: bool = False,
+    fits: Sequence[Fit], brief: bool = False, about: Sequence[str] = ("model", "fit", "fits")
 ) -> list[str]:
-    """Say each note once, with its quantiles; if ``condensed``, in its first wording only."""
-    chosen = [entry for entry in FINDINGS if (entry.brief or not brief) and entry.about in about]
-    notes = [note for finding in chosen for note in _worded(finding, fits, condensed)]
-    return notes if brief else notes + fits[0].design.notes
+    return notes_over([fits], brief, about)
 
 
 def warn_of_level(fits: Sequence[Fit], level: Level | None) -> None:
@@ -161,7 +188,7 @@ def warn_of_level(fits: Sequence[Fit], level: Level | None) -> None:
 def warned_of(fit: Fit) -> bool:
     """Tell whether the fit has a finding that comes with a warning."""
     return any(
-        finding.by_words([fit])
+        finding.wordings([fit])
         for finding in FINDINGS
         if finding.warning and finding.about == "fit"
     )

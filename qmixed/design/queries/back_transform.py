@@ -172,6 +172,11 @@ def _columns_in(expression: Expression, node: ast.expr) -> list[str]:
     return [expression.columns[name] for name in names if name in expression.columns]
 
 
+def _as_written(expression: Expression, node: ast.expr) -> str:
+    names = expression.columns | expression.builtins
+    return re.sub(r"\b_\d+\b", lambda match: names.get(match[0], "…"), ast.unparse(node))
+
+
 def _closed_form(expression: Expression) -> tuple[WayBack, ast.expr] | None:
     """Peel the response down to a column, or to a combination of columns such as ``y/area``."""
     node = syntax_tree(expression.source)
@@ -189,9 +194,24 @@ def _closed_form(expression: Expression) -> tuple[WayBack, ast.expr] | None:
             return None
         steps += undone[0]
         node = undone[1]
-    names = expression.columns | expression.builtins
-    label = re.sub(r"\b_\d+\b", lambda match: names.get(match[0], "…"), ast.unparse(node))
-    return WayBack(tuple(steps), label), node
+    return WayBack(tuple(steps), _as_written(expression, node)), node
+
+
+def outer_logarithm(expression: Expression) -> tuple[float, str] | None:
+    """Return k if a difference d of a logged response is a ratio exp(k·d) of its argument.
+
+    The argument's text comes too, unless its ratios are those of the columns, as with ``y/100``.
+    """
+    closed = _closed_form(expression)
+    if closed and closed[0].log_rate is not None and not closed[0].is_shifted_log:
+        return closed[0].log_rate, ""
+    node = syntax_tree(expression.source)
+    undone = _undo_call(expression, node) if isinstance(node, ast.Call) else None
+    if undone is None or (rate := WayBack(tuple(undone[0]), "").log_rate) is None:
+        return None
+    steps, argument = undone
+    is_log1p = len(steps) > 1
+    return rate, _as_written(expression, argument) + (" + 1" if is_log1p else "")
 
 
 def _forward(expression: Expression, name: str, values: Array) -> Array:

@@ -18,6 +18,7 @@ def load() -> SimpleNamespace:
     from qmixed.reports.plots.charts import chart_diagnostics, chart_figure
     from qmixed.reports.plots.checks import diagnostics, traces
     from qmixed.reports.plots.coefficients import coefficients
+    from qmixed.reports.plots.contrasts import contrast_figure
     from qmixed.reports.plots.curves import curves
     from qmixed.reports.plots.forecasts import forecast_band
     from qmixed.reports.plots.intervals import caterpillar, forest
@@ -27,6 +28,7 @@ def load() -> SimpleNamespace:
             plot.__name__: plot
             for plot in (
                 coefficients,
+                contrast_figure,
                 curves,
                 caterpillar,
                 diagnostics,

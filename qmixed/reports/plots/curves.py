@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,8 @@ from qmixed.design.data.kinds import Cell, Frame, Level
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import way_back
 from qmixed.design.queries.grids import column_named, is_categorical, levels_of, typical_value
-from qmixed.exceptions import ArgumentError, listed
-from qmixed.fitted.fit import Fit
+from qmixed.exceptions import ArgumentError, check_option, listed
+from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.randomness import stream
 from qmixed.reports.plot_arguments import Target
 from qmixed.reports.plots.canvas import (
@@ -42,7 +42,14 @@ from qmixed.reports.plots.canvas import (
     tau_styles,
 )
 
-Panel = tuple[str, Array, Cell]  # its title, its rows, and the values that it fixes
+BAND = "95% band"
+Across: TypeAlias = pd.Series | Array  # places on the horizontal axis
+
+
+class Panel(NamedTuple):
+    title: str
+    rows: Array
+    values: Cell  # that it fixes
 
 
 def default_x(design: Design, x: str | None) -> str | None:
@@ -76,16 +83,16 @@ def _cluster_panels(design: Design, factor: int, groups: Any, x: str) -> list[Pa
             for name in part.grouping.columns
             if name != x
         }
-        panels.append((f"{grouping.name} {labels[code]}", rows, fixed))
+        panels.append(Panel(f"{grouping.name} {labels[code]}", rows, fixed))
     return panels
 
 
 def _level_panels(design: Design, by: str | None) -> list[Panel]:
     if by is None:
-        return [("", np.arange(design.n_rows), {})]
+        return [Panel("", np.arange(design.n_rows), {})]
     labels = as_labels(design.data[by]).in_use()
     return [
-        (f"{by} = {level}", np.flatnonzero(labels.codes == k), {by: level})
+        Panel(f"{by} = {level}", np.flatnonzero(labels.codes == k), {by: level})
         for k, level in enumerate(levels_of(design, by))
     ]
 
@@ -123,7 +130,7 @@ def _points(fits: Sequence[Fit], rows: Array, held: Cell, level: Level, used: li
 
 
 def _choose_panels(
-    fit: Fit, x: str, by: str | None, level: Level | None, groups: Any, ax: Target | None
+    fit: Fit, x: str, by: str | None, level: Level | None, groups: Any, may_divide: bool
 ) -> tuple[list[Panel], str | None, Level, list[int]]:
     """Return the panels, the variable that divides them, the level, and the factors drawn."""
     design = fit.design
@@ -137,7 +144,7 @@ def _choose_panels(
         return _cluster_panels(design, k, groups, x), factors[k], level, used
     if by is not None:
         by = column_named(design, "by", by)
-    elif ax is None:
+    elif may_divide:
         few = (
             name
             for name in design.fixed.columns
@@ -205,67 +212,155 @@ def _remark(design: Design, level: Level, used: list[int], others: list[str]) ->
     return f"Points are adjusted: {' and '.join(removed)} are taken out" if removed else ""
 
 
+class _Curves:
+    """Draws the rows of one panel, and the fitted quantiles at that panel's values."""
+
+    def __init__(
+        self,
+        fits: Sequence[Fit],
+        x: str,
+        by: str | None,
+        level: Level,
+        used: list[int],
+        back_transform: bool,
+    ) -> None:
+        design = fits[0].design
+        self.fits = fits
+        self.design = design
+        self.x = x
+        self.level = level
+        self.used = used
+        self.back_transform = back_transform
+        self.back = way_back(design, back_transform)
+        self.factors = [design.random[k].grouping.name for k in used] or None
+        self.typical = {name: typical_value(design, name) for name in design.data if name != x}
+        offsets = [name for term in design.offsets for name in term.columns.values()]
+        self.others = [
+            name for name in dict.fromkeys([*design.fixed.columns, *offsets]) if name not in (x, by)
+        ]
+        self.is_categorical = is_categorical(design, x)
+        self.kind: Style = {"linestyle": "none"} if self.is_categorical else {"marker": "none"}
+        self.has_moved_points = False
+
+    def points(self, panel: Axes, part: Panel, style: Style) -> tuple[pd.DataFrame, Across]:
+        """Draw the rows. Return the made-up rows along x, and where those stand."""
+        design = self.design
+        shown = some_rows(part.rows)
+        held = self.typical | part.values
+        grid, across, places = _axis(design, self.x, part.rows, shown, panel)
+        others = {name: held[name] for name in self.others}
+        y = _points(self.fits, shown, others, self.level, self.used)
+        self.has_moved_points |= not np.allclose(y, design.y[shown], 0, 1e-8 * design.y.std())
+        look = restyled(style, s=5) if len(shown) > 500 else style
+        scatter(panel, places, self.back(y), design.rows.take(shown).censored, **look)
+        constant = {name: [value] * len(grid) for name, value in held.items()}
+        return pd.DataFrame({self.x: grid, **constant}), across
+
+    def heights(self, new: pd.DataFrame) -> Array:
+        return self.back(predict_each(self.fits, new, self.level, self.factors).to_numpy().T)
+
+    def lines(self, panel: Axes, new: pd.DataFrame, across: Across, styles: list[Style]) -> None:
+        for curve, style in zip(self.heights(new), styles, strict=True):
+            panel.plot(across, curve, **style | self.kind)
+
+    def bands(self, panel: Axes, new: pd.DataFrame, across: Across, colours: list[str]) -> None:
+        is_labelled = BAND in panel.get_legend_handles_labels()[1]
+        for fit, colour in zip(with_default_errors(self.fits), colours, strict=True):
+            band = interval([fit], new, self.level, 0.05, self.factors, "t", self.back_transform)
+            look: Style = {"color": colour, "label": None if is_labelled else BAND}
+            if self.is_categorical:
+                panel.vlines(across, band["lower"], band["upper"], **look)
+            else:
+                shade: Style = {"alpha": 0.2 / len(self.fits) ** 0.5, "linewidth": 0}
+                panel.fill_between(across, band["lower"], band["upper"], **look, **shade)
+            is_labelled = True
+
+
 def curves(
     fits: Sequence[Fit],
     x: str | None,
     by: str | None,
     level: Level | None,
     groups: Any,
+    bands: bool | None,
+    overlay: bool,
     back_transform: bool,
     ax: Target | None,
 ) -> Figure | Target:
     design = fits[0].design
-    back = way_back(fits[0].design, back_transform)
     design.require_rows()
+    check_option("bands", bands, (True, False, None))
+    check_option("overlay", overlay, (True, False))
     if (x := default_x(design, x)) is None:
         raise ArgumentError(
             "The model has no covariate to draw against. Use plot_ranef() or plot()."
         )
-    panels, by, level, used = _choose_panels(fits[0], x, by, level, groups, ax)
+    parts, by, level, used = _choose_panels(fits[0], x, by, level, groups, ax is None or overlay)
     chosen_factors(fits[0], level, None)
-    clusters = by in [part.grouping.name for part in design.random]
-    names = [design.random[k].grouping.name for k in used] or None
-    typical = {name: typical_value(design, name) for name in design.data if name != x}
-    offsets = [name for term in design.offsets for name in term.columns.values()]
-    others = [
-        name for name in dict.fromkeys([*design.fixed.columns, *offsets]) if name not in (x, by)
-    ]
-    categorical = is_categorical(design, x)
-    taus = sorted(fit.tau for fit in fits)
-    chart = len(fits) > 1 and fits[0].estimator.front_end == "lqm" and not categorical
-    canvas = Canvas(len(panels), ax, (2.5, 2.1) if clusters else (4.4, 3.6), share=True)
-    dots: Style = (
-        {"s": 22, "color": "black"} if clusters else {"s": 16, "color": GREY, "alpha": 0.5}
-    )
-    line: Style = {"linestyle": "none"} if categorical else {"marker": "none"}
+    if overlay and not 1 < len(parts) <= len(COLOURS):
+        raise ArgumentError(
+            f"`overlay` draws 2 to {len(COLOURS)} levels together, and there are {len(parts)}. "
+            "Name such a factor in `by`."
+        )
+    drawer = _Curves(fits, x, by, level, used, back_transform)
+    if bands is None:
+        bands = len(fits) == 1 and bool(design.fixed.smooths) and not drawer.is_categorical
+    of_clusters = by in [part.grouping.name for part in design.random]
+    is_chart = len(fits) > 1 and fits[0].estimator.front_end == "lqm" and not drawer.is_categorical
+    if overlay:
+        canvas = Canvas(1, ax, (6.4, 4.4))
+        _draw_together(canvas.panels[0], drawer, parts, bands)
+    else:
+        canvas = Canvas(len(parts), ax, (2.5, 2.1) if of_clusters else (4.4, 3.6), share=True)
+        _draw_apart(canvas.panels, drawer, parts, bands, of_clusters, is_chart)
+    canvas.label(x, drawer.back.label or design.response.label)
+    held = {} if of_clusters else {name: drawer.typical[name] for name in drawer.others}
+    remark = _remark(design, level, used, drawer.others) if drawer.has_moved_points else ""
+    has_legend = overlay or not is_chart
+    return canvas.finish(_title(design, level, is_chart, held), has_legend, remark)
+
+
+def _draw_together(panel: Axes, drawer: _Curves, parts: list[Panel], bands: bool) -> None:
+    """On a shared panel the colour tells the level, and the dashes the quantile."""
+    of_taus = tau_styles(drawer.fits)
+    for k, (part, colour) in enumerate(zip(parts, COLOURS, strict=False)):
+        new, across = drawer.points(panel, part, {"s": 12, "color": colour, "alpha": 0.25})
+        if drawer.is_categorical:
+            across = across + 0.3 * (k - (len(parts) - 1) / 2) / len(parts)
+        styles = [restyled(style, color=colour, label="") for style in of_taus]
+        styles[0]["label"] = literal(part.title)
+        drawer.lines(panel, new, across, styles)
+        if bands:
+            drawer.bands(panel, new, across, [colour] * len(styles))
+    for style in of_taus:  # These lines are for the legend alone.
+        panel.plot([], [], **restyled(style, color=GREY) | drawer.kind)
+
+
+def _draw_apart(
+    panels: list[Axes],
+    drawer: _Curves,
+    parts: list[Panel],
+    bands: bool,
+    of_clusters: bool,
+    is_chart: bool,
+) -> None:
+    dots: Style = {"s": 16, "color": GREY, "alpha": 0.5}
+    if of_clusters:
+        dots = {"s": 22, "color": "black"}
+    styles = tau_styles(drawer.fits)
+    taus = sorted(fit.tau for fit in drawer.fits)
     ends = []
-    moved = False
-    for panel, (title, rows, fixed) in zip(canvas.panels, panels, strict=True):
-        shown = some_rows(rows)
-        held = typical | fixed
-        grid, across, points = _axis(design, x, rows, shown, panel)
-        y = _points(fits, shown, {name: held[name] for name in others}, level, used)
-        moved |= not np.allclose(y, design.y[shown], rtol=0, atol=1e-8 * design.y.std())
-        look = restyled(dots, s=5) if len(shown) > 500 else dots
-        scatter(panel, points, back(y), design.rows.take(shown).censored, **look)
-        new = pd.DataFrame({x: grid, **{name: [value] * len(grid) for name, value in held.items()}})
-        fitted = back(predict_each(fits, new, level, names).to_numpy().T)
-        if chart:
-            _draw_chart(panel, across, fitted, taus)
-            ends.append((pd.Series(across).iloc[-1], np.sort(fitted[:, -1])))
+    for panel, part in zip(panels, parts, strict=True):
+        new, across = drawer.points(panel, part, dots)
+        if is_chart:
+            heights = drawer.heights(new)
+            _draw_chart(panel, across, heights, taus)
+            ends.append((pd.Series(across).iloc[-1], np.sort(heights[:, -1])))
         else:
-            for curve, style in zip(fitted, tau_styles(fits), strict=True):
-                panel.plot(across, curve, **style | line)
-        if len(fits) == 1 and design.fixed.smooths and not categorical:
-            band = interval(fits, new, level, 0.05, names, "t", back_transform)
-            shade: Style = {"color": COLOURS[0], "alpha": 0.2, "linewidth": 0, "label": "95% band"}
-            panel.fill_between(across, band["lower"], band["upper"], **shade)
-        panel.set_title(literal(title, 24 if clusters else 40), fontsize="medium")
-    for panel, (end, heights) in zip(canvas.panels, ends, strict=False):
+            drawer.lines(panel, new, across, styles)
+        if bands:
+            drawer.bands(panel, new, across, [GREY if is_chart else s["color"] for s in styles])
+        panel.set_title(literal(part.title, 24 if of_clusters else 40), fontsize="medium")
+    for panel, (end, heights) in zip(panels, ends, strict=False):
         panel.margins(x=0.09)
         label_ends(panel, end, heights, list(map(ordinal, taus)))
-    canvas.label(x, back.label or design.response.label)
-    title = _title(
-        design, level, chart, {} if clusters else {name: typical[name] for name in others}
-    )
-    return canvas.finish(title, not chart, _remark(design, level, used, others) if moved else "")
