@@ -108,7 +108,7 @@ def intervals():
     print("Share of the 3rd, 50th and 97th curves inside their 95% intervals; 60 samples")
     for truth, ages in ((weight, (0, 18)), (bmi, (5, 18))):
         grid = np.linspace(ages[0] + 0.1, ages[1] - 0.1, 60)
-        for rows, visits in ((500, 1), (2500, 1), (2500, 5), (600, 10)):
+        for rows, visits in ((500, 1), (2500, 1), (2500, 5), (600, 10), (240, 8)):
             covered = []
             for seed in range(60):
                 data = children(seed, rows, truth, ages, visits)

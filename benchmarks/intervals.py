@@ -165,7 +165,7 @@ def null_change(seed, changers, tau):
     data = {"g": g, "t": t, "moved": 1.0 * moved, "y": y}
     fit = lqmm("y ~ t + moved + (1 | g)", data=data, tau=tau)
     joint = fit.update(method="joint")
-    noted = any("of the clusters, whose rows" in note for note in fit.summary().notes)
+    noted = any("'moved' may be too small" in note for note in fit.summary().notes)
     return fit.pvalues["moved"] < 0.05, joint.pvalues["moved"] < 0.05, noted
 
 

@@ -12,9 +12,11 @@ from qmixed.exceptions import StorageError
 __all__ = [
     "load_bcg",
     "load_bodyweight",
+    "load_btheb",
     "load_cholesterol",
     "load_engel",
     "load_epil",
+    "load_gag",
     "load_mathachieve",
     "load_orthodont",
     "load_oxboys",
@@ -22,6 +24,7 @@ __all__ = [
     "load_penicillin",
     "load_rats",
     "load_sleepstudy",
+    "load_uti",
 ]
 
 _CHOLESTEROL = "Cholesterol.txt"
@@ -231,6 +234,62 @@ def load_bcg() -> pd.DataFrame:
     (13, 7)
     """
     return _bundled("bcg")
+
+
+def load_btheb() -> pd.DataFrame:
+    """Load a trial of computer-based therapy for depression (Proudfoot et al., 2003; R's HSAUR).
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of 100 patients: ``id``, ``treatment`` (BtheB, "Beat the Blues", or TAU,
+        treatment as usual), ``drug`` (antidepressants), the episode's ``length``, and the Beck
+        Depression Inventory before treatment (``bdi.pre``) and at four visits (``bdi.2m`` to
+        ``bdi.8m``), many of which are missing.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_btheb().shape
+    (100, 9)
+    """
+    return _bundled("btheb")
+
+
+def load_uti() -> pd.DataFrame:
+    """Load HIV viral loads after treatment was interrupted (Saitoh et al., 2008; R package lmec).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``Patid`` (72 children and adolescents), ``Days.after.TI``, the planned month ``Fup``, and
+        ``RNA`` (copies/mL; missing at 11 visits). Where ``RNAcens`` is 1 or 2, ``RNA`` is the
+        assay's lower or upper limit, and the true value lies beyond it.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_uti().shape
+    (373, 5)
+    """
+    return _bundled("uti")
+
+
+def load_gag() -> pd.DataFrame:
+    """Load glycosaminoglycans in the urine of 314 children (Prosser; R package MASS).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``Age`` (years, 0 to 17) and the concentration ``GAG``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_gag().shape
+    (314, 2)
+    """
+    return _bundled("gag")
 
 
 def _fetch_cholesterol() -> Path:

@@ -113,3 +113,38 @@ def skewed(seed=0, clusters=200, rows=4, law=CHI2, spread=0):
     return pd.DataFrame(
         {"g": g, "x": x, "y": x + random.normal(size=clusters)[g] + (1 + spread * x) * e}
     )
+
+
+def in_streaks(seed=0, people=200, rows=8, rho=0.6, log_sd=0.0):
+    """Draw y = x + u + s·e, where e has SD 1 and follows an AR(1) in t, and s is each person's."""
+    random = np.random.default_rng(seed)
+    e = random.normal(size=(people, rows))
+    for j in range(1, rows):
+        e[:, j] = rho * e[:, j - 1] + np.sqrt(1 - rho**2) * e[:, j]
+    g = np.repeat(np.arange(people), rows)
+    x, s = random.uniform(size=len(g)), np.exp(log_sd * random.normal(size=people))[g]
+    y = x + random.normal(size=people)[g] + s * e.ravel()
+    t = np.tile(np.arange(rows), people)
+    return pd.DataFrame({"g": g, "t": t, "x": x, "s": s, "e": e.ravel(), "y": y})
+
+
+def weight_at(z, age):
+    """Return a made-up weight, which doubles in the first months of life."""
+    return (3.4 + 7 * (1 - np.exp(-2 * age)) + 2 * age + 0.06 * age**2) * np.exp(0.13 * z)
+
+
+def children(seed=0, rows=1500, truth=weight_at, ages=(0, 18), visits=1):
+    random = np.random.default_rng(seed)
+    g, age = np.arange(rows) // visits, random.uniform(*ages, rows)
+    z = 0.8 * random.normal(size=rows)[g] + 0.6 * random.normal(size=rows)
+    return pd.DataFrame({"g": g, "age": age, "z": z, "y": truth(z, age)})
+
+
+def notes_of(fit):
+    return " ".join(fit.summary().notes)
+
+
+def slopes_of(function, point, step=1e-5):
+    """Return the gradient of a function by central differences."""
+    moves = step * np.eye(len(point))
+    return np.array([function(point + move) - function(point - move) for move in moves]) / 2 / step

@@ -28,6 +28,7 @@ def study():
         item=item,
         visit=np.tile([0, 1, 3, 4, 7], 48),
         copies=1 + data.g % 3,
+        limit=-2.0 + data.g % 2,
         share=0.5 + data.g % 4,
     )
 
@@ -38,6 +39,7 @@ TAUS = [0.3, 0.7]
 LOGIT = "log(score / (100 - score))"
 JOINT = {"method": "joint"}
 COPIES = {"weights": "copies", "weights_kind": "frequency"}
+LIMITS = {"censor_below": "limit", "censor_above": 5}
 OPTIONS = {
     "lqm": (lqm, "y ~ x + f", {}),
     "lqm group": (lqm, "y ~ x + f", {"group": "g", "weights": "share"}),
@@ -56,6 +58,12 @@ OPTIONS = {
     "joint smooth": (lqmm, "y ~ s(x, k=5) + f + (1 | g)", JOINT | {"weights": "share"}),
     "joint nested": (lqmm, "y ~ x + f + (1 | site/g)", JOINT),
     "joint crossed": (lqmm, "y ~ x + f + (1 | g) + (1 | item)", JOINT),
+    "joint time": (lqmm, f"{LOGIT} ~ x + f + (x || g)", {"time": "visit", **COPIES}),
+    "joint time nested": (lqmm, "y ~ s(x, k=5) + f + (1 | site/g)", {"time": "visit"}),
+    "joint limits": (lqmm, "y ~ x + f + offset(b) + (x || g)", LIMITS | COPIES),
+    "joint limits nested": (lqmm, "y ~ s(x, k=5) + f + (1 | site/g)", LIMITS),
+    "joint limits crossed": (lqmm, "y ~ x + f + (1 | g) + (1 | item)", LIMITS),
+    "lqm limits": (lqm, "y ~ x + f", {"group": "g", "weights": "share", **LIMITS}),
     "nlmm": (nlmm, "y ~ x + f + (1 | g)", {"model": "NN", "correlation": "ar1", "time": "visit"}),
 }
 
@@ -177,7 +185,10 @@ def check_save_without_rows(option, folder):
 def check_cross_validate(option, _):
     fit = last(fitted(option))
     scores = cross_validate(fit, folds=3).iloc[0]
-    r = fit.resid
+    rows = used(fit)
+    bounds = (rows.limit, 5) if "limits" in option else (None, None)
+    y = pd.Series(fit.model.endog, rows.index)
+    r = y - fit.fittedvalues.clip(*bounds)
     within = np.average(r * (fit.tau - (r < 0)), weights=weights_of(option, used(fit)))
     assert 0.9 * within < scores.loss < 1.8 * within
     assert abs(scores.below - fit.tau) < 0.15
@@ -195,17 +206,19 @@ def check_forecast(option, _):
     ahead = NEW.assign(visit=9)
     response = "score" if LOGIT in OPTIONS[option][1] else "y"
     ahead[response] = fit.forecast(ahead, back_transform=True)
-    np.testing.assert_allclose(fit.centile(ahead).centile, 100 * fit.tau, atol=1e-3)
+    np.testing.assert_allclose(fit.centile(ahead).centile.dropna(), 100 * fit.tau, atol=1e-3)
 
 
 def check_plots(option, _):
     fits = fitted(option)
     assert fits.plot_fit("x", back_transform=True).axes[0].get_xlabel() == "x"
+    drawn = fits.plot_contrasts("f").axes[0].lines[0].get_ydata()[-1]
+    assert drawn == pytest.approx(last(fits).params["f[T.b]"])
     assert "Calibration" in fits.plot_diagnostics().axes[0].get_title()
 
 
 STEPS = {name[6:]: step for name, step in globals().items() if name.startswith("check_")}
-REFUSED = {}
+REFUSED = {("joint limits crossed", "bootstrap"): "default errors"}
 for option, (front_end, _, _) in OPTIONS.items():
     if not option.startswith("joint"):
         REFUSED[option, "forecast"] = 'method="joint"'

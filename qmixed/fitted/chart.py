@@ -60,16 +60,19 @@ def age_of(design: Design) -> str:
     )
 
 
-def _check(design: Design) -> None:
-    if design.offsets:
-        raise ArgumentError("A chart takes no offset. Subtract it from the response.")
-    rows = len(design.rows) if design.copies is None else design.copies.sum()
-    needed = max(FEWEST_ROWS, ROWS_FOR_A_COEFFICIENT * len(design.fixed.plain_columns))
+def require_rows(rows: float, needed: int) -> None:
     if rows < needed:
         raise DataError(
             f"A chart with these terms needs at least {needed} rows, and there are {rows:g}. Add "
             "rows, or fit single quantiles with lqm()."
         )
+
+
+def _check(design: Design) -> None:
+    if design.offsets:
+        raise ArgumentError("A chart takes no offset. Subtract it from the response.")
+    rows = len(design.rows) if design.copies is None else design.copies.sum()
+    require_rows(rows, max(FEWEST_ROWS, ROWS_FOR_A_COEFFICIENT * len(design.fixed.plain_columns)))
     if (values := len(np.unique(design.y[:ROWS_TO_CHOOSE]))) < 5 and len(np.unique(design.y)) < 5:
         raise DataError(
             f"{design.response.label!r} has only {values} distinct value(s), too few for centile "
@@ -158,7 +161,7 @@ def fit_chart(design: Design, taus: tuple[float, ...], age: str) -> ChartRecord:
             problem = _problem(design, bounds)
             scoring = Scoring(problem, rough.scale, rough.terms)
             solution = scoring.solve(rough.coefficients, rough.smoothing.ridge, FINE)
-            curves = centile_curves(problem, solution, bounds)
+            curves = centile_curves(scoring, solution, bounds)
         except np.linalg.LinAlgError as error:
             raise DataError(
                 f"The spread of {design.response.label!r} vanishes at some {age}, so it has no "

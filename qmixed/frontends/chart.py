@@ -7,13 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from qmixed.analysis.findings.charts import NOT_CONVERGED, chart_notes
+from qmixed.analysis.findings.support import unconfirmed_copies
 from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
+from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.expressions.smooths import DEFAULT_KNOTS
-from qmixed.exceptions import ConvergenceWarning, warn
+from qmixed.exceptions import ConvergenceWarning, ModelWarning, warn
 from qmixed.fitted.call import Call
-from qmixed.fitted.chart import age_of, fit_chart
+from qmixed.fitted.chart import FEWEST_ROWS, age_of, fit_chart, require_rows
 from qmixed.frontends.arguments import explains_calls
 from qmixed.results.chart import Chart
 from qmixed.taus import Taus, read_taus
@@ -74,6 +76,8 @@ def centile_chart(
     """
     call = Call.of("centile_chart", locals())
     taus = read_taus(tau)
+    if weights is None:  # Otherwise the basis of a smooth would be the first to complain.
+        require_rows(len(Table(data)), FEWEST_ROWS)
     request = Request(
         formula,
         data,
@@ -93,6 +97,8 @@ def centile_chart(
         design = build_design(request)
     finally:
         DEFAULT_KNOTS.reset(token)
+    if words := unconfirmed_copies(design):
+        warn(words, ModelWarning)
     record = fit_chart(design, taus if isinstance(taus, tuple) else (taus,), age_of(design))
     if not record.converged:
         warn(NOT_CONVERGED, ConvergenceWarning)

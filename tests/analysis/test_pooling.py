@@ -92,3 +92,26 @@ def test_bases_that_move_with_the_imputation_are_named():
     assert pool([lqm("y ~ x + ns(k, 3)", own) for own in COPIES]).m == 5
     with pytest.raises(ArgumentTypeError, match="list of two or more"):
         pool(FITS[0])
+
+
+def test_contrasts_slopes_and_predictions_follow_rubins_rules():
+    pooled = pool(FITS)
+    for answer, name in [
+        (pooled.contrasts("f", adjust="none").pairwise.iloc[3], "f[T.b]"),
+        (pooled.slopes("x").iloc[1], "x"),
+    ]:
+        row = pooled[0.6].tidy().set_index("term").loc[name]
+        for column in ("tau", "estimate", "std_error", "p_value", "conf_low"):
+            assert answer[column] == pytest.approx(row[column])
+    band = pooled.predict_interval({"x": [0], "f": ["a"]})[0.6]
+    np.testing.assert_allclose(band[["lower", "upper"]], pooled[0.6].conf_int()[:1])
+
+
+def test_the_summary_does_not_depend_on_the_order_of_the_fits():
+    random = np.random.default_rng(0)
+    u, e = random.normal(size=60)[DATA.g], random.exponential(size=300) - 1
+    tries = [DATA.assign(y=u + e), DATA.assign(y=u - e), DATA.assign(y=(u + e).clip(-1.5))]
+    fits = [lqmm("y ~ (1 | g)", data, method="joint") for data in tries]
+    text = str(pool(fits).summary())
+    assert text == str(pool(fits[::-1]).summary()) == str(pool([*fits[1:], fits[0]]).summary())
+    assert "In 1 of 3 imputations" in text and "strongly" not in str(pool(fits[:2]).summary())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from statsmodels.stats.multitest import multipletests
 from support import clustered, record
 
 from qmixed import ArgumentError, DataError, datasets, lqm, lqmm
@@ -79,3 +80,26 @@ def test_slopes_pass_over_jumps_and_name_what_has_none():
 def test_slopes_follow_the_units(unit):
     found = [lqm("y ~ bs(x, 4)", DATA.assign(x=(DATA.x + 2000) * u)).slopes("x") for u in (1, unit)]
     np.testing.assert_allclose(found[0][COLUMNS], found[1][COLUMNS] * unit, rtol=1e-4)
+
+
+def test_pairwise_slopes_are_the_interactions():
+    fits = lqmm("y ~ x * f + (1 | g)", clustered(), tau=[0.4, 0.6])
+    plain = fits.slopes("x", by="f", pairwise=True, adjust="none")
+    assert plain.contrast.tolist() == ["b - a", "c - a", "c - b"] * 2
+    expected = fits[0.6].t_test(["x:f[T.b]", "x:f[T.c]", "x:f[T.c] - x:f[T.b]"]).summary_frame()
+    np.testing.assert_allclose(plain[3:][expected.columns], expected, rtol=1e-5)
+    holm = fits[0.6].slopes("x", by="f", pairwise=True)
+    np.testing.assert_allclose(
+        holm.p_value, multipletests(expected.p_value, method="holm")[1], 1e-5
+    )
+    with pytest.raises(ArgumentError, match="`by`"):
+        fits.slopes("x", pairwise=True)
+
+
+def test_pairwise_slopes_at_chosen_values():
+    fit = lqmm("y ~ (x + I(x^2)) * f + (1 | g)", clustered())
+    each = fit.slopes("x", by="f", at=[0, 1]).set_index(["x", "f"]).estimate
+    pairs = fit.slopes("x", by="f", at=[0, 1], pairwise=True).set_index(["x", "contrast"]).estimate
+    assert len(pairs) == 6 and pairs[1, "c - a"] == pytest.approx(each[1, "c"] - each[1, "a"])
+    bend = fit.slopes("x", at=[0, 1], pairwise=True)
+    assert bend.estimate.item() == pytest.approx(fit.slopes("x", at=[0, 1]).estimate.diff()[1])

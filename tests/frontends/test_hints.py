@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import clustered, ignoring_warnings, multilevel
 
+import qmixed
 from qmixed import QmixedError, lqm, lqmm, nlmm
 
 DATA = clustered()
@@ -21,6 +22,7 @@ MIXED = {"fixed": "y ~ x", "group": "g", "data": DATA}
         (lambda: lqmm(**MIXED, p=0.9), "'tau'"),
         (lambda: lqmm(**MIXED, MaxIter=9), "control={'max_iter'"),
         (lambda: lqmm(**MIXED, REML=False), "REML is for nlmm"),
+        (lambda: lqmm(**MIXED, family="poisson"), "lqm_counts"),
         (lambda: lqm("y ~ x", DATA, q=0.9), "'tau'"),
         (lambda: lqm("y ~ x", DATA, quantile=0.9), "'tau'"),
         (lambda: lqm("y ~ x", DATA, cluster="g"), "'group'"),
@@ -74,3 +76,16 @@ def test_summary_of_a_bootstrap():
     table = boots.summary().loc[0.7]
     np.testing.assert_allclose(table.bias[:2], boots[0.7].params.mean() - fits[0.7].params)
     np.testing.assert_allclose(table.std_error["scale"], boots[0.7].scale.std())
+
+
+@pytest.mark.parametrize(
+    ("name", "ours"), [("fixef", "params"), ("VarCorr", "cov_re"), ("emmeans", "contrasts")]
+)
+def test_lme4s_functions_name_ours(name, ours):
+    fits = lqmm(**MIXED, tau=[0.5])
+    for owner in (qmixed, fits, fits[0.5]):
+        assert not hasattr(owner, name)
+        with pytest.raises(AttributeError, match=ours):
+            getattr(owner, name)
+    with pytest.raises(ImportError, match=ours):
+        exec(f"from qmixed import {name}")

@@ -151,3 +151,29 @@ def test_curves_pass_through_the_back_transform():
     fit = lqm("log(foodexp) ~ log(income)", datasets.load_engel())
     line = fit.plot_fit(back_transform=True).axes[0].lines[0]
     np.testing.assert_allclose(line.get_ydata(), np.exp(fit.predict({"income": line.get_xdata()})))
+
+
+@pytest.mark.parametrize("back_transform", [False, True])
+def test_the_contrasts_that_are_drawn_are_those_of_the_table(back_transform):
+    fits = lqmm("log(y) ~ time * trt + (time | id)", datasets.load_rats(), tau=[0.4, 0.6])
+    options = {"control": "Control", "back_transform": back_transform}
+    rows = fits.contrasts("trt", by="time", **options).pairwise
+    panel = fits.plot_contrasts("trt", "time", **options).axes[1]
+    expected = rows[(rows.tau == 0.6) & (rows.contrast == panel.get_title())]
+    np.testing.assert_allclose(panel.lines[1].get_ydata(), expected.estimate)
+    bars = np.array(panel.collections[1].get_segments())[..., 1]
+    np.testing.assert_allclose(bars, expected[["conf_low", "conf_high"]])
+    assert panel.get_yscale() == ("log" if back_transform else "linear")
+    across = fits.plot_contrasts("trt", at={"time": 4}, **options).axes[1].lines[0]
+    np.testing.assert_allclose(across.get_xydata()[1], [0.6, expected.estimate.iloc[-1]])
+
+
+def test_arms_on_one_panel_with_their_bands():
+    fit = lqmm("y ~ time * trt + (time | id)", datasets.load_rats())
+    (panel,) = fit.plot_fit("time", "trt", bands=True, overlay=True).axes
+    end = fit.predict_interval({"time": [4], "trt": ["Thyroxin"]}).iloc[0]
+    assert panel.lines[2].get_label() == "trt = Thyroxin"
+    assert panel.lines[2].get_ydata()[-1] == pytest.approx(end.prediction)
+    assert panel.collections[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(end.upper)
+    with pytest.raises(ArgumentError, match="`by`"):
+        fit.update(". ~ time").plot_fit(overlay=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from qmixed.analysis.findings.support import unconfirmed_copies
 from qmixed.design.data.columns import as_labels, as_series
 from qmixed.exceptions import listed
 from qmixed.fitted.chart import ChartRecord
@@ -154,6 +155,7 @@ def chart_notes(chart: ChartRecord) -> list[str]:
         notes = [
             "" if chart.converged else NOT_CONVERGED,
             _two_humps(chart, scores) or _band_is_off(chart, scores),
+            unconfirmed_copies(chart.design),
             _on_bounds(chart),
             _thin_tails(chart),
         ]

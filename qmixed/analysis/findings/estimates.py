@@ -31,10 +31,15 @@ def singularity(fit: Fit) -> str:
     point = fit.point
     if not fit.estimate.singular:
         return ""
+    if point.at_boundary and fit.settings.streaks:
+        return (
+            "Singular fit: the variance of the random effects is zero, and the streaks take its "
+            "place. Forecasts hold, but the outer quantiles may be too wide for one cluster's."
+        )
     if point.at_boundary:
         return (
             "Singular fit: the variance of the random effects is zero, so this is an "
-            "ordinary regression. The random part can be left out."
+            "ordinary regression. The clusters differ no more than the errors explain."
         )
     return (
         "Singular fit: a variance is zero or a correlation is +1 or -1. Simplify the random part."

@@ -18,7 +18,6 @@ from qmixed.inference.diagnostics.score_tests import ScoreTests, Verdict, normal
 # Of each kind of test, over all the variables that it tries. With the demands on size, the notes
 # together appear in under 5% of samples from a right model (benchmarks/streaks.py notes).
 LEVEL = 0.01
-SHAPE_LEVEL = 0.0005  # Scores of skew are cubes, whose sum has longer tails than Student's law.
 # Less than these moves no decile by a tenth of an error SD; see each test for its unit.
 LEAST_STREAK = 0.06
 LEAST_SLOPE = 0.04
@@ -34,11 +33,10 @@ def _strongest(
     candidates: Candidates,
     least: float,
     sides: int = 1,
-    level: float = LEVEL,
 ) -> tuple[str, Verdict] | None:
     if not candidates:
         return None
-    limit = -ndtri(level / sides / len(candidates))
+    limit = -ndtri(LEVEL / sides / len(candidates))
     size = abs if sides == 2 else float
     verdicts = [(name, test(values)) for name, values in candidates]
     clear = [(name, v) for name, v in verdicts if size(v.z) > limit and size(v.size) > least]
@@ -53,6 +51,7 @@ class Omissions:
         self.has_streaks = fit.settings.streaks
         self.is_crossed = fit.problem.crossed
         opinion = second_opinion(fit, fit.settings.streaks)
+        self.test_slope = opinion.slope_by_refit if self.has_streaks else opinion.score_tests.slope
         self.tests: ScoreTests = opinion.score_tests
         self.rows = np.arange(fit.design.n_rows)[fit.model.arrangement.order][opinion.source]
         self.is_sound = opinion.step_one.converged
@@ -97,7 +96,7 @@ class Omissions:
             for name, values in self.variables
             if repeats and name not in has_effect and self._share_changing(values) > 0.1
         ]
-        return _strongest(self.tests.slope, free, LEAST_SLOPE)
+        return _strongest(self.test_slope, free, LEAST_SLOPE)
 
     @cached_property
     def streak_and_slope(self) -> tuple[str, str]:
@@ -131,7 +130,7 @@ class Omissions:
     @cached_property
     def shape(self) -> str:
         groups = [pair for pair in self.variables if len(np.unique(pair[1])) <= 2]
-        strongest = _strongest(self.tests.shape, groups, LEAST_SHAPE, 2, SHAPE_LEVEL)
+        strongest = _strongest(self.tests.shape, groups, LEAST_SHAPE, sides=2)
         return strongest[0] if strongest else ""
 
 

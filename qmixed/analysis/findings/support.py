@@ -6,6 +6,7 @@ from qmixed.codes import is_nested, level_sums
 from qmixed.covariance import inverse_root
 from qmixed.design.data.columns import as_labels
 from qmixed.design.expressions.smooths import shared_range
+from qmixed.design.matrices.design import Design
 from qmixed.exceptions import listed
 from qmixed.fitted.model import ModelRecord
 from qmixed.inference.core.degrees_of_freedom import cluster_count
@@ -59,7 +60,10 @@ def single_rows(model: ModelRecord) -> str:
 
 
 def weights_as_copies(model: ModelRecord) -> str:
-    design = model.design
+    return unconfirmed_copies(model.design)
+
+
+def unconfirmed_copies(design: Design) -> str:
     if design.weights is None or design.weights_kind != "auto" or not design.weights_are_copies:
         return ""
     if design.weights.max() == 1:

@@ -138,12 +138,13 @@ def warn_of_model(model: ModelRecord) -> None:
 def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) -> None:
     """Warn once of each finding, however many quantiles it applies to."""
     for finding in findings:
-        if finding.about == "fit" and finding.warning and (remarks := finding.remarks([fits])):
-            sentences = [
-                finding.announcement.format(taus=listed(remark.taus, 20), words=remark.words)
-                for remark in remarks
-            ]
-            warn(" ".join(sentences), finding.warning)
+        if finding.about == "fit" and finding.warning and (wordings := finding.wordings(fits)):
+            first, _ = wordings[0]
+            alike = [tau for words, taus in wordings if words == first for tau in taus]
+            text = finding.announcement.format(taus=listed(alike), words=first)
+            if others := [tau for words, taus in wordings if words != first for tau in taus]:
+                text += f" Likewise at tau = {listed(others)}; see summary()."
+            warn(text, finding.warning)
 
 
 def _note(finding: Finding, remark: Remark, n_taus: int, n_imputations: int) -> str:

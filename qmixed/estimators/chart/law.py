@@ -13,13 +13,17 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
+from numpy.polynomial.hermite_e import hermegauss, hermevander
+from scipy.special import factorial, log_ndtr
 
 from qmixed.arrays import Array
 
 # A power leaves t bounded on one side. So below this λ(v − μ), t continues as a line.
 BEND = -3.0
 STEEPEST = 30.0  # λ(v − μ), beyond which a row is an outlier in any case
+NODES, _WEIGHTS = hermegauss(6)
+_NORMS = np.sqrt(factorial(np.arange(len(NODES))))
+TO_DEGREES = (hermevander(NODES, len(NODES) - 1) / _NORMS).T * _WEIGHTS / _WEIGHTS.sum()
 
 
 class Law(NamedTuple):
@@ -89,13 +93,19 @@ class Law(NamedTuple):
             ]
         )
 
-    def information(self, low: Array | None, high: Array | None) -> Array:
-        """Return each row's expected information (5, 5, n), given its detection limits."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(6)
-        v = self.quantile(nodes[:, None])
+    def score_parts(self, low: Array | None, high: Array | None) -> Array:
+        """Return each row's five scores in orthonormal Hermite polynomials of z: (5, degree, n).
+
+        If two rows' z have correlation ρ, their parts of degree k have ρᵏ, and no others any.
+        """
+        v = self.quantile(NODES[:, None])
         side = None
         if low is not None and high is not None:
             side = (v >= high) * 1.0 - (v <= low)
             v = np.clip(v, low, high)
-        scores = self.loglike(v, side)[1] * np.sqrt(weights / weights.sum())[:, None]
-        return np.einsum("akj,bkj->abj", scores, scores)
+        return TO_DEGREES @ self.loglike(v, side)[1]
+
+    def information(self, low: Array | None, high: Array | None) -> Array:
+        """Return each row's expected information (5, 5, n), given its detection limits."""
+        parts = self.score_parts(low, high)
+        return np.einsum("akj,bkj->abj", parts, parts)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
-from qmixed.estimators.chart.law import Law
+from qmixed.estimators.chart.law import NODES, Law
 from qmixed.estimators.chart.terms import Terms, WorkingScale, terms_of
 from qmixed.estimators.problem import Problem, Smoothing
 from qmixed.estimators.smoothing import Quadratic, next_smoothing, penalised_inverse
@@ -83,14 +83,15 @@ class Scoring:
                 gradient[place] += columns[place] @ score
         return total, gradient, scores
 
+    def _limits_of(self, rows: slice) -> tuple[Array | None, Array | None]:
+        return (None, None) if self.limits is None else (self.limits[0][rows], self.limits[1][rows])
+
     def curvature(self, coefficients: Array) -> Array:
         terms = self.terms
         H = np.zeros((len(terms), len(terms)))
         for rows, columns in self.pieces():
-            low, high = (None, None) if self.limits is None else (x[rows] for x in self.limits)
-            information = (
-                terms.law(coefficients, columns).information(low, high) * self.weights[rows]
-            )
+            law = terms.law(coefficients, columns)
+            information = law.information(*self._limits_of(rows)) * self.weights[rows]
             for k, place in enumerate(terms.places):
                 later = slice(place.start, None)
                 H[place, later] += (
@@ -117,6 +118,27 @@ class Scoring:
             sums[present] += level_sums(codes, pieces)
         sums -= sums.mean(axis=0)
         return sums.T @ sums * count / max(count - 1, 1)
+
+    def expected_variance(self, coefficients: Array, correlation: float) -> Array:
+        """Return the gradient's variance if the z of a cluster's rows had one correlation ρ.
+
+        It is Σₖ {ρᵏ Σ SS' + (1 − ρᵏ) Σ cc'}, where c is a row's part of degree k, and S is the sum
+        of those over a cluster.
+        """
+        groups = self.problem.groups
+        assert groups is not None
+        size = len(self.terms)
+        shared = correlation ** np.arange(len(NODES))
+        J = np.zeros((size, size))
+        sums = np.zeros((len(shared), groups.max() + 1, size))
+        for rows, columns in self.pieces():
+            parts = self.terms.law(coefficients, columns).score_parts(*self._limits_of(rows))
+            present, codes = np.unique(groups[rows], return_inverse=True)
+            for degree in range(1, len(shared)):
+                pieces = columns * (parts[:, degree] * self.weights[rows])[self.terms.parameter]
+                J += (1 - shared[degree]) * pieces @ pieces.T
+                sums[degree, present] += level_sums(codes, pieces)
+        return J + np.tensordot(shared, sums.mT @ sums, 1)
 
     def start(self, before: Law | None) -> tuple[Array, Array]:
         """Return first coefficients and penalties, from another law or by least squares."""

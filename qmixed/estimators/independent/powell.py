@@ -25,6 +25,7 @@ from qmixed.rows import Rows
 # Beyond this many rows the local dips of the loss are far shallower than its standard error.
 MOST_ROWS_FOR_EDGES = 20_000
 RANDOM_STARTS = 8
+RIDGES = 24  # neighbours of the lowest dips from which the search looks further
 FEW_INSIDE = (
     "Only {:g} rows have this quantile inside their limits, so the estimates rest on those and may "
     "be far off, whatever their errors say. Use a tau further from the limit, or the joint fit of "
@@ -46,6 +47,15 @@ class _Loss:
         self.rows = replace(problem.rows, X=self.X_map.T @ problem.X)
         self.weights = problem.row_weights
         self.tau = tau
+        # A row's slope in its fitted value changes at its response, and at each of its limits.
+        rows = problem.rows
+        kinks = [(rows.y, 1.0), (rows.censor_below, -tau), (rows.censor_above, tau - 1)]
+        given = [(places, bend) for places, bend in kinks if places is not None]
+        places = np.concatenate([places for places, _ in given])
+        exists = np.isfinite(places)
+        self.kinks = places[exists]
+        self.kink_rows = np.tile(np.arange(len(rows)), len(given))[exists]
+        self.bends = np.repeat([bend for _, bend in given], len(rows))[exists]
 
     def __call__(self, beta: Array) -> float:
         rows = self.rows
@@ -71,56 +81,73 @@ class _Loss:
             path.append(refit)
         return min(path, key=self)
 
-    def _lowest_on_line(self, beta: Array, direction: Array) -> Array:
-        """Along a line the loss is piecewise linear, so sum its slopes between the sorted kinks."""
+    def neighbours(self, beta: Array, count: int) -> Array:
+        """Return the lowest vertices that can be reached by moving one row off the fit.
+
+        Along such an edge the loss is piecewise linear, so its slopes are summed between the
+        sorted kinks. Only a kink at a row's response can be a dip.
+        """
         rows = self.rows
         fitted = beta @ rows.X
-        speed = direction @ rows.X
-        moving = np.abs(speed) > 1e-9 * np.abs(speed).max()
-        # How the slope in a row's fitted value changes at its response and at each limit.
-        kinks = [(rows.y, 1.0), (rows.censor_below, -self.tau), (rows.censor_above, self.tau - 1)]
-        steps = []
-        changes = []
-        for place, change in kinks:
-            if place is not None:
-                has = moving & np.isfinite(place)
-                steps.append((place - fitted)[has] / speed[has])
-                changes.append(change * (self.weights * np.abs(speed))[has])
+        edges = _edges(rows.X[:, np.argsort(np.abs(rows.y - fitted))[: 10 * len(beta)]])
+        speed = edges @ rows.X
+        speed[np.abs(speed) < 1e-9 * np.abs(speed).max()] = 0
+        pull = self.weights * np.abs(speed)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            steps = (self.kinks - fitted[self.kink_rows]) / speed[:, self.kink_rows]
+        steps[~np.isfinite(steps)] = 0
+        order = np.argsort(steps, axis=1)
+        steps = np.take_along_axis(steps, order, axis=1)
+        changes = np.take_along_axis(pull[:, self.kink_rows] * self.bends, order, axis=1)
         # Far to the left, a row has a slope only if no limit holds it.
-        far = rows.within_limits(np.where(speed > 0, -np.inf, np.inf))
-        pulls = self.weights * np.abs(speed) * np.where(speed > 0, self.tau, 1 - self.tau)
-        order = np.argsort(np.concatenate(steps))
-        step = np.concatenate(steps)[order]
-        slope = np.cumsum(np.concatenate(changes)[order]) - pulls[moving & np.isinf(far)].sum()
-        heights = np.r_[0, np.cumsum(slope[:-1] * np.diff(step))]
-        return beta + step[np.argmin(heights)] * direction
+        is_free = np.isinf(rows.within_limits(np.where(speed > 0, -np.inf, np.inf)))
+        first = np.sum(pull * is_free * np.where(speed > 0, self.tau, 1 - self.tau), axis=1)
+        slopes = np.cumsum(changes, axis=1) - first[:, None]
+        heights = np.zeros(steps.shape)
+        heights[:, 1:] = np.cumsum(slopes[:, :-1] * np.diff(steps), axis=1)
+        here = np.abs(steps).argmin(axis=1)[:, None]
+        heights -= np.take_along_axis(heights, here, axis=1)
+        heights[(changes <= 0) | (np.abs(steps) < 1e-9 * np.abs(rows.y).mean())] = np.inf
+        count = min(count, heights.size - 1)
+        lowest = np.argpartition(heights, count, axis=None)[:count]
+        edge, kink = np.unravel_index(lowest[np.argsort(heights.flat[lowest])], heights.shape)
+        return beta + steps[edge, kink, None] * edges[edge]
 
     def walked(self, beta: Array) -> Array:
-        """Leave one of the p rows on the fit at a time, while that lowers the loss."""
-        X = self.rows.X
+        """Step to the lowest neighbour, while that lowers the loss."""
         value = self(beta)
         for _ in range(100):
-            nearest = np.argsort(np.abs(self.rows.y - beta @ X))[: 10 * len(X)]
-            edges = _edges(X[:, nearest])
-            best = min((self._lowest_on_line(beta, edge) for edge in edges), key=self)
-            if not self(best) < value * (1 - 1e-12):
+            (lowest,) = self.neighbours(beta, 1)
+            if not self(lowest) < value * (1 - 1e-12):
                 break
-            beta = best
-            value = self(best)
+            beta = lowest
+            value = self(lowest)
+        return beta
+
+    def past_ridges(self, beta: Array) -> Array:
+        """Look two steps ahead from a dip, since a lower one often lies behind a higher vertex."""
+        for _ in range(20):
+            beyond = (self.neighbours(near, 1)[0] for near in self.neighbours(beta, RIDGES))
+            lowest = min(beyond, key=self)
+            if not self(lowest) < self(beta) * (1 - 1e-12):
+                break
+            beta = self.walked(lowest)
         return beta
 
 
 def _edges(nearest: Array) -> Array:
     """Return the directions that each keep all but one of the first p independent rows in place."""
     p = len(nearest)
-    basis = np.zeros((p, 0))
+    chosen = []
+    spanned = np.zeros((0, p))
     for row in np.hstack([nearest, np.eye(p)]).T:
-        wider = np.column_stack([basis, row])
-        if wider.shape[1] <= p and np.linalg.matrix_rank(wider, 1e-8) == wider.shape[1]:
-            basis = wider
-        if basis.shape[1] == p:
+        rest = row - (spanned @ row) @ spanned
+        if rest @ rest > 1e-12 * row @ row:
+            chosen.append(row)
+            spanned = np.vstack([spanned, rest / np.linalg.norm(rest)])
+        if len(chosen) == p:
             break
-    return np.linalg.inv(basis)
+    return np.linalg.inv(np.transpose(chosen))
 
 
 def _starts(loss: _Loss, side: Array) -> Iterator[Array | None]:
@@ -139,15 +166,28 @@ def _starts(loss: _Loss, side: Array) -> Iterator[Array | None]:
             yield loss.regression(random.choice(measured, size, replace=False), loss.tau)
 
 
+def _distinct(points: list[Array], loss: _Loss) -> list[Array]:
+    """Return one point for each value of the loss, the lowest first."""
+    by_loss = {float(f"{loss(beta):.10g}"): beta for beta in points}
+    return [by_loss[value] for value in sorted(by_loss)]
+
+
+def _lowest_dip(loss: _Loss, side: Array) -> Array:
+    starts = [start for start in _starts(loss, side) if start is not None]
+    ends = list(map(loss.refitted, starts))
+    if len(side) > MOST_ROWS_FOR_EDGES:
+        return min(ends, key=loss)
+    # The plain regression leads to other dips than its refit does.
+    dips = _distinct(list(map(loss.walked, _distinct([starts[0], *ends], loss))), loss)
+    return min(map(loss.past_ridges, dips[:3]), key=loss)
+
+
 def fit_powell(problem: Problem, settings: Settings) -> Estimate:
     if problem.censored is None:
         return fit_linear_program(problem, settings)
     tau = settings.tau
     loss = _Loss(problem, tau)
-    ends = [loss.refitted(start) for start in _starts(loss, problem.censored) if start is not None]
-    if problem.n_rows <= MOST_ROWS_FOR_EDGES:
-        ends = list(map(loss.walked, ends))
-    beta = min(ends, key=loss)
+    beta = _lowest_dip(loss, problem.censored)
     inside = inside_limits(loss.rows, beta)
     count = inside.sum() if problem.copies is None else problem.copies @ inside
     X = loss.rows.X[:, inside]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from qmixed.arrays import Array
-from qmixed.covariance import whiten
+from qmixed.covariance import least_squares, whiten
 from qmixed.estimators.joint.fit import FirstStep
 
 
@@ -75,10 +75,14 @@ class ScoreTests:
         by_entry = h[:, first] * h[:, second] - G[:, first, second]
         return np.vstack([by_entry.T, self.problem.cluster_sums(self.first.d_scale)])
 
+    def beyond_effects(self, x: Array) -> Array:
+        """Return what the random effects' columns leave of x, with a deviation of 1."""
+        rest = x - (self.Z @ x / len(x)) @ self.Z
+        return rest / rest.std()
+
     def slope(self, x: Array) -> Verdict:
         """Test a further random slope. Its size is its share of the errors' variance."""
-        x = x - (self.Z @ x / len(x)) @ self.Z
-        h, G = self._moments(np.vstack([self.Z, x / x.std()]))
+        h, G = self._moments(np.vstack([self.Z, self.beyond_effects(x)]))
         a, b = np.triu_indices(h.shape[1])
         scores = h[:, a] * h[:, b] - G[:, a, b]
         products = G[:, a][:, :, a] * G[:, b][:, :, b] + G[:, a][:, :, b] * G[:, b][:, :, a]
@@ -124,9 +128,17 @@ class ScoreTests:
         return Verdict(float(z), float(2 * terms.sum() / max(information, 1e-300)), terms)
 
     def shape(self, x: Array) -> Verdict:
-        """Test whether the errors' skew changes with x. Its size is z per √row."""
-        scores = self.problem.cluster_sums((x - x.mean()) * self.d_skew)
-        if len(scores) < 3 * len(self.fitted):
-            return Verdict(0.0, 0.0, scores)
-        z = normal_t(scores, self.fitted, self.weights)
-        return Verdict(z, z / np.sqrt(len(x)), scores)
+        """Test whether the errors' skew changes with x. Its size is z per √row.
+
+        The scores of skew are cubes, whose scatter a few clusters show poorly. So it is taken to be
+        at least that of all the rows, whatever their x.
+        """
+        # The fit has followed x with the errors' centre and spread, so those parts are taken out.
+        others = np.array([np.ones(len(x)), self.s, self.first.d_scale])
+        skews = self.d_skew - least_squares(others, self.d_skew) @ others
+        centred = x - np.average(x, weights=self.problem.row_weights)
+        weights = self.weights / self.weights.mean()
+        scores = self.problem.cluster_sums(centred * skews)
+        of_rows = weights**2 @ self.problem.cluster_sums(centred**2) * np.mean(skews**2)
+        z = weights @ scores / np.sqrt(max(of_rows, weights**2 @ (scores - scores.mean()) ** 2))
+        return Verdict(float(z), float(z / np.sqrt(len(x))), scores)

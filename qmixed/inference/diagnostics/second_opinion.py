@@ -8,20 +8,22 @@ from functools import cached_property
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.covariance import Pattern
 from qmixed.design.matrices.checks import independent_columns
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
 from qmixed.estimators.joint.objective import JointObjective
-from qmixed.estimators.problem import Estimate, Problem, Settings
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.core.subsample import sample_of
 from qmixed.inference.core.uncertainty import Uncertainty
-from qmixed.inference.diagnostics.score_tests import ScoreTests
+from qmixed.inference.diagnostics.score_tests import ScoreTests, Verdict
 from qmixed.inference.prediction.effects import Effects, LinearPredictor, without_outer_effects
 from qmixed.inference.standard_errors.joint import JointErrors
 
 # Beyond these sizes a sample of the clusters is checked: it can still see a bias that matters.
 MOST_ROWS = 12_000
 LARGEST_CLUSTER = 400
+WORTH_A_REFIT = 0.5  # a score's z, which a right model reaches in about one sample of five
 
 
 def _innermost(problem: Problem, effects: Effects) -> Problem:
@@ -94,6 +96,33 @@ class SecondOpinion:
     @cached_property
     def errors(self) -> JointErrors:
         return JointErrors(self.first)
+
+    def _normal_fit(self, problem: Problem) -> tuple[float, Parameters]:
+        """Fit step 1 with normal errors, whose likelihood rests on the covariances alone."""
+        settings = replace(self.settings, smoothing=self.step_one.smoothing[:1])
+        objective = JointObjective(problem, settings)
+        point = fit_first_step(objective, normal=True).parameters
+        return objective(objective.theta(point), 1e-5)[0], point
+
+    def slope_by_refit(self, x: Array) -> Verdict:
+        """Test a further random slope by the likelihood ratio; sized as in `ScoreTests.slope`.
+
+        A strong streak can mimic slopes so well that their score is small, though they fit far
+        better. The refit is made only if the score gives any sign of them.
+        """
+        by_score = self.score_tests.slope(x)
+        if by_score.z < WORTH_A_REFIT:
+            return by_score
+        problem = self.first.objective.problem
+        Z = np.vstack([problem.factors[0].Z, self.score_tests.beyond_effects(x)])
+        pattern = Pattern((*problem.patterns[0].blocks, ("pdDiag", 1)))
+        wider = replace(problem, rows=replace(problem.rows, Z=(Z,)), patterns=(pattern,))
+        loglike, point = self._normal_fit(wider)
+        gain = loglike - self._normal_fit(problem)[0]
+        # The ratio grows with the unit of the weights, and its noise with their unevenness.
+        gain /= np.sum(problem.weight_roots**2) / problem.weights.sum()
+        size = point.cov[0][0].diagonal()[-1] / self.error_sd**2
+        return Verdict(float(np.sqrt(2 * max(gain, 0))), float(size), by_score.scores)
 
     def at(self, tau: float) -> Estimate:
         return second_step(self.first, self.step_one, tau)

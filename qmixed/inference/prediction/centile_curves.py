@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -10,16 +10,19 @@ from scipy.special import ndtr, ndtri
 from qmixed.arrays import Array
 from qmixed.estimators.bandwidth import normal_density
 from qmixed.estimators.chart.law import Law
-from qmixed.estimators.chart.scoring import PIECE, Solution
+from qmixed.estimators.chart.scoring import PIECE, Scoring, Solution
 from qmixed.estimators.chart.terms import Terms, WorkingScale
-from qmixed.estimators.problem import Problem
+from qmixed.inference.core.likeness import residual_correlation
+from qmixed.inference.core.uncertainty import excess
 from qmixed.inference.prediction.curves import (
-    IDENTITY,
     TRUSTED_ROWS,
     Curve,
     mid_ranks,
     scores_within_bounds,
 )
+
+# With this many clusters their own scatter is known well, and needs no floor.
+ENOUGH_CLUSTERS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,27 +113,48 @@ def _calibration(scores: Array, weights: Array, rows: float, edf: float) -> tupl
     return curve, np.pad(shares * errors, 1, mode="edge")
 
 
+def _gradient_variance(scoring: Scoring, solution: Solution, scores: Array) -> Array:
+    """Return the sandwich's J, but at least what rows as alike as these ``scores`` should give.
+
+    A sample that lacks extreme clusters has too narrow a spread and too small a J together.
+    """
+    groups = scoring.problem.groups
+    observed = solution.local.variance
+    if groups is None or groups.max() >= ENOUGH_CLUSTERS:
+        return observed
+    correlation = residual_correlation(scores, groups, None)
+    return observed + excess(
+        scoring.expected_variance(solution.coefficients, correlation), observed
+    )
+
+
 def centile_curves(
-    problem: Problem, solution: Solution, bounds: tuple[float, float]
+    scoring: Scoring, solution: Solution, bounds: tuple[float, float]
 ) -> CentileCurves:
+    problem = scoring.problem
+    scores = np.concatenate(
+        [
+            solution.terms.law(solution.coefficients, columns).score(scoring.v[rows])
+            for rows, columns in scoring.pieces()
+        ]
+    )
+    scores = scores_within_bounds(scores, problem.censored)
     inverse = solution.inverse
     smoothing = solution.smoothing
-    cov = inverse @ (solution.local.variance + np.diag(smoothing.prior)) @ inverse
+    variance = _gradient_variance(scoring, solution, scores)
+    cov = inverse @ (variance + np.diag(smoothing.prior)) @ inverse
     edf = np.bincount(solution.terms.parameter, smoothing.edf)
     df = problem.effective_rows - edf.sum() if problem.groups is None else problem.groups.max()
-    plain = CentileCurves(
+    rows = problem.effective_rows / max(dispersion_of(solution), 1)
+    curve, sd = _calibration(scores, problem.row_weights, rows, Law(*edf).centre.item())
+    return CentileCurves(
         solution.scale,
         solution.terms,
         solution.coefficients,
         cov,
         max(float(df), 2.0),
         edf,
-        IDENTITY,
-        np.zeros(2),
+        curve,
+        sd,
         bounds,
     )
-    scores = plain.law(problem.X).score(solution.scale(problem.y))
-    rows = problem.effective_rows / max(dispersion_of(solution), 1)
-    scores = scores_within_bounds(scores, problem.censored)
-    curve, sd = _calibration(scores, problem.row_weights, rows, edf[0])
-    return replace(plain, calibration=curve, calibration_sd=sd)
