@@ -87,6 +87,14 @@ def _scale_each(Z: Array) -> Array:
     return np.diag(1 / np.sqrt(np.mean(Z * Z, axis=1)))
 
 
+def inverse_of(matrix: Array) -> Array:
+    """Do as NumPy's ``inv``, whose checks cost a small fit more than the inversion does."""
+    *_, inverse, failed = lapack.dgesv(matrix, np.eye(len(matrix)))
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return np.ascontiguousarray(inverse)
+
+
 def inverse_root(gram: Array) -> Array | None:
     """Return R⁻¹ of gram = R'R, or None if any column is within 1e-4 of the others' span."""
     root, failed = lapack.dpotrf(gram)

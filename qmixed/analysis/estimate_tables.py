@@ -14,6 +14,7 @@ from qmixed.analysis.scales import logarithm_of, ratios_if
 from qmixed.arrays import Array
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.problem import Parameters
 from qmixed.exceptions import ArgumentError, check_option, listed
 from qmixed.fitted.fit import Fit
 from qmixed.inference.core.uncertainty import critical_value, two_sided
@@ -95,15 +96,19 @@ def describe_df(df: ArrayLike) -> str:
     return f"{round(low, 1):g}"
 
 
-def inference_table(
-    estimate: Array, se: Array, df: Array | float, alpha: float, index: Sequence[str] | None
-) -> pd.DataFrame:
+def inference_rows(estimate: Array, se: Array, df: Array | float, alpha: float) -> Array:
+    """Return the numbers of `inference_table`. A summary needs no frame, which is slow to make."""
     half = critical_value(check_alpha(alpha), df) * se
     with np.errstate(divide="ignore", invalid="ignore"):
         t = estimate / se
+    return np.column_stack([estimate, se, t, two_sided(t, df), estimate - half, estimate + half])
+
+
+def inference_table(
+    estimate: Array, se: Array, df: Array | float, alpha: float, index: Sequence[str] | None
+) -> pd.DataFrame:
     columns = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
-    values = np.column_stack([estimate, se, t, two_sided(t, df), estimate - half, estimate + half])
-    return pd.DataFrame(values, index=index, columns=columns)
+    return pd.DataFrame(inference_rows(estimate, se, df, alpha), index=index, columns=columns)
 
 
 def scale_names(design: Design) -> list[str]:
@@ -112,14 +117,8 @@ def scale_names(design: Design) -> list[str]:
     return list(design.scale.names) if design.scale else ["Intercept"]
 
 
-def coefficient_table(fit: Fit, which: str, alpha: float) -> pd.DataFrame:
-    """Return the "fixed" effects, or the coefficients of the log "scale"."""
-    point = fit.point
-    errors = fit.errors
-    se = point.like(np.sqrt(np.maximum(errors.cov.diagonal(), 0)))
-    if which == "fixed":
-        return inference_table(point.beta, se.beta, fit.df_terms, alpha, fit.design.fixed.names)
-    return inference_table(point.gamma, se.gamma, errors.df_within, alpha, scale_names(fit.design))
+def standard_errors(fit: Fit) -> Parameters:
+    return fit.point.like(np.sqrt(np.maximum(fit.errors.cov.diagonal(), 0)))
 
 
 def variance_entries(design: Design, first: int) -> dict[str, int]:
@@ -183,7 +182,9 @@ def _other_estimates(fit: Fit, alpha: float) -> pd.DataFrame:
 
 def tidy(fit: Fit, effects: str, alpha: float, exponentiate: bool = False) -> pd.DataFrame:
     check_option("effects", effects, ("fixed", "all"))
-    table = ratios_if(exponentiate, coefficient_table(fit, "fixed", alpha), logarithm_of(fit))
+    se = standard_errors(fit).beta
+    table = inference_table(fit.point.beta, se, fit.df_terms, alpha, fit.design.fixed.names)
+    table = ratios_if(exponentiate, table, logarithm_of(fit))
     labels = ["tau", "effect", "term"] if effects == "all" else ["tau", "term"]
     columns = [*labels, *table.columns]
     table = table.assign(effect="fixed")

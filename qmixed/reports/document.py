@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import re
 import textwrap
 from collections.abc import Callable, Sequence
@@ -13,8 +14,10 @@ import numpy as np
 from qmixed.reports.latex import to_latex
 
 WIDTH = 88
+VALUE_WIDTH = WIDTH - 18  # beside a name, in a list of names and values
 # These classes keep a notebook's MathJax from reading dollar signs as mathematics.
 HTML_OPENING = '<div class="qmixed tex2jax_ignore mathjax_ignore">'
+_CONTROLS_AS_SPACES = dict.fromkeys(range(32), " ")
 _STYLE = (
     "<style>.qmixed table{border-collapse:collapse;margin:0 0 .8em}"
     ".qmixed td,.qmixed th{padding:.15em .7em}.qmixed thead{border-bottom:1px solid #888}"
@@ -24,8 +27,8 @@ _STYLE = (
 
 def number(value: float, digits: int = 4) -> str:
     """Format with significant digits, and without an exponent where that is readable."""
-    if not np.isfinite(value):
-        return "" if np.isnan(value) else str(value)
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
     if 10**digits <= abs(float(f"{value:.{digits}g}")) < 1e9:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
@@ -52,7 +55,7 @@ class Block:
         from tabulate import tabulate
 
         def clean(cells: Sequence[str]) -> list[str]:
-            return [escape(re.sub(r"[\x00-\x1f]", " ", cell)) for cell in cells]
+            return [escape(cell.translate(_CONTROLS_AS_SPACES)) for cell in cells]
 
         width = len(self.rows[0])
         labels = self.labels if self.headers else width
@@ -63,7 +66,9 @@ class Block:
             headers = [joint.join(pair).strip(", ") for pair in zip(above, headers, strict=True)]
         align = ["left"] * labels + ["right"] * (width - labels)
         rows = [clean(row) for row in self.rows]
-        wrap = [None, WIDTH - 18] if style == "plain" and width == 2 else None
+        wrap = None  # Wrapping is slow, even where there is nothing to wrap.
+        if style == "plain" and width == 2 and max(len(value) for _, value in rows) > VALUE_WIDTH:
+            wrap = [None, VALUE_WIDTH]
         text = tabulate(
             rows, headers, style, disable_numparse=True, colalign=align, maxcolwidths=wrap
         )

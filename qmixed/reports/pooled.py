@@ -11,7 +11,7 @@ import numpy as np
 from qmixed.analysis import pooling
 from qmixed.analysis.findings.table import notes_over
 from qmixed.analysis.hypothesis_tests import POOLED_SMOOTHS
-from qmixed.analysis.questions import Imputations
+from qmixed.analysis.questions import Imputations, ask, coefficients
 from qmixed.fitted.fit import Fit, Kept
 from qmixed.reports.document import Block, Summary
 from qmixed.reports.lines import description, spread_rows, tau_label, title
@@ -23,9 +23,13 @@ def _coefficients(fits: Imputations, alpha: float) -> list[Block]:
     at = f", {tau_label(fits[0])}".rstrip(", ")
     blocks = []
     if plain := fixed.plain_columns:
-        table = pooling.coefficient_table(fits, alpha).iloc[plain]
-        block = coefficient_block(f"Fixed effects{at}", table, table["df"].to_numpy(), alpha)
-        rows = [[*row, f"{fmi:.2f}"] for row, fmi in zip(block.rows, table["fmi"], strict=True)]
+        pooled = ask(fits, coefficients)
+        assert pooled.fmi is not None
+        numbers = pooled.values, pooled.se, pooled.df
+        block = coefficient_block(f"Fixed effects{at}", fixed, *numbers, alpha)
+        rows = [
+            [*row, f"{fmi:.2f}"] for row, fmi in zip(block.rows, pooled.fmi[plain], strict=True)
+        ]
         blocks.append(replace(block, rows=rows, headers=[*block.headers, "FMI"]))
     if fixed.smooths:
         blocks.append(smooth_block(f"Smooth terms{at}", fits))

@@ -6,17 +6,18 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from qmixed.analysis.estimate_tables import (
     check_alpha,
-    coefficient_table,
     describe_df,
+    inference_rows,
+    standard_errors,
 )
 from qmixed.analysis.findings.table import notes_of
 from qmixed.analysis.hypothesis_tests import smooth_terms
 from qmixed.analysis.questions import Imputations
 from qmixed.arrays import Array
+from qmixed.design.matrices.encoder import Encoder
 from qmixed.exceptions import check_option, listed
 from qmixed.fitted.fit import Fit, with_default_errors
 from qmixed.parallel import serial_blas
@@ -27,7 +28,13 @@ MOST_IN_FULL = 5  # quantiles; as many as stand side by side on a page
 MOST_TERMS_IN_BRIEF = 15
 
 
-def coefficient_block(heading: str, table: pd.DataFrame, df: Array, alpha: float) -> Block:
+def coefficient_block(
+    heading: str, terms: Encoder, estimates: Array, errors: Array, df: Array, alpha: float
+) -> Block:
+    """Tabulate the coefficients of a formula that belong to no smooth term."""
+    plain = terms.plain_columns
+    df = df[plain]
+    numbers = inference_rows(estimates[plain], errors[plain], df, alpha).tolist()
     letter = "t" if np.isfinite(df).all() else "z"
     headers = [
         "",
@@ -39,10 +46,16 @@ def coefficient_block(heading: str, table: pd.DataFrame, df: Array, alpha: float
         f"{100 - 50 * alpha:g}%]",
     ]
     rows = [
-        [name, number(value, 5), number(se), f"{t:.2f}", p_value(p), number(low), number(high)]
-        for name, (value, se, t, p, low, high) in zip(
-            table.index, table.to_numpy()[:, :6], strict=True
-        )
+        [
+            terms.names[k],
+            number(value, 5),
+            number(se),
+            f"{t:.2f}",
+            p_value(p),
+            number(low),
+            number(high),
+        ]
+        for k, (value, se, t, p, low, high) in zip(plain, numbers, strict=True)
     ]
     if len(set(df)) > 1:
         for row, cell in zip(
@@ -87,18 +100,17 @@ def _by_quantile(heading: str, fits: Sequence[Fit], rows: list[dict[str, str]]) 
     return Block(heading, cells, ["tau", *rows[0]]).panels()
 
 
-def _brief_coefficients(fit: Fit, which: str, plain: list[int]) -> dict[str, str]:
-    table = coefficient_table(fit, which, 0.05).iloc[plain]
+def _with_errors(terms: Encoder, estimates: Array, errors: Array) -> dict[str, str]:
     return {
-        str(name): f"{number(row.estimate)} ({number(row.std_error, 2)})"
-        for name, row in table.iterrows()
+        terms.names[k]: f"{number(estimates[k])} ({number(errors[k], 2)})"
+        for k in terms.plain_columns
     }
 
 
 def _compact_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     design = fits[0].design
     rows = [
-        _brief_coefficients(fit, "fixed", design.fixed.plain_columns)
+        _with_errors(design.fixed, fit.point.beta, standard_errors(fit).beta)
         | {
             f"{label}: edf (p)": f"{row.edf:.1f} ({p_value(row.pvalue)})"
             for label, row in smooth_terms([fit]).iterrows()
@@ -109,26 +121,29 @@ def _compact_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     if design.scale and fits[0].estimator.joint:
         return [*blocks, _scale_block(fits[-1], "", alpha)]
     if design.scale:
-        rows = [_brief_coefficients(fit, "scale", design.scale.plain_columns) for fit in fits]
+        rows = [
+            _with_errors(design.scale, fit.point.gamma, standard_errors(fit).gamma) for fit in fits
+        ]
         blocks += _by_quantile("Log scale (standard errors)", fits, rows)
     return blocks
 
 
 def _scale_block(fit: Fit, at: str, alpha: float) -> Block:
     assert fit.design.scale is not None
-    table = coefficient_table(fit, "scale", alpha).iloc[fit.design.scale.plain_columns]
-    return coefficient_block(f"Log scale{at}", table, np.array([fit.errors.df_within]), alpha)
+    gamma = fit.point.gamma
+    df = np.full(len(gamma), fit.errors.df_within)
+    errors = standard_errors(fit).gamma
+    return coefficient_block(f"Log scale{at}", fit.design.scale, gamma, errors, df, alpha)
 
 
 def _long_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     blocks = []
     for fit in fits:
         at = f", {tau_label(fit)}".rstrip(", ")
-        plain = fit.design.fixed.plain_columns
-        if plain:
-            fixed = coefficient_table(fit, "fixed", alpha).iloc[plain]
+        if fit.design.fixed.plain_columns:
+            numbers = fit.point.beta, standard_errors(fit).beta, fit.df_terms
             blocks.append(
-                coefficient_block(f"Fixed effects{at}", fixed, fit.df_terms[plain], alpha)
+                coefficient_block(f"Fixed effects{at}", fit.design.fixed, *numbers, alpha)
             )
         if fit.design.fixed.smooths:
             blocks.append(smooth_block(f"Smooth terms{at}", [fit]))

@@ -10,6 +10,7 @@ from qmixed.analysis.findings.responses import piles_of
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.design.matrices.checks import has_own_dummies
+from qmixed.design.matrices.design import Design
 from qmixed.estimators.independent.counts import floor_of
 from qmixed.estimators.independent.linear_program import free_directions
 from qmixed.estimators.likelihood.units import standard_units
@@ -28,6 +29,13 @@ LONE_SHARE = 0.5
 # quartiles (benchmarks/intervals.py changers).
 FEW_CHANGERS = 15
 OUTER_TAU = 0.25
+
+
+def _has_large_end(design: Design) -> bool:
+    """Tell at little cost, since every fit asks, whether many rows share the least or most."""
+    copies = np.ones(design.n_rows) if design.copies is None else design.copies
+    shared = max(copies @ (design.y == design.y.min()), copies @ (design.y == design.y.max()))
+    return bool(shared >= LARGE_FLOOR * copies.sum())
 
 
 def _on_a_bound(fit: Fit) -> str:
@@ -63,7 +71,7 @@ def tied_responses(fit: Fit) -> str:
         return ""
     ties = ties_of(fit.problem, fit.settings, fit.point)
     bound = ""
-    if ties or fit.design.random:
+    if ties or (fit.design.random and _has_large_end(fit.design)):
         bound = _on_a_pile(fit, ties) or _on_a_bound(fit)
     if bound or not ties:
         return bound

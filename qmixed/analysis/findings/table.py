@@ -24,8 +24,7 @@ def _checked(check: Check, record: Fit | ModelRecord) -> str:
         return record.findings.get(check.__name__, "")
     if check.__name__ not in record.findings:
         try:
-            with serial_blas, np.errstate(all="ignore"):
-                record.findings[check.__name__] = check(record)
+            record.findings[check.__name__] = check(record)
         except np.linalg.LinAlgError:  # The fit is degenerate, and its errors say so.
             record.findings[check.__name__] = ""
     return record.findings[check.__name__]
@@ -127,18 +126,24 @@ FINDINGS = (
     Finding(errors.many_solutions, unless=(_TIES,)),
 )
 MARGINAL = Finding(quantiles.marginal_is_off, warning=ModelWarning)
+_WARN_OF_MODEL = [finding for finding in FINDINGS if finding.warning and finding.about == "model"]
+_WARN_OF_FIT = [finding for finding in FINDINGS if finding.warning and finding.about == "fit"]
 
 
 def warn_of_model(model: ModelRecord) -> None:
-    for finding in FINDINGS:
-        if finding.about == "model" and finding.warning and (words := finding.words(model)):
-            warn(words, finding.warning)
+    with serial_blas, np.errstate(all="ignore"):
+        said = [(finding.words(model), finding.warning) for finding in _WARN_OF_MODEL]
+    for words, category in said:
+        if words and category:
+            warn(words, category)
 
 
-def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = FINDINGS) -> None:
+def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = _WARN_OF_FIT) -> None:
     """Warn once of each finding, however many quantiles it applies to."""
-    for finding in findings:
-        if finding.about == "fit" and finding.warning and (wordings := finding.wordings(fits)):
+    with serial_blas, np.errstate(all="ignore"):
+        said = [(finding, finding.wordings(fits)) for finding in findings]
+    for finding, wordings in said:
+        if wordings and finding.warning:
             first, _ = wordings[0]
             alike = [tau for words, taus in wordings if words == first for tau in taus]
             text = finding.announcement.format(taus=listed(alike), words=first)
@@ -163,12 +168,13 @@ def notes_over(
     about: Sequence[str] = ("model", "fit", "fits"),
 ) -> list[str]:
     """Say each finding once, with the quantiles and the imputations that it concerns."""
-    notes = [
-        _note(finding, remark, len(by_imputation[0]), len(by_imputation))
-        for finding in FINDINGS
-        if (finding.brief or not brief) and finding.about in about
-        for remark in finding.remarks(by_imputation)
-    ]
+    with serial_blas, np.errstate(all="ignore"):
+        notes = [
+            _note(finding, remark, len(by_imputation[0]), len(by_imputation))
+            for finding in FINDINGS
+            if (finding.brief or not brief) and finding.about in about
+            for remark in finding.remarks(by_imputation)
+        ]
     if not brief:
         notes += dict.fromkeys(note for fits in by_imputation for note in fits[0].design.notes)
     return notes
@@ -188,8 +194,5 @@ def warn_of_level(fits: Sequence[Fit], level: Level | None) -> None:
 
 def warned_of(fit: Fit) -> bool:
     """Tell whether the fit has a finding that comes with a warning."""
-    return any(
-        finding.wordings([fit])
-        for finding in FINDINGS
-        if finding.warning and finding.about == "fit"
-    )
+    with serial_blas, np.errstate(all="ignore"):
+        return any(finding.wordings([fit]) for finding in _WARN_OF_FIT)

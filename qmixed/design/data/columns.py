@@ -12,6 +12,8 @@ import pandas as pd
 
 from qmixed.arrays import Array
 
+FEW_TEXTS = 400  # Below this many, a dict codes them sooner than pandas has started.
+
 
 @dataclass(frozen=True, eq=False)
 class Labels:
@@ -86,6 +88,12 @@ def from_dictionary(values: Any) -> Labels:
     )
 
 
+def _label_texts(texts: list[str | float]) -> Labels:
+    levels = sorted(text for text in set(texts) if isinstance(text, str))
+    places: dict[str | float, int] = {level: k for k, level in enumerate(levels)}
+    return Labels(np.array([places.get(text, -1) for text in texts], dtype=int), levels)
+
+
 def as_labels(column: Any) -> Labels:
     """Code any column by its sorted distinct values."""
     if isinstance(column, Labels):
@@ -96,6 +104,8 @@ def as_labels(column: Any) -> Labels:
             moved = column.astype(np.int64) - low
             used = np.bincount(moved) > 0
             return Labels((used.cumsum() - 1)[moved], (used.nonzero()[0] + low).tolist())
+    if isinstance(getattr(column, "dtype", None), pd.StringDtype) and len(column) < FEW_TEXTS:
+        return _label_texts(column.tolist())
     codes, distinct = pd.factorize(column)
     if isinstance(distinct, np.ndarray) and distinct.dtype.kind in "biuf":
         order = np.argsort(distinct)

@@ -6,7 +6,9 @@ the (asymmetric) Laplace and the exponential. aE₁ − bE₂ is AL(0, σ, κ).
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -16,6 +18,7 @@ from qmixed.distributions.tails import log_smoothed_exponential
 
 # Orthonormal contrasts of log(ω, a, b), whose two coordinates are the law's *shape*.
 CONTRASTS = np.array([[2, -1, -1], [0, 1, -1]]) / np.sqrt([[6], [2]])
+_CONTRASTS_BY_PART = CONTRASTS.T.tolist()
 N_SHAPE = len(CONTRASTS)
 # On a floor of tied responses ω would run to zero, and give the likelihood kinks.
 LEAST_NORMAL = 0.05
@@ -27,9 +30,11 @@ class ErrorLaw(NamedTuple):
     lower: float  # b
 
     @classmethod
-    def of(cls, shape: Array) -> ErrorLaw:
-        squares = np.exp(2 * shape @ CONTRASTS).T
-        normal, upper, lower = (1 - LEAST_NORMAL**2) * squares / squares.sum(axis=0)
+    def of(cls, shape: Iterable[Any]) -> ErrorLaw:
+        """Work in plain numbers, which are quick here, and may be complex to give a derivative."""
+        first, second = shape
+        squares = [math.e ** (2 * (first * a + second * b)) for a, b in _CONTRASTS_BY_PART]
+        normal, upper, lower = ((1 - LEAST_NORMAL**2) * square / sum(squares) for square in squares)
         return cls((normal + LEAST_NORMAL**2) ** 0.5, upper**0.5, lower**0.5)
 
     def shape(self) -> Array:
@@ -88,12 +93,13 @@ class ErrorLaw(NamedTuple):
 
     def lower_quantile(self, score: Array, variance: Array) -> Array:
         """Solve below the median; Newton's steps on a concave log CDF cannot fail."""
+        if not len(score):
+            return score
         x = np.zeros(len(score))
         target = log_ndtr(score)
-        reach = 4 * np.sqrt(
-            self.normal**2 + self.lower**2 + variance
-        )  # a longer step can underflow
-        for _ in range(200 if len(x) else 0):
+        # A longer step can underflow.
+        reach = 4 * np.sqrt(self.normal**2 + self.lower**2 + variance)
+        for _ in range(200):
             cdf, density = self.below(x, variance)
             step = (np.log(cdf) - target) * cdf / np.maximum(density, 1e-300)
             x -= np.clip(step, -30, reach)

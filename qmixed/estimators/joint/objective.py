@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -99,9 +100,9 @@ class ShiftedEP:
 @lru_cache(maxsize=16)
 def _in_site_terms(first: float, second: float) -> tuple[list[float], Array]:
     """Return log σ, the shift, the noise and κ, and their derivatives by a complex step."""
-    law = ErrorLaw.of(np.array([[first + 1e-20j, second], [first, second + 1e-20j]]))
-    terms = np.array([np.log(law.sigma), law.shift, law.noise, law.kappa])
-    return terms[:, 0].real.tolist(), terms.imag.T * 1e20
+    laws = ErrorLaw.of([first + 1e-20j, second]), ErrorLaw.of([first, second + 1e-20j])
+    terms = np.array([[cmath.log(law.sigma), law.shift, law.noise, law.kappa] for law in laws])
+    return terms[0].real.tolist(), terms.imag * 1e20
 
 
 class JointChunk(Chunk):

@@ -25,7 +25,7 @@ PRIOR_PRECISION = np.array([0.04, 0.4])
 
 
 def to_coordinates(point: Parameters) -> Array:
-    return logit(np.r_[point.correlation, point.nugget])
+    return logit(np.concatenate([point.correlation, point.nugget]))
 
 
 def first_coordinates(rows: Rows, residuals: Array) -> Array:

@@ -29,7 +29,8 @@ def _least_losses(X: Array, r: Array, weights: Array, tau: float) -> Iterator[fl
     weighted = X * weights
     place = int(tau * len(r))
     centred = r - np.partition(r, place)[place]
-    h = 0.5 * np.abs(centred).sum() / len(r)
+    # More rows bear a narrower first width, which spares stages.
+    h = min(0.5, 1.5 * len(r) ** -0.25) * np.abs(centred).sum() / len(r)
     odds = math.log((1 - tau) / tau)
     for _ in range(STAGES):
         above = 1 / (1 + np.exp(-odds - centred / h))  # NumPy's exp is vectorised; expit is not

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.covariance import inverse_of
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.likelihood.bfgs import Ascent, Climber, Function
 from qmixed.estimators.likelihood.boundary import boundary_may_win, fit_boundary
@@ -129,7 +130,7 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     elif _has_few_scores(problem, len(first)):
         information = difference_information(function, first, information, objective.stiffness())
         value, gradient = function(first, 0.03)
-    state = Ascent(first, value, gradient, np.linalg.inv(information))
+    state = Ascent(first, value, gradient, inverse_of(information))
     climber = Climber(function, float(problem.weights @ problem.sizes), stop)
     if problem.crossed and objective.settings.errors != "normal":
         _resize_effects(objective, climber, state, max_iter)
@@ -141,7 +142,7 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
         climber.settle(state, 1e-5)
         information = score_information(objective)
         ended = stop(state.theta)
-        metric = np.linalg.inv(information) / unit_weight
+        metric = inverse_of(information) / unit_weight
         norm = max(float(state.gradient @ metric @ state.gradient), state.decrement / unit_weight)
         if limit < norm < np.inf and not ended:
             norm = climber.ridge_norm(state, metric)
@@ -225,7 +226,11 @@ def climb(objective: Objective, first: Array, step: Callable[[], None]) -> Peak:
         if smoothing:
             objective.smooth(smoothing)
         peak = _or_boundary(objective, search(objective, first, step, max_iter))
-        if peak.converged and np.all(np.abs(peak.theta[objective.units.random]) > 0.01):
+        if (
+            smoothing
+            and peak.converged
+            and np.all(np.abs(peak.theta[objective.units.random]) > 0.01)
+        ):
             first = peak.theta  # but never a zero variance, which a search could not leave
         return peak
 

@@ -14,32 +14,56 @@ from qmixed.estimators.likelihood.units import Units
 
 # Later levels add little to a starting value.
 MOST_LEVELS = 2000
+EM_STEPS = 3
+FIRST_NOISE = 0.05  # the errors' share of the variance, before those steps
 _CHEQUER = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
 def _inverses(matrices: Array) -> Array:
-    """Invert symmetric matrices; the usual sizes have formulas, which are quicker than a call."""
+    """Invert symmetric matrices; the usual size has a formula, which is quicker than a call."""
     if matrices.shape[-1] != 2:
-        return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+        return np.linalg.inv(matrices)
     determinants = matrices[..., :1, :1] * matrices[..., 1:, 1:] - matrices[..., :1, 1:] ** 2
     return matrices[..., ::-1, ::-1] * _CHEQUER / determinants
 
 
+def _noise(total: float, explained: float, used: float, n: int) -> float:
+    """Return the error variance, from sums of squares and the degrees of freedom ``used``."""
+    return max((total - explained) / max(n - used, 0.1 * n), 1e-8 * total / n)
+
+
+def _normal_effect(codes: Array, z: Array, r: Array) -> tuple[Array, Array, float]:
+    """Do as `_normal_effects` for one column, in a third of the time that matrices take."""
+    gram = np.bincount(codes, z * z)
+    b = np.bincount(codes, z * r)
+    total = float(r.dot(r)) + 1e-12
+    variance = total / len(r)
+    noise = FIRST_NOISE * variance
+    for _ in range(EM_STEPS):
+        spread = 1 / (gram + noise / variance)
+        mean = spread * b
+        variance = float(mean.dot(mean) + noise * spread.sum()) / len(b)
+        noise = _noise(total, float(mean.dot(2 * b - gram * mean)), float(spread.dot(gram)), len(r))
+    return np.array([[variance]]), mean[:, None], noise
+
+
 def _normal_effects(codes: Array, Z: Array, r: Array) -> tuple[Array, Array, float]:
     """Return the effects' covariance and means (levels, q), and the error variance."""
+    if len(Z) == 1:
+        return _normal_effect(codes, Z[0], r)
     gram = level_sums(codes, Z[:, None] * Z)
     b = level_sums(codes, Z * r)[..., None]
     total = float(r @ r) + 1e-12
     n = len(r)
     cov = np.eye(len(Z)) * (total / n)
-    noise = 0.05 * total / n
-    for _ in range(3):
+    noise = FIRST_NOISE * total / n
+    for _ in range(EM_STEPS):
         spread = _inverses(gram + noise * _inverses(cov))
         mean = spread @ b
         cov = (mean[..., 0].T @ mean[..., 0] + noise * spread.sum(axis=0)) / len(b)
-        left = total - np.vdot(mean, 2 * b - gram @ mean)
-        used = np.vdot(spread, gram)
-        noise = max(left / max(n - used, 0.1 * n), 1e-8 * total / n)
+        noise = _noise(
+            total, float(np.vdot(mean, 2 * b - gram @ mean)), float(np.vdot(spread, gram)), n
+        )
     return cov, mean[..., 0], noise
 
 

@@ -37,8 +37,11 @@ def robust_spread(deviations: Array, copies: Array | None = None) -> float:
     sizes = np.abs(deviations)
     if not len(sizes):
         return 1.0
-    apart = sizes > 1e-12 * middle(sizes, copies)
-    if not apart.any():
+    typical = middle(sizes, copies)
+    apart = sizes > 1e-12 * typical
+    if (count := np.count_nonzero(apart)) == len(sizes):
+        return 1.4826 * typical
+    if not count:
         return 1.0
     return 1.4826 * middle(sizes[apart], None if copies is None else copies[apart])
 
