@@ -35,3 +35,11 @@ def renumbered(keys: Array) -> Array:
     if keys.max() > 4 * len(keys):
         return np.unique(keys, return_inverse=True)[1]
     return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]  # Counting beats sorting.
+
+
+def level_medians(codes: Array, values: Array) -> Array:
+    """Return the median of each row's level; of an even count, the mean of the middle two."""
+    counts = np.bincount(codes)
+    ordered = values[np.lexsort([values, codes])]
+    first = np.cumsum(counts) - counts
+    return ((ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2)[codes]

@@ -9,10 +9,12 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import as_series
+from qmixed.design.expressions.dates import as_times
 from qmixed.design.matrices.derived import with_age_axis
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.grids import is_categorical, levels_of, typical_value
 from qmixed.estimators.chart.law import Law
+from qmixed.estimators.chart.outliers import gross_outliers
 from qmixed.estimators.chart.scoring import Scoring, Solution
 from qmixed.estimators.chart.terms import WorkingScale
 from qmixed.estimators.problem import Problem
@@ -99,6 +101,8 @@ def _problem(design: Design, bounds: tuple[float, float]) -> Problem:
     if np.isfinite(bounds).any():
         ends = rows.within_limits(np.outer(bounds, np.ones(len(rows))))
         side = (rows.y >= ends[1]) * 1.0 - (rows.y <= ends[0])
+        if rows.censored is not None:
+            side = np.where(side == 0, rows.censored, side)
         rows = replace(rows, censor_below=ends[0], censor_above=ends[1], censored=side)
     counts = rows.weights is None or design.weights_are_copies
     if rows.weights is not None and not counts:
@@ -114,6 +118,20 @@ def _scales(y: Array) -> list[WorkingScale]:
         return [plain]
     origin = 0.0 if y.min() > 0 else -float(np.quantile(y[y > 0], 0.1))
     return [WorkingScale(True, origin, float(np.median(y) - origin)), plain]
+
+
+def without_gross_values(design: Design, age: str) -> Design:
+    """Count each gross outlier only as high or low for its age, as if a limit had cut it off."""
+    rows = design.rows
+    scale = _scales(rows.y)[0]
+    side, medians = gross_outliers(as_times(age, design.data[age]), scale(rows.y))
+    if rows.censored is not None:
+        side[rows.censored != 0] = 0
+    if not side.any():
+        return design
+    y = np.where(side == 0, rows.y, scale.inverse(medians))
+    censored = side if rows.censored is None else side + rows.censored
+    return replace(design, rows=replace(rows, y=y, censored=censored))
 
 
 def _choose(
@@ -148,7 +166,8 @@ def _choose(
 def fit_chart(design: Design, taus: tuple[float, ...], age: str) -> ChartRecord:
     _check(design)
     bounds = _bounds(design)
-    sample = design
+    given = design.rows
+    design = sample = without_gross_values(design, age)
     if len(design.rows) > ROWS_TO_CHOOSE:
         order = np.argsort(design.y, kind="stable")  # So that the rows' order does not matter.
         sample = design.take(
@@ -167,6 +186,7 @@ def fit_chart(design: Design, taus: tuple[float, ...], age: str) -> ChartRecord:
                 f"The spread of {design.response.label!r} vanishes at some {age}, so it has no "
                 "centiles there. Leave those rows out with `subset`, or use fewer terms."
             ) from error
+    design = replace(design, rows=replace(given, X=design.X))
     values = as_series(design.data[age])
     covariates = {
         name: levels_of(design, name)

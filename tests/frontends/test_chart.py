@@ -133,6 +133,18 @@ def test_detection_limits():
     assert "censored" in notes_of(chart)
 
 
+@pytest.mark.parametrize("factor", [1e-2, 1e5])
+def test_a_misplaced_decimal_point_moves_no_curve(chart, factor):
+    typed = centile_chart(FORMULA, DATA.assign(y=DATA.y.mask(DATA.index == 3, DATA.y * factor)))
+    np.testing.assert_allclose(typed.predict(), chart.predict(), rtol=0.03)
+    assert "1 value(s) lie very far" in notes_of(typed) and typed.centile().z.abs().idxmax() == 3
+
+
+def test_rounding_is_not_taken_for_humps():
+    rounded = children(rows=5000, truth=lambda z, age: np.exp(np.sinh(z) / 4).round(1))
+    assert "humps" not in notes_of(centile_chart(FORMULA, rounded))
+
+
 def test_the_summary_names_what_fits_badly():
     humps = DATA.assign(y=DATA.y * np.where(DATA.index % 2, 1, 2))
     assert "two humps" in notes_of(centile_chart(FORMULA, humps))

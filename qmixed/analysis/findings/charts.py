@@ -7,10 +7,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from qmixed.analysis.findings.support import unconfirmed_copies
+from qmixed.arrays import Array
 from qmixed.design.data.columns import as_labels, as_series
 from qmixed.exceptions import listed
-from qmixed.fitted.chart import ChartRecord
-from qmixed.inference.prediction.curves import scores_within_bounds
+from qmixed.fitted.chart import ChartRecord, without_gross_values
+from qmixed.inference.prediction.curves import even_shares, scores_within_bounds
 
 NOT_CONVERGED = (
     "The chart did not converge, so its curves may be wrong. Look for gross outliers, or ages at "
@@ -91,13 +92,31 @@ def _band_is_off(chart: ChartRecord, scores: pd.DataFrame) -> str:
     )
 
 
-def _two_humps(chart: ChartRecord, scores: pd.DataFrame) -> str:
+def _unrounded(y: Array, medians: Array) -> Array:
+    """Spread tied values evenly between their neighbours, since rounding makes dips of its own."""
+    values, place = np.unique(y, return_inverse=True)
+    edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+    shares = np.empty(len(y))
+    shares[np.lexsort([medians, y])] = even_shares(len(y))
+    return edges[place] + shares * np.diff(edges)[place]
+
+
+def _gross_values(chart: ChartRecord) -> str:
+    design = chart.design
+    count = np.count_nonzero(without_gross_values(design, chart.age).y != design.y)
+    if not count:
+        return ""
+    return (
+        f"{count} value(s) lie very far from all others of their {chart.age}, and were counted "
+        "only as high or low. Check the rows with the most extreme z in centile()."
+    )
+
+
+def _two_humps(chart: ChartRecord) -> str:
     """Look for a dip in the histogram of distances from the median, in quartile ranges."""
     rows = chart.design.rows
-    if len(np.unique(rows.y[:5000])) < 40:  # Coarse rounding makes dips of its own.
-        return ""
     low, middle, high = chart.curves.law(rows.X).quantile(ndtri([[0.25], [0.5], [0.75]]))
-    distances = (chart.curves.scale(rows.y) - middle) / (high - low)
+    distances = (chart.curves.scale(_unrounded(rows.y, middle)) - middle) / (high - low)
     is_plain = (rows.exact_y > chart.curves.bounds[0]) & (rows.exact_y < chart.curves.bounds[1])
     counts = np.histogram(distances[is_plain], np.linspace(-3, 3, 49))[0]
     counts = np.convolve(counts, np.ones(3), "same")
@@ -154,7 +173,8 @@ def chart_notes(chart: ChartRecord) -> list[str]:
         scores = fitted_scores(chart)
         notes = [
             "" if chart.converged else NOT_CONVERGED,
-            _two_humps(chart, scores) or _band_is_off(chart, scores),
+            _two_humps(chart) or _band_is_off(chart, scores),
+            _gross_values(chart),
             unconfirmed_copies(chart.design),
             _on_bounds(chart),
             _thin_tails(chart),

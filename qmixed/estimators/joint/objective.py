@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import expit
 
 from qmixed.arrays import Array
+from qmixed.codes import level_medians
 from qmixed.estimators.ep.single import SingleFactorEP
 from qmixed.estimators.gaussian import row_means
 from qmixed.estimators.joint.law import N_SHAPE, ErrorLaw
@@ -211,14 +212,6 @@ class JointChunk(Chunk):
         )
 
 
-def _level_medians(codes: Array, values: Array) -> Array:
-    """Return the median of each row's level; of an even count, the mean of the middle two."""
-    counts = np.bincount(codes)
-    ordered = values[np.lexsort([values, codes])]
-    first = np.cumsum(counts) - counts
-    return ((ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2)[codes]
-
-
 def pulled_in(problem: Problem) -> Array:
     """Return the standardised response, with gross outliers brought within reach."""
     y = standard_units(problem).y
@@ -229,8 +222,8 @@ def pulled_in(problem: Problem) -> Array:
     codes = problem.factors[-1].codes
     # A whole cluster may lie far out, or be wide; it takes three rows to tell that from an outlier.
     enough = np.bincount(codes)[codes] >= 3
-    centres = np.where(enough, _level_medians(codes, y), centre)
-    level_spread = 1.4826 * _level_medians(codes, np.abs(y - centres)) * enough
+    centres = np.where(enough, level_medians(codes, y), centre)
+    level_spread = 1.4826 * level_medians(codes, np.abs(y - centres)) * enough
     limit = REACH * np.maximum(spread, level_spread)
     return np.clip(y, centres - limit, centres + limit)
 

@@ -82,13 +82,18 @@ def calibration(scores: Array, weights: Array, rows: float, narrowing: float) ->
     )
 
 
+def even_shares(count: int) -> Array:
+    """Return numbers between 0 and 1, of which any run covers that range evenly."""
+    return (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
+
+
 def scores_within_bounds(scores: Array, side: Array | None) -> Array:
     """Spread the censored rows' scores evenly over the tails that their limits leave them."""
     if side is None:
         return scores
     bounded = np.flatnonzero(side)
     bounded = bounded[np.argsort(scores[bounded], kind="stable")]
-    shares = (0.5 + np.arange(len(bounded)) * (np.sqrt(5) - 1) / 2) % 1  # even in any stretch
+    shares = even_shares(len(bounded))
     outward = side[bounded]
     spread = scores.copy()
     spread[bounded] = -outward * ndtri(ndtr(-outward * scores[bounded].clip(-8, 8)) * shares)

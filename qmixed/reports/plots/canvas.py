@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, MaxNLocator
 from numpy.typing import ArrayLike
@@ -89,7 +90,10 @@ def label_ends(panel: Axes, x: float, ends: Array, labels: Sequence[str]) -> Non
 def _thin_long_ticks(panel: Axes) -> None:
     """Matplotlib spaces ticks for labels of three digits, so longer ones would overprint."""
     axis = panel.xaxis
-    if isinstance(axis.get_major_locator(), AutoLocator):
+    locator = axis.get_major_locator()
+    if isinstance(locator, AutoDateLocator):
+        axis.set_major_formatter(ConciseDateFormatter(locator))
+    elif isinstance(locator, AutoLocator):
         low, high = panel.get_xlim()
         labels = axis.get_major_formatter().format_ticks(
             list(MaxNLocator(8).tick_values(low, high))
