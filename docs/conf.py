@@ -36,14 +36,17 @@ plot_html_show_formats = plot_html_show_source_link = False
 
 # Building downloads nothing, so one page needs the file at hand.
 HAS_CHOLESTEROL = (Path(os.environ.get("QMIXED_DATA", "")) / "Cholesterol.txt").exists()
-exclude_patterns = ["_build", "_templates"] + ["cholesterol.rst"] * (not HAS_CHOLESTEROL)
+exclude_patterns = ["_build", "_templates"]
+if not HAS_CHOLESTEROL:
+    exclude_patterns.append("cholesterol.rst")
 
 
 def prepare(app, name, source):
     """Give a page's figures the variables of its examples, and unlist a page that is left out."""
     text = source[0] if HAS_CHOLESTEROL else source[0].replace("   cholesterol\n", "")
     if ".. plot::" in text:
-        code = "".join(own.source for own in doctest.DocTestParser().get_examples(text))
+        examples = doctest.DocTestParser().get_examples(text)
+        code = "".join(example.source for example in examples)
         hidden = ":context: reset\n:nofigs:\n:include-source: false\n\n" + code
         text = text.replace(
             ".. plot::", f".. plot::\n{textwrap.indent(hidden, '   ')}\n.. plot::", 1

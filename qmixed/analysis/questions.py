@@ -80,7 +80,9 @@ def between_pairs(
 
 
 def adjustment_note(count: int, method: str, dfs: Sequence[Array]) -> str:
-    note = f"Adjustment for {count} comparison(s) in each set: {method}"
+    if count == 1:
+        return f"Tests and intervals use t with {describe_df(dfs)} df."
+    note = f"Adjustment for {count} comparisons in each set: {method}"
     if method == "holm":
         note += " (intervals: bonferroni)"
     return f"{note}; t with {describe_df(dfs)} df."

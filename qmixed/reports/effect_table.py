@@ -74,6 +74,15 @@ def _with_frames_alpha(frames: Mapping[str, pd.DataFrame], look: Look, alpha: fl
     return replace(look, alpha=min(levels)) if levels else replace(look, knows_level=False)
 
 
+def _frames_notes(frames: Mapping[str, pd.DataFrame], named: bool) -> list[str]:
+    """Give each note once. Where they differ, say which columns each is about."""
+    notes = {name: frame.attrs.get("note", "") for name, frame in frames.items()}
+    distinct = list(dict.fromkeys(notes.values()))
+    if not named or len(distinct) == 1:
+        return distinct
+    return [f"{name}: {note}" for name, note in notes.items() if note]
+
+
 def effect_table(
     frames: Mapping[str, pd.DataFrame],
     named: bool,
@@ -103,5 +112,5 @@ def effect_table(
             k: rows.loc[name] for k, rows in enumerate(columns.values()) if name in rows.index
         }
         lines.append((label, look.cells(present, len(columns))))
-    notes = [look.legend, *(frame.attrs.get("note", "") for frame in frames.values())]
-    return assembled(title, list(columns), lines, [], list(dict.fromkeys(filter(None, notes))))
+    notes = [look.legend, *_frames_notes(frames, named)]
+    return assembled(title, list(columns), lines, [], list(filter(None, notes)))
