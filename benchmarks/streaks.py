@@ -126,10 +126,10 @@ def cost(data, **options):
     seconds = []
     for _ in range(3 if len(data) > 200_000 else 9):
         start = time.perf_counter()
-        lqmm(MODEL, data=data, method="joint", **options)
+        lqmm(MODEL, data=data, method="joint", progress=False, **options)
         seconds.append(time.perf_counter() - start)
     tracemalloc.start()
-    lqmm(MODEL, data=data, method="joint", **options)
+    lqmm(MODEL, data=data, method="joint", progress=False, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return np.array([min(seconds), peak / 2**20])
@@ -138,10 +138,10 @@ def cost(data, **options):
 def speed():
     print("Seconds and MiB with time, and their ratios to a fit without")
     for rows in (1000, 10_000, 100_000, 1_000_000):
-        for rho in (0, 0.5, 0.8):
-            data = panel(0, rows // 8, 8, rho)
+        for law, rho in (("normal", 0), ("normal", 0.5), ("normal", 0.8), ("skewed margins", 0.8)):
+            data = panel(0, rows // 8, 8, rho, law)
             timed = cost(data, time="t")
-            print(rows, rho, timed.round(3), (timed / cost(data)).round(2))
+            print(rows, law, rho, timed.round(3), (timed / cost(data)).round(2))
     data = panel(0, 10_000, 9, 0.6, log_sd=0.5)
     for clock in ("t", None):
         fits = lqmm(

@@ -131,3 +131,12 @@ def test_a_missing_time_follows_missing():
 def test_refusals(changes, error, remedy):
     with ignoring_warnings(), pytest.raises(error, match=remedy):
         lqmm(**{"fixed": FORMULA, "data": DATA, "time": "t"} | changes)
+
+
+def test_a_fresh_curvature_reaches_the_same_peak_sooner(monkeypatch):
+    data = in_streaks(people=5000)
+    fresh = lqmm(FORMULA, data, time="t")
+    monkeypatch.setattr(JointObjective, "flattens", False)
+    stale = lqmm(FORMULA, data, time="t")
+    np.testing.assert_allclose(fresh.params, stale.params, atol=1e-4)
+    assert fresh.optimization["evaluations"] < 0.8 * stale.optimization["evaluations"]

@@ -14,6 +14,8 @@ from qmixed.design.data.columns import Column, Labels, as_labels
 from qmixed.design.data.text_checks import warn_of_twins
 from qmixed.design.expressions.expression import Expression
 
+_WHOLE_NUMBER = re.compile(r"0*(\d+?)(\.0*)?")
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
@@ -66,10 +68,17 @@ class Grouping:
         return codes, list(unseen.labels())
 
 
+def _without_padding(text: str) -> str:
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] if whole else text
+
+
 def _plain_form(label: Hashable) -> str:
     """Spell a label without what a change of file format can change: 308, "308" and "308.0"."""
+    if type(label) is int:  # The usual label, and thousands of new people may come at once.
+        return str(label)
     parts = [part.strip().casefold() for part in str(label).split(":")]
-    return ":".join(re.sub(r"^0*(\d+?)(\.0*)?$", r"\1", part) for part in parts)
+    return ":".join(map(_without_padding, parts))
 
 
 def matching(labels: Sequence[Hashable], known: Sequence[Hashable]) -> Array:

@@ -232,6 +232,7 @@ class JointObjective(Objective):
     """Without ``guarded`` it is the plain likelihood: no penalties, and no response pulled in."""
 
     chunk_kind = JointChunk
+    flattens = True  # Near the normal law, the shape hardly matters.
     chunks: Sequence[JointChunk]
 
     def __init__(

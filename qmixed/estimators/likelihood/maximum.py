@@ -57,6 +57,10 @@ ABSORBED = (
     "very large random-effect variance absorbs them. This fit is the peak that resists them. "
     "Check those values or transform the response; a large start={{'cov_re': ...}} finds the other."
 )
+# Where a likelihood flattens on the way up, BFGS takes long to unlearn its first curvature. Many
+# clusters' scores give the present one well, so it is taken afresh at these Newton decrements.
+MANY_CLUSTERS = 1000
+FRESH_CURVATURE_AT = (10.0, 0.1)
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,18 @@ def _resize_effects(objective: Objective, climber: Climber, state: Ascent, max_i
         state.inverse = np.linalg.inv(crossed_information(objective, theta, guess))
 
 
+def _approach_flat_peak(
+    objective: Objective, climber: Climber, state: Ascent, max_iter: int
+) -> None:
+    """Climb most of the way, taking the curvature afresh from the scores as it changes."""
+    problem = objective.problem
+    if not objective.flattens or problem.n_clusters < MANY_CLUSTERS:
+        return
+    for decrement in FRESH_CURVATURE_AT:
+        climber.climb(state, decrement * problem.mean_weight, max_iter)
+        state.inverse = inverse_of(score_information(objective))
+
+
 def _has_few_scores(problem: Problem, parameters: int) -> bool:
     """Tell whether too few clusters count for their scores to estimate the curvature.
 
@@ -134,6 +150,7 @@ def search(objective: Objective, first: Array, step: Callable[[], None], max_ite
     climber = Climber(function, float(problem.weights @ problem.sizes), stop)
     if problem.crossed and objective.settings.errors != "normal":
         _resize_effects(objective, climber, state, max_iter)
+    _approach_flat_peak(objective, climber, state, max_iter)
     limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
     tolerance = control.tol
     finest = LikelihoodControl.tol

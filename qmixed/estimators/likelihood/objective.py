@@ -171,6 +171,7 @@ class Objective:
     """Evaluates the likelihood chunk by chunk, in threads when there are several chunks."""
 
     chunk_kind = Chunk
+    flattens = False  # whether the peak is far flatter than the start, in some direction
 
     def __init__(
         self,
