@@ -40,7 +40,12 @@ def penalised_inverse(curvature: Array, ridge: Array) -> Array:
 
 
 def next_smoothing(
-    smooths: Sequence[list[int]], ridge: Array, local: Quadratic, share: float, steps: int = 100
+    smooths: Sequence[list[int]],
+    ridge: Array,
+    local: Quadratic,
+    share: float,
+    steps: int = 100,
+    least_dispersion: float = 0.0,
 ) -> Smoothing:
     """Take Fellner–Schall steps on the quadratic model, and go that ``share`` of their way."""
     H = local.curvature
@@ -51,7 +56,7 @@ def next_smoothing(
     dispersion = np.zeros(len(ridge))
     actual, nominal = (np.sum(inverse @ matrix * inverse, axis=1) for matrix in (local.variance, H))
     for columns in smooths:
-        dispersion[columns] = actual[columns].sum() / nominal[columns].sum()
+        dispersion[columns] = max(actual[columns].sum() / nominal[columns].sum(), least_dispersion)
     edf = np.zeros(len(ridge))
     for _ in range(steps):
         beta = inverse @ pseudo_data

@@ -8,6 +8,7 @@ import numpy as np
 
 from qmixed.analysis.findings.responses import piles_of
 from qmixed.arrays import Array
+from qmixed.check_loss import al_variance
 from qmixed.codes import level_sums
 from qmixed.design.matrices.checks import has_own_dummies
 from qmixed.design.matrices.design import Design
@@ -27,7 +28,7 @@ LARGE_FLOOR = 0.25
 LONE_SHARE = 0.5
 # With fewer clusters behind a coefficient, its test rejects over 8% of true nulls beyond the
 # quartiles (benchmarks/intervals.py changers).
-FEW_CHANGERS = 15
+FEW_CHANGERS = 20
 OUTER_TAU = 0.25
 
 
@@ -162,6 +163,8 @@ def _beyond_intercepts(fit: Fit) -> Array:
     problem = fit.problem
     X = standard_units(problem).X
     ratio = fit.icc.sum() / max(1 - fit.icc.sum(), 1e-9)
+    # The likelihood weighs a row by its information, τ(1 − τ)/σ², and not by its law's variance.
+    ratio *= al_variance(fit.tau) * fit.tau * (1 - fit.tau)
     taken = 1 - (1 + problem.sizes * ratio) ** -0.5
     return X - np.repeat(taken * problem.cluster_sums(X) / problem.sizes, problem.sizes, axis=1)
 

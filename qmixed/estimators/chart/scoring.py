@@ -17,6 +17,12 @@ from qmixed.estimators.smoothing import Quadratic, next_smoothing, penalised_inv
 PIECE = 10_000  # rows worked at once, so that they stay in the processor's cache
 MOST_STEPS = 150
 STEPS_TO_SMOOTH = 30  # A smoothness that has not settled by then is swinging, and is held.
+# A curve that follows a few people's rows leaves small scores, which would call for still less
+# smoothing. So repeated rows never count for more than independent ones.
+LEAST_DISPERSION = 1.0
+# Under light tails, a few far rows ask for a step to tails far heavier than their own. The expected
+# information is poor there, and the search would not find its way back.
+TAILS_STEP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,18 +92,35 @@ class Scoring:
     def _limits_of(self, rows: slice) -> tuple[Array | None, Array | None]:
         return (None, None) if self.limits is None else (self.limits[0][rows], self.limits[1][rows])
 
-    def curvature(self, coefficients: Array) -> Array:
+    def curvature(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return the expected information H, and what each row tells of its own centre."""
         terms = self.terms
         H = np.zeros((len(terms), len(terms)))
+        of_centre = np.empty(len(self.v))
         for rows, columns in self.pieces():
             law = terms.law(coefficients, columns)
             information = law.information(*self._limits_of(rows)) * self.weights[rows]
+            of_centre[rows] = information[0, 0]
             for k, place in enumerate(terms.places):
                 later = slice(place.start, None)
                 H[place, later] += (
                     columns[place] @ (columns[later] * information[k, terms.parameter[later]]).T
                 )
-        return np.triu(H) + np.triu(H, 1).T
+        return np.triu(H) + np.triu(H, 1).T, of_centre
+
+    def restriction(self, H: Array, of_centre: Array, ridge: Array) -> Array:
+        """Return what REML adds to the gradient: each row's leverage, to its score for log σ.
+
+        The centre can pass through the few rows at an end of the ages. Their spread would then run
+        to zero, where the likelihood has no bound.
+        """
+        centre, spread = self.terms.places[:2]
+        inverse = penalised_inverse(H[centre, centre], ridge[centre])
+        gradient = np.zeros(len(H))
+        for rows, columns in self.pieces():
+            variances = np.einsum("kj,kj->j", columns[centre], inverse @ columns[centre])
+            gradient[spread] += columns[spread] @ (of_centre[rows] * variances)
+        return gradient
 
     def variance(self, scores: Array, H: Array) -> Array:
         """Return the gradient's variance: H, unless rows cluster or have sampling weights."""
@@ -163,14 +186,23 @@ class Scoring:
                 regress(parameter, values, 1e-4)
         return coefficients, terms.prior_ridge
 
+    def _newton(self, H: Array, ridge: Array, pull: Array) -> Array:
+        """Return the best step of the quadratic model that moves log δ by at most TAILS_STEP."""
+        inverse = penalised_inverse(H, ridge)
+        step = inverse @ pull
+        tails = self.terms.places[Law._fields.index("log_tails")].start
+        excess = step[tails] - np.clip(step[tails], -TAILS_STEP, TAILS_STEP)
+        return step - inverse[tails] * excess / inverse[tails, tails]
+
     def _step(
-        self, coefficients: Array, value: float, step: Array, ridge: Array
+        self, coefficients: Array, value: float, step: Array, ridge: Array, restriction: Array
     ) -> tuple[Array, tuple[float, Array, Array]] | None:
-        """Halve a step until it raises the penalised likelihood."""
+        """Halve a step until it raises the penalised, restricted likelihood."""
         for _ in range(25):
             moved = coefficients + step
             reached = self.evaluate(moved)
-            gain = reached[0] - value - ridge @ (moved**2 - coefficients**2) / 2
+            penalty = ridge @ (moved**2 - coefficients**2) / 2
+            gain = reached[0] - value + restriction @ step - penalty
             if gain >= 0 and np.isfinite(reached[1]).all():
                 return moved, reached
             step = step / 2
@@ -184,22 +216,30 @@ class Scoring:
         converged = False
         for count in range(MOST_STEPS):
             if travelled > 10:
-                H = self.curvature(coefficients)
+                H, of_centre = self.curvature(coefficients)
                 J = self.variance(scores, H)
+                restriction = self.restriction(H, of_centre, ridge)
                 travelled = 0.0
-            step = penalised_inverse(H, ridge) @ (gradient - ridge * coefficients)
+            step = self._newton(H, ridge, gradient + restriction - ridge * coefficients)
             local = Quadratic(coefficients + step, H, J)
             before = smoothing.edf
             if count < STEPS_TO_SMOOTH:
-                smoothing = next_smoothing(self.terms.smooths, ridge, local, 1.0, steps=6)
+                smoothing = next_smoothing(
+                    self.terms.smooths,
+                    ridge,
+                    local,
+                    1.0,
+                    steps=6,
+                    least_dispersion=LEAST_DISPERSION,
+                )
                 ridge = smoothing.ridge
-            pull = gradient - ridge * coefficients
-            step = penalised_inverse(H, ridge) @ pull
+            pull = gradient + restriction - ridge * coefficients
+            step = self._newton(H, ridge, pull)
             gain = step @ pull / 2
             if gain < tolerance and np.abs(smoothing.edf - before).sum() < 10 * tolerance:
                 converged = True
                 break
-            if (taken := self._step(coefficients, value, step, ridge)) is None:
+            if (taken := self._step(coefficients, value, step, ridge, restriction)) is None:
                 converged = gain < 0.5  # The bend in the law leaves small kinks.
                 break
             coefficients, (value, gradient, scores) = taken

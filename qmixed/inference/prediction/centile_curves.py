@@ -95,11 +95,24 @@ def dispersion_of(solution: Solution) -> float:
     )
 
 
-def _calibration(scores: Array, weights: Array, rows: float, edf: float) -> tuple[Curve, Array]:
+def _widening(z: Array, rows: float, edf: Law) -> Array:
+    """Return how much further from the fitted curves new rows lie than the chart's own do.
+
+    The centre's error gives Akaike's final prediction error. The spread's error makes the law a
+    Student's t with rows/edf degrees of freedom, whose quantile is z·(1 + (z² + 1)/(4·df)) or so.
+    """
+    centre = min(float(edf.centre), rows / 2)
+    spread = min(float(edf.log_spread), rows / 2)
+    return np.sqrt((rows + centre) / (rows - centre)) * (1 + (z**2 + 1) * spread / (4 * rows))
+
+
+def _calibration(scores: Array, weights: Array, rows: float, edf: Law) -> tuple[Curve, Array]:
     """Move each level towards the rows' own quantile, as far as they show the law to be off."""
     reach = np.clip(-ndtri(min(3 / rows, 0.5)), 1, 3.5)
     knots = np.linspace(-reach, reach, 11)
-    values, ranks = mid_ranks(scores.clip(-8, 8), weights)
+    # REML leaves the chart's own scores this much narrower than a standard normal law.
+    narrowing = np.sqrt(1 - min(edf.centre / weights.sum(), 0.5))
+    values, ranks = mid_ranks(scores.clip(-8, 8) / narrowing, weights)
     gaps = np.interp(ndtr(knots), ranks, values) - knots
     beyond = ndtr(-np.abs(knots))
     errors = np.sqrt(beyond * (1 - beyond) / rows) / normal_density(knots)
@@ -107,9 +120,10 @@ def _calibration(scores: Array, weights: Array, rows: float, edf: float) -> tupl
     evidence = max(1 - 1 / max(np.mean((gaps / errors) ** 2), 1e-9), 0)
     shares = evidence * rows * beyond / (rows * beyond + TRUSTED_ROWS)
     read_at = np.maximum.accumulate(knots + shares * gaps - knots / 10) + knots / 10
-    # New rows lie further from a fitted curve than its own do, by Akaike's final prediction error.
-    x = knots * np.sqrt(max(rows - edf, rows / 2) / (rows + min(edf, rows / 2)))
-    curve = Curve(np.r_[x[0] - 1, x, x[-1] + 1], np.r_[read_at[0] - 1, read_at, read_at[-1] + 1])
+    read_at *= narrowing * _widening(read_at, rows, edf)
+    curve = Curve(
+        np.r_[-reach - 1, knots, reach + 1], np.r_[read_at[0] - 1, read_at, read_at[-1] + 1]
+    )
     return curve, np.pad(shares * errors, 1, mode="edge")
 
 
@@ -146,7 +160,7 @@ def centile_curves(
     edf = np.bincount(solution.terms.parameter, smoothing.edf)
     df = problem.effective_rows - edf.sum() if problem.groups is None else problem.groups.max()
     rows = problem.effective_rows / max(dispersion_of(solution), 1)
-    curve, sd = _calibration(scores, problem.row_weights, rows, Law(*edf).centre.item())
+    curve, sd = _calibration(scores, problem.row_weights, rows, Law(*edf))
     return CentileCurves(
         solution.scale,
         solution.terms,

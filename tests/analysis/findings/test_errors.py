@@ -68,3 +68,13 @@ def test_a_covariate_that_changes_in_few_people_is_named(changers, tau, noted):
     fit = lqmm("y ~ x + moved + (1 | g)", data=data, tau=tau)
     assert any("'moved' may be too small" in note for note in fit.summary().notes) == noted
     assert not any("'moved' may" in note for note in fit.update(method="joint").summary().notes)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_few_changers_are_named_though_many_others_differ_in_the_covariate(seed):
+    random = np.random.default_rng(seed)
+    g, t = np.divmod(np.arange(2100), 7)
+    moved = np.where(g < 12, t >= random.integers(1, 7, 300)[g], g % 3 == 0)
+    y = 7 * random.normal(size=300)[g] + random.standard_t(4, 2100)
+    fit = lqmm("y ~ moved + (1 | g)", {"g": g, "moved": 1.0 * moved, "y": y}, tau=0.1)
+    assert any("'moved' may be too small" in note for note in fit.summary().notes)
