@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from inspect import signature
-from typing import TYPE_CHECKING, NoReturn, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NoReturn, ParamSpec, TypeVar
 
 from qmixed.exceptions import ArgumentTypeError, suggest
 
@@ -145,9 +145,13 @@ def call_hint(name: str) -> str:
 class HintsAtNames:
     """Answers another package's name for an attribute with ours."""
 
+    _lacking: ClassVar[dict[str, str]] = {}  # what to do instead of what only other results have
+
     if not TYPE_CHECKING:  # A type checker would take every misspelt name for a real one.
 
         def __getattr__(self, name: str) -> NoReturn:
+            if advice := self._lacking.get(name):
+                raise AttributeError(f"{type(self).__name__} has no {name!r}. {advice}")
             if hint := call_hint(name):
                 raise AttributeError(hint)
             return super().__getattribute__(name)  # It raises the usual error.

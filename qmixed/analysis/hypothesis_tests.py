@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qmixed.analysis.estimate_tables import noted
-from qmixed.analysis.questions import Answer, Imputations, all_zero, ask, linear, of_beta
+from qmixed.analysis.estimate_tables import describe_df, noted
+from qmixed.analysis.questions import Answer, Imputations, all_zero, ask, combined, linear, of_beta
 from qmixed.arrays import Array
 from qmixed.design.data.kinds import Hypothesis, Names
 from qmixed.design.matrices.encoder import Encoder, Smooth
@@ -229,15 +229,16 @@ def _changes(fits: Sequence[Fit], columns: list[int]) -> Answer:
     return Answer(matrix @ stacked, cov.diagonal(), np.full(len(matrix), df), cov)
 
 
-def difference(first: Fit, second: Fit, alpha: float) -> pd.DataFrame:
-    if first is second:
+def difference(first: Imputations, second: Imputations, alpha: float) -> pd.DataFrame:
+    if first[0] is second[0]:
         raise ArgumentError("`tau_a` and `tau_b` must be different quantiles.")
-    names = first.design.fixed.names
-    answer = _changes([first, second], list(range(len(names))))
+    names = first[0].design.fixed.names
+    columns = list(range(len(names)))
+    answer = combined([_changes(pair, columns) for pair in zip(first, second, strict=True)])
     return noted(
         answer.table(alpha, names),
-        f"Coefficients at tau = {second.tau:g} minus those at tau = {first.tau:g}; t with "
-        f"{answer.df[0]:g} df.",
+        f"Coefficients at tau = {second[0].tau:g} minus those at tau = {first[0].tau:g}; t with "
+        f"{describe_df([answer.df])} df.",
     )
 
 

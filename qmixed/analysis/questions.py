@@ -98,7 +98,11 @@ def coefficients(fit: Fit) -> Answer:
 
 
 def ask(fits: Imputations, question: Question) -> Answer:
-    answers = [question(fit) for fit in fits]
+    return combined([question(fit) for fit in fits])
+
+
+def combined(answers: Sequence[Answer]) -> Answer:
+    """Pool each imputation's answer by Rubin's rules."""
     if len(answers) == 1:
         return answers[0]
     values = np.array([answer.values for answer in answers])

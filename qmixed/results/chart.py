@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -12,16 +12,17 @@ from numpy.typing import ArrayLike
 from qmixed.analysis.forecasting import charts
 from qmixed.design.data.kinds import Frame
 from qmixed.fitted.chart import ChartRecord
-from qmixed.hints import with_hints
+from qmixed.hints import HintsAtNames, with_hints
 from qmixed.reports import plots
 from qmixed.reports.chart_summary import summarise_chart
 from qmixed.reports.document import Summary
+from qmixed.reports.frames import shown
 from qmixed.reports.plot_arguments import Target
 from qmixed.storage.archive import save_chart
 from qmixed.taus import Taus, read_taus
 
 
-class Chart:
+class Chart(HintsAtNames):
     """A reference chart, from `centile_chart`. Its curves come from one law, and never cross.
 
     Examples
@@ -31,6 +32,15 @@ class Chart:
     >>> chart.tau
     [0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]
     """
+
+    _lacking: ClassVar[dict[str, str]] = {
+        "update": "Call centile_chart() again.",
+        "forecast": "For one person's next value, use forecast() of a joint fit from lqmm().",
+        **dict.fromkeys(
+            ("params", "bse", "conf_int", "tidy", "slopes", "contrasts"),
+            "Its curves are in table() and predict_interval(); for effects use lqm().",
+        ),
+    }
 
     def __init__(self, record: ChartRecord) -> None:
         self._record = record
@@ -177,7 +187,7 @@ class Chart:
         >>> chart.table(at={"age": [-1, 0, 1]}).shape
         (3, 7)
         """
-        return charts.table(self._record, at, self._levels(tau), back_transform)
+        return shown(charts.table(self._record, at, self._levels(tau), back_transform))
 
     def plot(
         self,

@@ -254,7 +254,7 @@ class ResultsCollection(Stacked[One]):
         0.17
         """
         return shown(
-            hypothesis_tests.difference(record_of(self[tau_a]), record_of(self[tau_b]), alpha)
+            hypothesis_tests.difference([record_of(self[tau_a])], [record_of(self[tau_b])], alpha)
         )
 
     def test_equal(self, terms: Names | None = None) -> WaldTest:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -42,6 +42,13 @@ class PooledResults(Asking):
 
     _by_tau: tuple[tuple[Fit, ...], ...]
     _several: bool
+    _lacking: ClassVar[dict[str, str]] = {
+        "save": "Save each imputation's fit, and pool() them again after loading.",
+        **dict.fromkeys(
+            ("forecast", "centile", "ranef", "plot", "plot_fit", "plot_diagnostics", "update"),
+            "Ask it of each imputation's own fit.",
+        ),
+    }
 
     def _asked(self) -> tuple[Sequence[Imputations], bool]:
         return self._by_tau, self._several
@@ -178,6 +185,12 @@ class PooledResults(Asking):
                 "prediction"
             ]
         )
+
+    def difference(self, tau_a: float, tau_b: float, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients at ``tau_b`` less those at ``tau_a``, by Rubin's rules."""
+        (first,) = imputations_of(self[tau_a])
+        (second,) = imputations_of(self[tau_b])
+        return shown(hypothesis_tests.difference(first, second, alpha))
 
     def test_equal(self, terms: Names | None = None) -> WaldTest:
         """Test that slopes are the same at every quantile; see `ResultsCollection.test_equal`."""

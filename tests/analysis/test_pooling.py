@@ -115,3 +115,17 @@ def test_the_summary_does_not_depend_on_the_order_of_the_fits():
     text = str(pool(fits).summary())
     assert text == str(pool(fits[::-1]).summary()) == str(pool([*fits[1:], fits[0]]).summary())
     assert "In 1 of 3 imputations" in text and "strongly" not in str(pool(fits[:2]).summary())
+
+
+def test_a_difference_between_quantiles_by_rubins_rules():
+    each = [fits.difference(0.4, 0.6) for fits in FITS]
+    estimates = np.array([table.estimate for table in each])
+    within = np.mean([table.std_error**2 for table in each], axis=0)
+    pooled = pool(FITS).difference(0.4, 0.6)
+    np.testing.assert_allclose(pooled.estimate, estimates.mean(axis=0))
+    np.testing.assert_allclose(pooled.std_error**2, within + 1.2 * estimates.var(axis=0, ddof=1))
+
+
+def test_what_only_a_single_fit_has_names_the_way():
+    with pytest.raises(AttributeError, match="Save each imputation's fit"):
+        pool(FITS).save("pooled")

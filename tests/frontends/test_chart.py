@@ -140,9 +140,36 @@ def test_a_misplaced_decimal_point_moves_no_curve(chart, factor):
     assert "1 value(s) lie very far" in notes_of(typed) and typed.centile().z.abs().idxmax() == 3
 
 
-def test_rounding_is_not_taken_for_humps():
+def test_rounding_is_not_taken_for_misfit():
     rounded = children(rows=5000, truth=lambda z, age: np.exp(np.sinh(z) / 4).round(1))
-    assert "humps" not in notes_of(centile_chart(FORMULA, rounded))
+    notes = notes_of(centile_chart(FORMULA, rounded))
+    assert "humps" not in notes and "rows lie below" not in notes
+
+
+def in_three_arms(seed, people, visits):
+    """Few rows lie at either end of the ages."""
+    random = np.random.default_rng(seed)
+    g = np.repeat(np.arange(people), visits)
+    age = random.normal(size=len(g))
+    z = 0.86 * random.normal(size=people)[g] + 0.51 * random.normal(size=len(g))
+    columns = {"g": g, "arm": g % 3, "age": age, "z": z, "y": np.exp(0.2 * age + 0.6 * z)}
+    return pd.DataFrame(columns).astype({"arm": "category"})
+
+
+def test_small_charts_converge_and_hold_for_new_people():
+    new = in_three_arms(99, 3000, 1).query("abs(age) < 1.5")
+    outside = []
+    for seed in range(12):
+        with ignoring_warnings():
+            small = centile_chart("y ~ arm + s(age, by=arm)", in_three_arms(seed, 60, 6), group="g")
+            z = small.centile(new).z
+        assert small.converged and np.std(z - new.z) < 0.4
+        outside.append(np.mean(z.abs() > stats.norm.ppf(0.97)))
+    assert np.mean(outside) == pytest.approx(0.06, abs=0.012)
+
+
+def test_a_table_prints_every_curve(chart):
+    assert "..." not in repr(chart.table(tau=np.arange(1, 20) / 20))
 
 
 def test_the_summary_names_what_fits_badly():

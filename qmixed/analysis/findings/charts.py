@@ -27,6 +27,15 @@ DIP_Z = 3.5
 DIP_SHARE = 0.85
 
 
+def _unrounded(y: Array, medians: Array) -> Array:
+    """Spread tied values evenly between their neighbours, since rounding would look like misfit."""
+    values, place = np.unique(y, return_inverse=True)
+    edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+    shares = np.empty(len(y))
+    shares[np.lexsort([medians, y])] = even_shares(len(y))
+    return edges[place] + shares * np.diff(edges)[place]
+
+
 def fitted_scores(chart: ChartRecord) -> pd.DataFrame:
     """Return each fitted row's ``z``, ``weight``, ``cluster`` and age ``band``.
 
@@ -39,7 +48,9 @@ def fitted_scores(chart: ChartRecord) -> pd.DataFrame:
     side = (rows.y >= curves.bounds[1]) * 1.0 - (rows.y <= curves.bounds[0])
     if rows.censored is not None:
         side = side + rows.censored
-    z = curves.calibration.inverse(curves.law(rows.X).score(curves.scale(rows.y)))
+    law = curves.law(rows.X)
+    y = np.where(side == 0, _unrounded(rows.y, law.centre), rows.y)
+    z = curves.calibration.inverse(law.score(curves.scale(y)))
     ages = as_series(design.data[chart.age])
     count = int(np.clip(len(rows) // 100, 1, MOST_BANDS))
     columns = {
@@ -90,15 +101,6 @@ def _band_is_off(chart: ChartRecord, scores: pd.DataFrame) -> str:
         f"At {chart.age} {worst['ages']}, {worst['share']:.1%} of the rows lie below the "
         f"{100 * worst['tau']:g}% curve. See plot_diagnostics(); a covariate may be missing."
     )
-
-
-def _unrounded(y: Array, medians: Array) -> Array:
-    """Spread tied values evenly between their neighbours, since rounding makes dips of its own."""
-    values, place = np.unique(y, return_inverse=True)
-    edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
-    shares = np.empty(len(y))
-    shares[np.lexsort([medians, y])] = even_shares(len(y))
-    return edges[place] + shares * np.diff(edges)[place]
 
 
 def _gross_values(chart: ChartRecord) -> str:

@@ -70,6 +70,9 @@ def encode(
     clock = design.row_sources.get("time") if time else None
     if isinstance(clock, Expression):
         names += clock.columns.values()
+        for name in clock.columns.values():
+            if name not in table:
+                raise table.not_found(name, " It is the fit's `time`: say when each row is.")
     columns = {name: _as_fitted(design, name, table[name]) for name in names}
     gaps = [is_missing(column) for column in columns.values()]
     complete = np.flatnonzero(~np.any([np.zeros(len(table), bool), *gaps], axis=0))
@@ -144,7 +147,10 @@ def _encode_time(design: Design, clock: Expression, data: Mapping[str, Column]) 
     for name in clock.columns.values():
         if len(design.data[name]) and is_time(design.data[name]) != is_time(data[name]):
             kind = "dates or time spans" if is_time(design.data[name]) else "numbers"
-            raise DataError(f"The fit's `time`, {name!r}, held {kind}. Give the same kind here.")
+            raise DataError(
+                f"The fit's `time`, {name!r}, held {kind}. Give the same kind here; text needs "
+                "pandas.to_datetime or pandas.to_numeric first."
+            )
     times = as_times(clock.label, clock.evaluate(data))
     require_finite([clock.label], times[None], None)
     return times

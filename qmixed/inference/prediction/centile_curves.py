@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -23,6 +23,7 @@ from qmixed.inference.prediction.curves import (
 
 # With this many clusters their own scatter is known well, and needs no floor.
 ENOUGH_CLUSTERS = 1000
+ROWS_TO_WIDEN = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +66,25 @@ class CentileCurves:
         z = np.where(y <= low, ndtri(ndtr(z) / 2), z)
         return np.where(y >= high, -ndtri(ndtr(-z) / 2), z)
 
-    def interval(
-        self, X: Array, tau: float, multiplier: float
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return a curve, its standard error and its limits, by the delta method on v."""
+    def errors_at(self, X: Array, z: float) -> tuple[Array, Array, Array]:
+        """Return the law's v at a normal score, its variance by the delta method, and dv/dz."""
         law = self.law(X)
-        z = float(self.calibration(ndtri([tau]))[0])
         v = law.quantile(z)
         step = 1e-6
         slopes = np.array(
             [Law(*(law + move[:, None])).quantile(z) - v for move in step * np.eye(len(law))]
         )
         gradient = self.terms.columns(X) * slopes[self.terms.parameter] / step
+        variance = np.einsum("kj,kj->j", gradient, self.cov @ gradient)
+        return v, variance, (law.quantile(z + step) - v) / step
+
+    def interval(
+        self, X: Array, tau: float, multiplier: float
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return a curve, its standard error and its limits, which are symmetric on v."""
+        v, variance, by_z = self.errors_at(X, float(self.calibration(ndtri([tau]))[0]))
         of_reading = np.interp(ndtri(tau), self.calibration.x, self.calibration_sd)
-        by_z = (law.quantile(z + step) - v) / step
-        se = np.sqrt(
-            np.einsum("kj,kj->j", gradient, self.cov @ gradient) + (by_z * of_reading) ** 2
-        )
+        se = np.sqrt(variance + (by_z * of_reading) ** 2)
         limits = self._response(v - multiplier * se), self._response(v + multiplier * se)
         return self._response(v), se * np.exp(-self.scale.log_slope(v)), *limits
 
@@ -95,23 +98,31 @@ def dispersion_of(solution: Solution) -> float:
     )
 
 
-def _widening(z: Array, rows: float, edf: Law) -> Array:
-    """Return how much further from the fitted curves new rows lie than the chart's own do.
+def _widened(curves: CentileCurves, X: Array, weights: Array) -> CentileCurves:
+    """Read each level further out, so that it holds for new rows.
 
-    The centre's error gives Akaike's final prediction error. The spread's error makes the law a
-    Student's t with rows/edf degrees of freedom, whose quantile is z·(1 + (z² + 1)/(4·df)) or so.
+    If a curve's error has variance s² in normal scores, a new row lies beyond z with the chance
+    Φ(−z/√(1 + s²)). So the law is read at z·√(1 + s²), with s² the mean over the rows.
     """
-    centre = min(float(edf.centre), rows / 2)
-    spread = min(float(edf.log_spread), rows / 2)
-    return np.sqrt((rows + centre) / (rows - centre)) * (1 + (z**2 + 1) * spread / (4 * rows))
+    knots = curves.calibration.x
+    read_at = curves.calibration.y.copy()
+    for k, z in enumerate(curves.calibration.y):
+        _, variance, by_z = curves.errors_at(X, z)
+        read_at[k] *= np.sqrt(1 + np.average(np.minimum(variance / by_z**2, 1), weights=weights))
+    return replace(curves, calibration=_rising(knots, read_at))
 
 
-def _calibration(scores: Array, weights: Array, rows: float, edf: Law) -> tuple[Curve, Array]:
+def _rising(knots: Array, read_at: Array) -> Curve:
+    """Keep a slope of at least a tenth, so that the curves never touch."""
+    return Curve(knots, np.maximum.accumulate(read_at - knots / 10) + knots / 10)
+
+
+def _calibration(scores: Array, weights: Array, rows: float, edf: float) -> tuple[Curve, Array]:
     """Move each level towards the rows' own quantile, as far as they show the law to be off."""
     reach = np.clip(-ndtri(min(3 / rows, 0.5)), 1, 3.5)
     knots = np.linspace(-reach, reach, 11)
     # REML leaves the chart's own scores this much narrower than a standard normal law.
-    narrowing = np.sqrt(1 - min(edf.centre / weights.sum(), 0.5))
+    narrowing = np.sqrt(1 - min(edf / weights.sum(), 0.5))
     values, ranks = mid_ranks(scores.clip(-8, 8) / narrowing, weights)
     gaps = np.interp(ndtr(knots), ranks, values) - knots
     beyond = ndtr(-np.abs(knots))
@@ -119,11 +130,10 @@ def _calibration(scores: Array, weights: Array, rows: float, edf: Law) -> tuple[
     # James and Stein's share: none of the gaps if they are no larger than chance makes them.
     evidence = max(1 - 1 / max(np.mean((gaps / errors) ** 2), 1e-9), 0)
     shares = evidence * rows * beyond / (rows * beyond + TRUSTED_ROWS)
-    read_at = np.maximum.accumulate(knots + shares * gaps - knots / 10) + knots / 10
-    read_at *= narrowing * _widening(read_at, rows, edf)
-    curve = Curve(
-        np.r_[-reach - 1, knots, reach + 1], np.r_[read_at[0] - 1, read_at, read_at[-1] + 1]
-    )
+    moves = np.pad(shares * gaps, 1, mode="edge")
+    knots = np.r_[-reach - 1, knots, reach + 1]
+    # REML counted every row as independent, so it made up for only a part of the centre's fit.
+    curve = _rising(knots, (knots + moves) * narrowing / np.sqrt(1 - min(edf / rows, 0.5)))
     return curve, np.pad(shares * errors, 1, mode="edge")
 
 
@@ -160,8 +170,8 @@ def centile_curves(
     edf = np.bincount(solution.terms.parameter, smoothing.edf)
     df = problem.effective_rows - edf.sum() if problem.groups is None else problem.groups.max()
     rows = problem.effective_rows / max(dispersion_of(solution), 1)
-    curve, sd = _calibration(scores, problem.row_weights, rows, Law(*edf))
-    return CentileCurves(
+    curve, sd = _calibration(scores, problem.row_weights, rows, Law(*edf).centre.item())
+    curves = CentileCurves(
         solution.scale,
         solution.terms,
         solution.coefficients,
@@ -172,3 +182,7 @@ def centile_curves(
         sd,
         bounds,
     )
+    # Rows evenly spaced along the fitted centre stand for all, whatever their order in the frame.
+    along = np.argsort(curves.law(problem.X).centre, kind="stable")
+    chosen = along[:: len(along) // ROWS_TO_WIDEN + 1]
+    return _widened(curves, problem.X[:, chosen], problem.row_weights[chosen])
