@@ -13,8 +13,8 @@ PATH = Path(__file__).parents[1] / "docs" / "orthodont.ipynb"
 def text_of(cell):
     """Return what a cell shows, without its pictures, whose bytes depend on the fonts."""
     shown = (
-        own.get("text") or own.get("data", {}).get("text/plain", "")
-        for own in cell.get("outputs", [])
+        output.get("text") or output.get("data", {}).get("text/plain", "")
+        for output in cell.get("outputs", [])
     )
     return "".join(shown).split()
 
@@ -23,7 +23,7 @@ saved = nbformat.read(PATH, as_version=4)
 fresh = NotebookClient(deepcopy(saved), record_timing=False).execute()
 for cell in fresh.cells:  # Progress and warnings name paths on the machine that ran it.
     if "outputs" in cell:
-        cell.outputs = [own for own in cell.outputs if own.get("name") != "stderr"]
+        cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
 fresh.metadata = saved.metadata
 if "--write" in sys.argv:
     nbformat.write(fresh, PATH)

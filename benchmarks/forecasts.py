@@ -19,8 +19,8 @@ def real():
             lqmm(**model, data=data[data.fold != k], method="joint").forecast(data[data.fold == k])
             for k in range(5)
         ]
-        found = pd.concat(each)
-        r = data.loc[found.index, [case["fixed"].split()[0]]].to_numpy() - found.to_numpy()
+        centiles = pd.concat(each)
+        r = data.loc[centiles.index, [case["fixed"].split()[0]]].to_numpy() - centiles.to_numpy()
         ratios = np.mean(r * (taus - (r < 0)), axis=0) / case["loss"]["normal"]
         shares.append(100 * np.mean(r < 0, axis=0))
         held = 100 * np.mean((r[:, 0] >= 0) & (r[:, -1] <= 0))

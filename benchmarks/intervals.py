@@ -19,11 +19,11 @@ TESTS = ["test_equal", *(f"spread_test {tau}" for tau in TAUS)]
 
 
 def covered(fits, errors, spread):
-    found = []
+    covered = []
     for fit in fits:
         limits, truth = fit.conf_int(), {"x": 1 + spread * ERRORS[errors].ppf(fit.tau), "b": 1}
-        found += [limits.lower[name] <= truth[name] <= limits.upper[name] for name in truth]
-    return found
+        covered += [limits.lower[name] <= truth[name] <= limits.upper[name] for name in truth]
+    return covered
 
 
 def one_data_set(seed, clusters, rows, errors, spread):

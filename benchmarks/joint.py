@@ -101,9 +101,9 @@ def errors_of(seed, design, clusters, options):
 def bias():
     table, every = [], []
     for design in DESIGNS:
-        found = replicate(errors_of, 8, design, 60_000 // design.rows, {"method": "joint"}).mean(0)
-        table.append([*design.cells(), *(f"{a:.2f} / {b:.2f}" for a, b in found.T)])
-        every.append(np.abs(found))
+        biases = replicate(errors_of, 8, design, 60_000 // design.rows, {"method": "joint"}).mean(0)
+        table.append([*design.cells(), *(f"{a:.2f} / {b:.2f}" for a, b in biases.T)])
+        every.append(np.abs(biases))
     show("Bias of intercept / slope, 8 samples of 60,000 rows", table, [*CELLS, *TAUS])
     for limit in (0.06, 0.15):
         print(f"Within {limit}: {np.mean(np.less_equal(every, limit)):.0%}")
@@ -137,7 +137,7 @@ def covered(seed, design, clusters):
 
 
 def pairs(rates):
-    return [" / ".join(f"{rate:.0f}" for rate in own) for own in rates.T]
+    return [" / ".join(f"{rate:.0f}" for rate in by_term) for by_term in rates.T]
 
 
 def coverage(replicates=500):
@@ -205,8 +205,8 @@ def threshold():
     """The default's bias follows the rows that a cluster expects beyond the quantile."""
     expected, table = np.array([0.1, 0.2, 0.3, 0.4, 0.6, 0.9]), []
     for law, rows in product(("normal", "t3"), (2, 4, 10, 30)):
-        found = replicate(default_bias, 2, Design(law, 0, rows), list(1 - expected / rows))
-        table.append([law, rows, *found.mean(axis=0)])
+        biases = replicate(default_bias, 2, Design(law, 0, rows), list(1 - expected / rows))
+        table.append([law, rows, *biases.mean(axis=0)])
     show(
         "Bias of the default, by rows expected beyond τ",
         table,
@@ -228,9 +228,12 @@ def note(replicates=100):
     for design, clusters in product(designs, (30, 150, 600)):
         told, *biases, se_0, se_1 = replicate(noted, replicates, design, clusters).mean(axis=0)
         worst = np.maximum(np.abs(biases[0]) / se_0, np.abs(biases[1]) / se_1)
-        for own, chosen in zip(rates.values(), (worst < 0.25, worst > 2), strict=True):
-            own += list(100 * told[chosen])
-    table = [[name, len(own), np.mean(own), min(own), max(own)] for name, own in rates.items()]
+        for percents, chosen in zip(rates.values(), (worst < 0.25, worst > 2), strict=True):
+            percents += list(100 * told[chosen])
+    table = [
+        [name, len(percents), np.mean(percents), min(percents), max(percents)]
+        for name, percents in rates.items()
+    ]
     show(
         "Samples with the note (%)", table, ["Default is", "Cells", "Mean", "Least", "Most"], ".1f"
     )
@@ -258,8 +261,10 @@ def against_default():
     table = []
     for design in (Design(law, 0, rows) for law, rows in product(("normal", "chi2(3)"), (4, 10))):
         for name in ("auto", "joint"):
-            found = replicate(errors_of, 4, design, 40_000 // design.rows, {"method": name}).mean(0)
-            table.append([design.law, design.rows, name, *(found[0] + found[1] / 2)])
+            biases = replicate(errors_of, 4, design, 40_000 // design.rows, {"method": name}).mean(
+                0
+            )
+            table.append([design.law, design.rows, name, *(biases[0] + biases[1] / 2)])
     show("Bias of the quantile at the middle x", table, ["Errors", "Rows", "Method", *TAUS], ".2f")
 
 

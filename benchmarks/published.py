@@ -31,8 +31,8 @@ def section_5():
     )
     printed = [[22.80948, 0.46518, 146.4], [23.11215, 0.53738, 141.6], [24.27354, 0.57549, 154.0]]
     rows = [
-        [fit.tau, *_beside(fit.params, own[:2], 5), *_beside([fit.aic], own[2:], 1)]
-        for fit, own in zip(fits, printed, strict=True)
+        [fit.tau, *_beside(fit.params, in_paper[:2], 5), *_beside([fit.aic], in_paper[2:], 1)]
+        for fit, in_paper in zip(fits, printed, strict=True)
     ]
     show("Section 5.1 (the paper's)", rows, ["τ", "Intercept", "Slope", "AIC"])
 
@@ -85,8 +85,8 @@ def labor():
     }
     rows = [[name, *_beside(fit.params, fit.bse, 2)] for name, fit in fits.items()]
     for penalty in (0.01, 5):
-        found = penalised(fixed, data, "subject", 0.5, penalty).params.iloc[:4]
-        rows.append([f"Penalised, λ = {penalty}", *(f"{value:.2f}" for value in found)])
+        coefficients = penalised(fixed, data, "subject", 0.5, penalty).params.iloc[:4]
+        rows.append([f"Penalised, λ = {penalty}", *(f"{value:.2f}" for value in coefficients)])
     show("Median pain (standard error)", rows, ["Fit", "Intercept", "placebo", "t", "placebo:t"])
     powers = [f"poly(t, {degree})" for degree in (1, 2, 3)]
     criteria = [
@@ -208,7 +208,9 @@ def _replicate_2007(seed, law, tau):
         lambda m=m: lqmm("y ~ x + (1 | g)", data=data, tau=tau, method=m, seed=seed)
         for m in ("mcem", "exact")
     ]
-    calls += [partial(penalised, "y ~ x", pd.DataFrame(data), "g", tau, own) for own in PENALTIES]
+    calls += [
+        partial(penalised, "y ~ x", pd.DataFrame(data), "g", tau, penalty) for penalty in PENALTIES
+    ]
     fits = map(_timed_fit, [*calls, lambda: lqm("y ~ x", data, tau=tau)])
     return [
         [*(fit.params.iloc[:2] - [1 + LAWS_2007[law].ppf(tau), 1]), *cost] for fit, cost in fits
@@ -228,10 +230,10 @@ def mcem_2007():
         "Term",
         "MCEM",
         "Default",
-        *(f"λ = {own}" for own in PENALTIES),
+        *(f"λ = {number}" for number in PENALTIES),
         "No effects",
     ]
-    show("RMSE", [[*row[:3], *(f"{own:.3f}" for own in row[3:])] for row in rows], headers)
+    show("RMSE", [[*row[:3], *(f"{number:.3f}" for number in row[3:])] for row in rows], headers)
 
 
 SIGMA = np.array([[3.0, 1], [1, 2]])

@@ -32,7 +32,7 @@ def ratios(name, formula, data, method):
 
 def compare(method):
     calls = (joblib.delayed(ratios)(*model, method) for model in real_models())
-    rows = [row for own in joblib.Parallel(n_jobs=-1)(calls) for row in own]
+    rows = [row for model_rows in joblib.Parallel(n_jobs=-1)(calls) for row in model_rows]
     headers = ["Model", "Clusters", "τ", "Least", "Median", "Most", "Told"]
     show(f"Default errors over the bootstrap's, method={method!r}", rows, headers, ".2f")
     many = [row for row in rows if row[1] >= 20]

@@ -44,7 +44,7 @@ def errors(seed, curve, name):
         *(FITS[name](f"ns(x, {df})", data, TAU).predict(new) for df in SIZES),
     ]
     covered = 100 * np.mean((band.lower <= truth) & (truth <= band.upper))
-    return [covered, *(np.sqrt(np.mean((own - truth) ** 2)) for own in fitted)]
+    return [covered, *(np.sqrt(np.mean((curve_fit - truth) ** 2)) for curve_fit in fitted)]
 
 
 def curves(replicates=100):
@@ -54,7 +54,7 @@ def curves(replicates=100):
             curve: replicate(errors, replicates, curve, name).mean(0) for curve in list(CURVES)[:3]
         }
         each["mean"] = np.mean(list(each.values()), axis=0)
-        table += [[name, curve, *found] for curve, found in each.items()]
+        table += [[name, curve, *errors_by_fit] for curve, errors_by_fit in each.items()]
     headers = ["Fit", "Curve", "Band covers (%)", "s(x)", *(f"ns(x, {df})" for df in SIZES)]
     show(f"RMSE at τ = {TAU}, 100 clusters of 6, {replicates} samples", table, headers)
 

@@ -225,8 +225,8 @@ def huge_cluster():
 def threads():
     data, times = clustered(0, 10**5, 10, slope_sd=1), {1: [], 2: []}
     for _ in range(7):
-        for count, own in times.items():
-            own.append(
+        for count, seconds in times.items():
+            seconds.append(
                 timed(
                     lambda: with_errors(
                         lqmm("y ~ x + b + (x | g)", data=data, tau=0.25, n_jobs=count)

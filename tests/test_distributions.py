@@ -32,8 +32,8 @@ def test_density_moments_and_quantiles(name):
         )[0]
 
     mean, variance, kurtosis = law.stats("mvk")
-    found = [expect(lambda x, k=k: (x - mean) ** k) for k in (0, 1, 2, 4)]
-    np.testing.assert_allclose(found, [1, 0, variance, (kurtosis + 3) * variance**2], atol=1e-7)
+    moments = [expect(lambda x, k=k: (x - mean) ** k) for k in (0, 1, 2, 4)]
+    np.testing.assert_allclose(moments, [1, 0, variance, (kurtosis + 3) * variance**2], atol=1e-7)
     assert law.cdf(1.7) == pytest.approx(expect(lambda x: 1, 1.7))
     levels = np.array([1e-200, 1e-9, 0.3, 0.5, 0.9])
     np.testing.assert_allclose(
@@ -69,15 +69,17 @@ def test_far_tails_of_the_laplace_laws():
 @pytest.mark.parametrize("fixed", [{}, {"ftau": 0.4}, {"floc": 2.5}, {"fscale": 1.0}])
 def test_fit_is_the_maximum(fixed):
     x = asymmetric_laplace.rvs(0.3, 2, 1.5, size=400, random_state=0)
-    found, names = asymmetric_laplace.fit(x, **fixed), ["ftau", "floc", "fscale"]
+    fitted_law, names = asymmetric_laplace.fit(x, **fixed), ["ftau", "floc", "fscale"]
 
     def loss(point):
         return asymmetric_laplace.nnlf(
             [fixed.get(n, v) for n, v in zip(names, point, strict=True)], x
         )
 
-    assert loss(found) == asymmetric_laplace.nnlf(found, x)
-    assert loss(found) <= optimize.minimize(loss, [0.3, 2, 1.5], method="Nelder-Mead").fun + 1e-9
+    assert loss(fitted_law) == asymmetric_laplace.nnlf(fitted_law, x)
+    assert (
+        loss(fitted_law) <= optimize.minimize(loss, [0.3, 2, 1.5], method="Nelder-Mead").fun + 1e-9
+    )
 
 
 def test_multivariate_laplace():

@@ -24,15 +24,17 @@ def fit():
 
 
 def test_contrasts(fit):
-    found = fit.contrasts("f")
+    compared = fit.contrasts("f")
     np.testing.assert_allclose(
-        found.estimates.estimate, [fit.predict(SMALL.assign(f=level)).mean() for level in "abc"]
+        compared.estimates.estimate, [fit.predict(SMALL.assign(f=level)).mean() for level in "abc"]
     )
     raw = fit.contrasts("f", adjust="none").pairwise
-    np.testing.assert_allclose(found.pairwise.p_value, multipletests(raw.p_value, method="holm")[1])
+    np.testing.assert_allclose(
+        compared.pairwise.p_value, multipletests(raw.p_value, method="holm")[1]
+    )
     tukey = fit.contrasts("f", adjust="tukey").pairwise
     assert (raw.conf_high < tukey.conf_high).all() and (
-        tukey.conf_high < found.pairwise.conf_high
+        tukey.conf_high < compared.pairwise.conf_high
     ).all()
     at_two = fit.contrasts("f", by="x", at={"x": [0, 2]}, adjust="none").pairwise.iloc[3]
     expected = fit.t_test("f[T.b] + 2 * x:f[T.b]")
@@ -60,9 +62,9 @@ def test_other_transforms_give_differences_and_counts_give_ratios():
     fit = lqm("sqrt(z) ~ h", DATA)
     a, b = fit.params
     gradient = np.array([2 * b, 2 * (a + b)])
-    found = fit.contrasts("h", back_transform=True).pairwise[COLUMNS].iloc[0]
+    ratio = fit.contrasts("h", back_transform=True).pairwise[COLUMNS].iloc[0]
     np.testing.assert_allclose(
-        found, [(a + b) ** 2 - a**2, np.sqrt(gradient @ fit.cov_params() @ gradient)]
+        ratio, [(a + b) ** 2 - a**2, np.sqrt(gradient @ fit.cov_params() @ gradient)]
     )
     counts = lqm_counts("y ~ trt", datasets.load_epil(), M=5)
     assert counts.contrasts("trt", back_transform=True).pairwise.estimate[0] == pytest.approx(
@@ -73,12 +75,12 @@ def test_other_transforms_give_differences_and_counts_give_ratios():
 def test_several_factors_against_a_control():
     fit = lqm("y ~ f * h", DATA)
     assert len(fit.contrasts(["f", "h"]).pairwise) == 15
-    found = fit.contrasts(["f", "h"], control=("a", "u")).pairwise.set_index("contrast")
+    pairwise = fit.contrasts(["f", "h"], control=("a", "u")).pairwise.set_index("contrast")
     by_hand = fit.t_test("f[T.b] + h[T.v] + f[T.b]:h[T.v] = 0").summary_frame()
     np.testing.assert_allclose(
-        found.loc["b, v - a, u", COLUMNS].astype(float), by_hand[COLUMNS].iloc[0]
+        pairwise.loc["b, v - a, u", COLUMNS].astype(float), by_hand[COLUMNS].iloc[0]
     )
-    assert len(found) == 5
+    assert len(pairwise) == 5
     with pytest.raises(ArgumentError, match="`control` is 'A'"):
         fit.contrasts("f", control="A")
 
@@ -87,7 +89,7 @@ def test_dunnett_against_scipy():
     """The normal model's information is least squares', up to n / (n - p)."""
     from qmixed.inference.core.multiplicity import adjust
 
-    groups = [own.to_numpy() for _, own in DATA.y.groupby(np.arange(300) % 7 % 4)]
+    groups = [responses.to_numpy() for _, responses in DATA.y.groupby(np.arange(300) % 7 % 4)]
     expected, sizes = (
         stats.dunnett(*groups[1:], control=groups[0], random_state=0),
         np.array(list(map(len, groups))),

@@ -27,9 +27,9 @@ def test_against_refitting_by_hand(holdout, method):
     assert (pd.crosstab(g, fold).max(axis=1) == (1 if holdout == "rows" else 5)).all()
     r = DATA.y - pd.concat(predicted(fit(DATA[fold != k]), DATA[fold == k]) for k in range(5))
     loss = (r * (0.8 - (r < 0))).groupby(g).mean()
-    found = cross_validate(fit(DATA), holdout=holdout, seed=3).iloc[0]
+    scores = cross_validate(fit(DATA), holdout=holdout, seed=3).iloc[0]
     np.testing.assert_allclose(
-        [found.loss, found.loss_se, found.below],
+        [scores.loss, scores.loss_se, scores.below],
         [loss.mean(), loss.sem(), (r < 0).mean()],
         rtol=1e-5,
     )

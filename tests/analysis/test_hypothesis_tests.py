@@ -64,8 +64,8 @@ def test_differences_across_quantiles_match_the_bootstrap():
     boots = fits.bootstrap(R=150)
     change = boots[0.75].params - boots[0.25].params
     np.testing.assert_allclose(boots.results.difference(0.25, 0.75).std_error, change.std())
-    found = fits.difference(0.25, 0.75)
-    np.testing.assert_allclose(found.estimate, fits.params[0.75] - fits.params[0.25])
-    np.testing.assert_allclose(found.std_error, change.std(), rtol=0.25)
-    assert fits.test_equal("x").pvalue == pytest.approx(found.p_value["x"])
+    difference = fits.difference(0.25, 0.75)
+    np.testing.assert_allclose(difference.estimate, fits.params[0.75] - fits.params[0.25])
+    np.testing.assert_allclose(difference.std_error, change.std(), rtol=0.25)
+    assert fits.test_equal("x").pvalue == pytest.approx(difference.p_value["x"])
     assert fits.test_equal("Intercept").pvalue < 1e-6

@@ -16,7 +16,7 @@ COPIES = [
     DATA.assign(x=DATA.x + (DATA.index % 4 == 0) * np.random.default_rng(seed).normal(size=300))
     for seed in range(5)
 ]
-FITS = [lqmm("y ~ x + f + (1 | g)", data=own, tau=[0.4, 0.6]) for own in COPIES]
+FITS = [lqmm("y ~ x + f + (1 | g)", data=imputed, tau=[0.4, 0.6]) for imputed in COPIES]
 
 
 @pytest.mark.parametrize(
@@ -25,8 +25,12 @@ FITS = [lqmm("y ~ x + f + (1 | g)", data=own, tau=[0.4, 0.6]) for own in COPIES]
 def test_against_mice(complete, df, fmi):
     """The figures are those of pool.scalar in mice 3.15."""
     covs = np.reshape([0.09, 0.11, 0.08, 0.1, 0.12], (5, 1, 1))
-    found = combine(ESTIMATES[:, :1], covs, np.array([complete]))
-    np.testing.assert_allclose([own.item() for own in found], [1.21, 0.1636, df, fmi], rtol=1e-6)
+    pooled_figures = combine(ESTIMATES[:, :1], covs, np.array([complete]))
+    np.testing.assert_allclose(
+        [pooled_figure.item() for pooled_figure in pooled_figures],
+        [1.21, 0.1636, df, fmi],
+        rtol=1e-6,
+    )
 
 
 def test_the_joint_test_against_mitml():
@@ -43,11 +47,11 @@ def test_against_statsmodels():
     mice.results_list = [
         SimpleNamespace(
             _results=SimpleNamespace(
-                params=own.params.to_numpy(), cov_params=own.cov_params().to_numpy, scale=1
+                params=at_tau.params.to_numpy(), cov_params=at_tau.cov_params().to_numpy, scale=1
             ),
             scale=1,
         )
-        for own in (fits[0.4] for fits in FITS)
+        for at_tau in (fits[0.4] for fits in FITS)
     ]
     mice.exog_names, mice.endog_names, mice.model_class = list(FITS[0].params.index), "y", None
     expected, pooled = mice.combine(), pool(FITS)
@@ -88,8 +92,8 @@ def test_other_models_are_refused(changes, what):
 
 def test_bases_that_move_with_the_imputation_are_named():
     with pytest.warns(ModelWarning, match=r"ns\(x, 3\)"):
-        pool([lqm("y ~ ns(x, 3)", own) for own in COPIES])
-    assert pool([lqm("y ~ x + ns(k, 3)", own) for own in COPIES]).m == 5
+        pool([lqm("y ~ ns(x, 3)", imputed) for imputed in COPIES])
+    assert pool([lqm("y ~ x + ns(k, 3)", imputed) for imputed in COPIES]).m == 5
     with pytest.raises(ArgumentTypeError, match="list of two or more"):
         pool(FITS[0])
 

@@ -32,9 +32,10 @@ def test_prsquared_against_statsmodels(tau):
 
 def test_fitted_values_are_each_clusters_own_line():
     fit = FITS[0.5]
-    own = fit.coef().loc[DATA.g].to_numpy()
+    coefficients = fit.coef().loc[DATA.g].to_numpy()
     np.testing.assert_allclose(
-        fit.fittedvalues, own[:, 0] + own[:, 1] * DATA.x + own[:, 2] * DATA.b
+        fit.fittedvalues,
+        coefficients[:, 0] + coefficients[:, 1] * DATA.x + coefficients[:, 2] * DATA.b,
     )
     assert FITS.resid[0.5].equals(DATA.y - fit.fittedvalues) and FITS.coef()[0.5].equals(fit.coef())
     with ignoring_warnings():

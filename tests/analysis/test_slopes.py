@@ -20,11 +20,13 @@ def test_slopes_of_an_interaction_are_its_t_tests():
     fits = lqmm(
         "distance ~ age * Sex + (1 | Subject)", data=datasets.load_orthodont(), tau=[0.4, 0.6]
     )
-    found = fits.slopes("age", by="Sex")
-    assert [name for name in found if name != "Sex"] == list(fits.tidy())
+    slopes = fits.slopes("age", by="Sex")
+    assert [name for name in slopes if name != "Sex"] == list(fits.tidy())
     for fit in fits:
         by_hand = fit.t_test("age = 0, age + age:Sex[T.Male] = 0").summary_frame()
-        np.testing.assert_allclose(found[found.tau == fit.tau][by_hand.columns], by_hand, rtol=1e-6)
+        np.testing.assert_allclose(
+            slopes[slopes.tau == fit.tau][by_hand.columns], by_hand, rtol=1e-6
+        )
 
 
 @pytest.mark.filterwarnings("ignore:.*outside a spline")
@@ -41,16 +43,16 @@ def test_slopes_against_finite_differences(terms, response, back):
     )
 
     def slope():
-        low, high = (fit.predict(own, back_transform=back) for own in rows)
+        low, high = (fit.predict(moved_rows, back_transform=back) for moved_rows in rows)
         return np.average((high - low) / (2e-6 * DATA.p), weights=DATA.w)
 
-    found, centre, gradient = fit.slopes("p", back_transform=back), slope(), []
+    slope_table, centre, gradient = fit.slopes("p", back_transform=back), slope(), []
     for k, step in enumerate(1e-4 * fit.bse):
         beta[k] += step
         gradient.append((slope() - centre) / step)
         beta[k] -= step
     se = np.sqrt(gradient @ fit.cov_params().to_numpy() @ gradient)
-    np.testing.assert_allclose(found[COLUMNS].iloc[0], [centre, se], rtol=2e-3)
+    np.testing.assert_allclose(slope_table[COLUMNS].iloc[0], [centre, se], rtol=2e-3)
 
 
 def test_slopes_at_values_and_by_groups():
@@ -58,17 +60,17 @@ def test_slopes_at_values_and_by_groups():
     b = fit.params
     at = fit.slopes("x", at={"x": [0, 2], "h": "u"})
     np.testing.assert_allclose(at.estimate, b["x"] + 2 * b["I(x^2)"] * np.array([0, 2]), rtol=1e-6)
-    own = fit.slopes("x", by="h").set_index("h").estimate["u"]
-    assert own == pytest.approx(b["x"] + 2 * b["I(x^2)"] * DATA.x[DATA.h == "u"].mean())
+    slope_of_u = fit.slopes("x", by="h").set_index("h").estimate["u"]
+    assert slope_of_u == pytest.approx(b["x"] + 2 * b["I(x^2)"] * DATA.x[DATA.h == "u"].mean())
     assert fit.slopes("x", at=[0, 2]).x.tolist() == [0, 2]
 
 
 def test_slopes_pass_over_jumps_and_name_what_has_none():
     fit = lqm("y ~ k + I(k > 4) + I((k >= 3) * 1.0) + pmax(k - 2, 0) + f", DATA)
     b = fit.params
-    found = fit.slopes("k", at=[1, 2, 3, 4]).estimate
+    slopes_at = fit.slopes("k", at=[1, 2, 3, 4]).estimate
     np.testing.assert_allclose(
-        found, b["k"] + b["pmax(k - 2, 0)"] * np.array([0, 0.5, 1, 1]), atol=1e-6
+        slopes_at, b["k"] + b["pmax(k - 2, 0)"] * np.array([0, 0.5, 1, 1]), atol=1e-6
     )
     with pytest.raises(ArgumentError, match=r"contrasts\('f'\)"):
         fit.slopes("f")
@@ -78,8 +80,10 @@ def test_slopes_pass_over_jumps_and_name_what_has_none():
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_slopes_follow_the_units(unit):
-    found = [lqm("y ~ bs(x, 4)", DATA.assign(x=(DATA.x + 2000) * u)).slopes("x") for u in (1, unit)]
-    np.testing.assert_allclose(found[0][COLUMNS], found[1][COLUMNS] * unit, rtol=1e-4)
+    in_units = [
+        lqm("y ~ bs(x, 4)", DATA.assign(x=(DATA.x + 2000) * u)).slopes("x") for u in (1, unit)
+    ]
+    np.testing.assert_allclose(in_units[0][COLUMNS], in_units[1][COLUMNS] * unit, rtol=1e-4)
 
 
 def test_pairwise_slopes_are_the_interactions():

@@ -43,12 +43,12 @@ def test_exact_integral_with_ties_and_zero_or_negative_loadings(law, tau):
     random, starts = np.random.default_rng(0), np.array([0, 1, 5, 12, 212])
     r, a = np.round(3 * random.normal(size=212)), random.choice([-2.0, 0, 1, 1], 212)
     integrator = ExactIntegrator(starts, tau, law == "robust")
-    found = integrator.integrate(r, a[None].copy()).loglike
+    loglike = integrator.integrate(r, a[None].copy()).loglike
     ((mean, cov),) = integrator.posterior()
     for i in range(4):
         rows = slice(starts[i], starts[i + 1])
         expected = oracle.grid_posterior(r[rows], a[rows, None], 1.0, tau, law)
-        np.testing.assert_allclose([found[i], *mean[i], *cov[i, 0]], np.hstack(
+        np.testing.assert_allclose([loglike[i], *mean[i], *cov[i, 0]], np.hstack(
             [expected[0], expected[1], expected[2][0]]), atol=2e-4)  # fmt: skip
 
 
@@ -56,17 +56,17 @@ def test_exact_integral_with_ties_and_zero_or_negative_loadings(law, tau):
 def test_vanishing_effects_leave_the_plain_density(loading):
     r, starts = np.array([1e6, -2.0, 0.5, 0.0]), np.array([0, 4])
     for integrator in (ExactIntegrator(starts, 0.3, False), SingleFactorEP(starts, 1, 0.3, False)):
-        found = integrator.integrate(r, np.full((1, 4), float(loading)), 1e-8)
-        assert found.loglike[0] == pytest.approx(oracle.al_logpdf(r, 1, 0.3).sum(), abs=1e-8)
-        np.testing.assert_allclose(found.d_residual[:3], [-0.3, 0.7, -0.3], atol=1e-9)
+        integral = integrator.integrate(r, np.full((1, 4), float(loading)), 1e-8)
+        assert integral.loglike[0] == pytest.approx(oracle.al_logpdf(r, 1, 0.3).sum(), abs=1e-8)
+        np.testing.assert_allclose(integral.d_residual[:3], [-0.3, 0.7, -0.3], atol=1e-9)
 
 
 def test_ep_is_exact_for_one_row():
     r, A = np.array([-40.0, -1.0, 0.0, 3.0, 500.0]), np.array([[0.01, 1.0, 30.0, 1e3, 2.0]])
     exact = ExactIntegrator(np.arange(6), 0.2, False).integrate(r, A)
     ep = SingleFactorEP(np.arange(6), 1, 0.2, False).integrate(r, A, 1e-9)
-    for expected, found in zip(exact, ep, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-7)
+    for expected, approximate in zip(exact, ep, strict=True):
+        np.testing.assert_allclose(approximate, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize(("structure", "law"), LAWS)

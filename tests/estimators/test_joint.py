@@ -89,14 +89,14 @@ def test_step_2_against_a_general_optimiser(width):
         r = y - beta @ X
         return w @ (r * (0.8 - stats.norm.cdf(-r / h)) + h * stats.norm.pdf(r / h))
 
-    found, solved = SmoothedRegression(X, y, h * (width > 0), w, np.ones(80)).solve(
+    coefficients, solved = SmoothedRegression(X, y, h * (width > 0), w, np.ones(80)).solve(
         0.8, np.zeros(2)
     )
     best = optimize.minimize(
         loss, [0.5, 0], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-12}
     )
     assert solved
-    np.testing.assert_allclose(found, best.x, atol=1e-5)
+    np.testing.assert_allclose(coefficients, best.x, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -121,8 +121,8 @@ def test_blp_icc_and_prediction_by_factor(second):
         np.testing.assert_allclose(
             fit.ranef()[name].to_numpy().ravel(), g @ z.T @ weights, atol=1e-8
         )
-        own = fit.predict(data[["x", name]], level=1, factors=name)
-        np.testing.assert_allclose(own - fit.predict(), z @ g @ z.T @ weights, atol=1e-8)
+        predicted = fit.predict(data[["x", name]], level=1, factors=name)
+        np.testing.assert_allclose(predicted - fit.predict(), z @ g @ z.T @ weights, atol=1e-8)
         assert fit.icc[name] == pytest.approx(np.trace(z @ g @ z.T) / np.trace(V))
         assert (
             np.corrcoef(fit.ranef("posterior")[name].Intercept, fit.ranef()[name].Intercept)[0, 1]
@@ -179,10 +179,12 @@ def test_one_factor_estimators_refuse(options):
 def test_the_limit_on_crossed_levels_follows_their_links(monkeypatch):
     random, row = np.random.default_rng(0), np.arange(80_000)
     data = {"a": row // 4, "b": (row + 2) // 5}
-    data["y"] = sum(random.normal(size=80_000)[own] for own in (*data.values(), row))
+    data["y"] = sum(random.normal(size=80_000)[level_part] for level_part in (*data.values(), row))
     fit = lqmm("y ~ (1 | a) + (1 | b)", data=data, progress=False)
     assert fit.converged and fit.n_groups["b"] > 16_000
-    assert [own.iloc[0, 0] for own in fit.cov_re.values()] == pytest.approx([1, 1], abs=0.1)
+    assert [level_part.iloc[0, 0] for level_part in fit.cov_re.values()] == pytest.approx(
+        [1, 1], abs=0.1
+    )
     monkeypatch.setattr("qmixed.estimators.gaussian.ordering.MOST_DENSE", 100)
     with pytest.raises(DataError, match=r"linked so densely.*limit is 100"):
         lqmm("y ~ (1 | a) + (1 | b)", data=data | {"b": random.integers(500, size=80_000)})

@@ -59,8 +59,8 @@ def test_blp_at_rs_estimates(case):
 
 def test_the_papers_first_example(girls):
     fit = lqmm(**girls, nK=7)
-    found = [*fit.params, fit.cov_re.iloc[0, 0], fit.scale, fit.llf, fit.icc]
-    np.testing.assert_allclose(found, [22.9410, 0.4417, 2.341, 0.2969, -68.19, 0.77], atol=5e-3)
+    figures = [*fit.params, fit.cov_re.iloc[0, 0], fit.scale, fit.llf, fit.icc]
+    np.testing.assert_allclose(figures, [22.9410, 0.4417, 2.341, 0.2969, -68.19, 0.77], atol=5e-3)
     assert (fit.method, fit.optimization["low_loop"], fit.optimization["upp_loop"]) == ("gs", 21, 3)
     assert fit.true_llf == pytest.approx(-71.14, abs=0.01)
     assert "differs from the true one" in " ".join(str(fit.summary()).split())
@@ -206,7 +206,7 @@ def test_a_fit_far_below_the_maximum_is_noted(orthodont):
 def test_table_2(case):
     """The other models have 6,561 nodes, and are in benchmarks/published.py."""
     fit = fit_case(case, nK=case["nK"], control=case["control"])
-    found = [*fit.params, *np.diag(fit.cov_re), fit.llf]
+    figures = [*fit.params, *np.diag(fit.cov_re), fit.llf]
     np.testing.assert_allclose(
-        found, [*case["beta"], *case["variances"], case["loglik"]], atol=0.0051
+        figures, [*case["beta"], *case["variances"], case["loglik"]], atol=0.0051
     )

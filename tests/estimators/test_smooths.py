@@ -48,7 +48,7 @@ def test_the_penalised_program_against_a_general_optimiser():
     def loss(beta):
         return w @ check_loss(y - beta @ X, 0.3) + beta @ P @ beta / 2
 
-    found = solve_quantile(X, y, 0.3, w, penalty=P)[0]
+    coefficients = solve_quantile(X, y, 0.3, w, penalty=P)[0]
 
     def smooth_form(v):  # β, and the residuals' positive parts
         return w @ (v[3:] - 0.7 * (y - v[:3] @ X)) + v[:3] @ P @ v[:3] / 2
@@ -57,18 +57,23 @@ def test_the_penalised_program_against_a_general_optimiser():
     best = optimize.minimize(
         smooth_form, np.r_[0, 0, 0, np.abs(y)], method="SLSQP", constraints=above, tol=1e-12
     )
-    assert loss(found) == pytest.approx(best.fun, abs=1e-7)
-    np.testing.assert_allclose(found, best.x[:3], atol=1e-5)
+    assert loss(coefficients) == pytest.approx(best.fun, abs=1e-7)
+    np.testing.assert_allclose(coefficients, best.x[:3], atol=1e-5)
 
 
 @each_fit
 @pytest.mark.parametrize("sd", [0, 0.7])
 def test_a_wave_is_found_and_covered(fit, sd):
     fits = [fit("s(x)", curved(seed=seed, sd=sd)) for seed in range(5)]
-    bands = pd.concat([own.predict_interval(GRID).assign(truth=wave(GRID.x)) for own in fits])
+    bands = pd.concat(
+        [smooth_fit.predict_interval(GRID).assign(truth=wave(GRID.x)) for smooth_fit in fits]
+    )
     assert np.sqrt(np.mean((bands.prediction - bands.truth) ** 2)) < 0.16
     assert bands.truth.between(bands.lower, bands.upper).mean() > 0.88
-    assert all(own.converged and own.wald_test_terms().pvalue["s(x)"] < 1e-6 for own in fits)
+    assert all(
+        smooth_fit.converged and smooth_fit.wald_test_terms().pvalue["s(x)"] < 1e-6
+        for smooth_fit in fits
+    )
 
 
 @each_fit
@@ -89,14 +94,14 @@ def test_units_and_row_order_do_not_matter(fit):
 @each_fit
 def test_a_curve_for_each_level_with_summary_plot_and_storage(fit, tmp_path):
     data = curved().assign(y=lambda d: d.y + (d.sex == "M") * (3 - wave(d.x)))
-    found = fit("s(x, by=sex, k=9)", data)
-    assert found.smooth_terms().edf.diff().iloc[1] < -3
-    np.testing.assert_allclose(found.predict(GRID.assign(sex="M")), 3, atol=0.45)
-    assert str(found.summary()).count("\ns(x, by=sex, k=9)[") == 2
-    assert len(found.plot().axes[-1].collections) == 1
-    found.save(tmp_path / "fit")
-    assert load(tmp_path / "fit").predict_interval(data).equals(found.predict_interval(data))
-    assert found.bootstrap(R=3).n_failed == 0
+    by_sex = fit("s(x, by=sex, k=9)", data)
+    assert by_sex.smooth_terms().edf.diff().iloc[1] < -3
+    np.testing.assert_allclose(by_sex.predict(GRID.assign(sex="M")), 3, atol=0.45)
+    assert str(by_sex.summary()).count("\ns(x, by=sex, k=9)[") == 2
+    assert len(by_sex.plot().axes[-1].collections) == 1
+    by_sex.save(tmp_path / "fit")
+    assert load(tmp_path / "fit").predict_interval(data).equals(by_sex.predict_interval(data))
+    assert by_sex.bootstrap(R=3).n_failed == 0
 
 
 def test_a_line_that_is_there_already_is_shared():
@@ -109,11 +114,11 @@ def test_a_line_that_is_there_already_is_shared():
 @each_fit
 def test_levels_with_ranges_of_their_own_each_get_a_whole_curve(fit):
     data = curved(lambda x: 2 * wave(x)).assign(x=lambda d: d.x + 5 * (d.sex == "M"))
-    found = fit("s(x, by=sex)", data)
+    by_sex = fit("s(x, by=sex)", data)
     for sex, shift in (("F", 0), ("M", 5)):
-        errors = found.predict(GRID.assign(x=GRID.x + shift, sex=sex)) - 2 * wave(GRID.x)
+        errors = by_sex.predict(GRID.assign(x=GRID.x + shift, sex=sex)) - 2 * wave(GRID.x)
         assert errors.std() < 0.2
-    assert found.converged
+    assert by_sex.converged
 
 
 def test_each_level_is_drawn_about_its_own_average():
@@ -129,9 +134,9 @@ def test_a_joint_fit_survives_a_penalty_that_turns_stiff(seed):
     """The search for a straight line starts from a wiggly curve, over a long-tailed x."""
     data = curved(lambda x: 0 * x, seed, sd=0).head(120)
     data["x"] = np.random.default_rng(seed).lognormal(0, 1.5, 120)
-    found = lqmm("y ~ s(x, by=sex) + (1 | g)", data=data, method="joint")
-    assert found.converged and np.isfinite(found.bse).all()
-    assert found.predict().abs().median() < 0.2
+    by_sex = lqmm("y ~ s(x, by=sex) + (1 | g)", data=data, method="joint")
+    assert by_sex.converged and np.isfinite(by_sex.bse).all()
+    assert by_sex.predict().abs().median() < 0.2
 
 
 def test_a_basis_that_is_too_small_says_so_and_more_helps():

@@ -106,8 +106,10 @@ def test_exact_draws(law):
     r, starts = np.array([2.0, -1, 0.5, 0.5, 7, 30, 31]), np.array([0, 1, 5, 7])
     draws = draw_intercepts(np.random.default_rng(0), r, 3.0, starts, 0.3, law == "robust", 20_000)
     for i in range(3):
-        own = r[starts[i] : starts[i + 1]]
-        _, mean, cov = oracle.grid_posterior(own, np.full((len(own), 1), 3.0), 1.0, 0.3, law)
+        residuals = r[starts[i] : starts[i + 1]]
+        _, mean, cov = oracle.grid_posterior(
+            residuals, np.full((len(residuals), 1), 3.0), 1.0, 0.3, law
+        )
         np.testing.assert_allclose(
             [draws[:, i].mean(), draws[:, i].var()], [*mean, *cov[0]], atol=5e-3
         )

@@ -34,8 +34,10 @@ FITS = lqmm("y ~ x + b + (x | g)", data=DATA, tau=[0.4, 0.5, 0.6])
     ],
 )
 def test_update_revises_the_formula(old, new, expected):
-    found = lqmm(old, data=DATA).update(new)
-    assert found.model.formula == expected and found.params.equals(lqmm(expected, data=DATA).params)
+    updated = lqmm(old, data=DATA).update(new)
+    assert updated.model.formula == expected and updated.params.equals(
+        lqmm(expected, data=DATA).params
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*Quadrature ended")

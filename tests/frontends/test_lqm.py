@@ -200,15 +200,15 @@ def test_counts_with_a_random_intercept():
 def test_zeta_is_the_floor_of_the_logarithm():
     data = {"y": [0] * 30 + [1] * 3}
     with pytest.warns(ModelWarning, match="arbitrary floor"):
-        found = {zeta: lqm_counts("y ~ 1", data, M=20, zeta=zeta) for zeta in (1e-5, 0.3)}
-    for zeta, fit in found.items():
+        by_zeta = {zeta: lqm_counts("y ~ 1", data, M=20, zeta=zeta) for zeta in (1e-5, 0.3)}
+    for zeta, fit in by_zeta.items():
         assert fit.params.item() >= np.log(zeta) - 1e-9
-    assert found[1e-5].params.item() < np.log(0.2)
+    assert by_zeta[1e-5].params.item() < np.log(0.2)
 
 
 def test_a_smoothed_search_minimises_the_rounded_loss():
     y = np.array([0.0, 1, 2, 3, 30])
     control = {"smooth": True, "omicron": 8.0, "loop_tol_ll": 1e-14}
     with ignoring_warnings():
-        found = lqm("y ~ 1", {"y": y}, method="gs", control=control).params.item()
-    assert found == pytest.approx(2.5, abs=1e-4)  # Huber's estimate with a corner at 4
+        estimate = lqm("y ~ 1", {"y": y}, method="gs", control=control).params.item()
+    assert estimate == pytest.approx(2.5, abs=1e-4)  # Huber's estimate with a corner at 4

@@ -62,8 +62,8 @@ def test_exchangeable_errors_equal_a_random_intercept(growth):
 
 def test_metafor():
     fit = nlmm("yi ~ 1", data=read("bcg.csv"), known_variance="vi", model="NN")
-    found = [*fit.params, *fit.bse, fit.cov_re.iloc[0, 0], fit.llf]
-    np.testing.assert_allclose(found, [-0.711199, 0.171897, 0.280028, -12.66508], atol=1e-5)
+    figures = [*fit.params, *fit.bse, fit.cov_re.iloc[0, 0], fit.llf]
+    np.testing.assert_allclose(figures, [-0.711199, 0.171897, 0.280028, -12.66508], atol=1e-5)
 
 
 def test_robust_meta_analysis_is_a_normal_laplace_density():
@@ -105,9 +105,9 @@ def test_statsmodels(reml):
 def test_median_regression(model, random, options):
     formula, data = f"y ~ x + ({random} | g)", clustered()
     fit, expected = nlmm(formula, data=data, model=model), lqmm(formula, data=data, **options)
-    found = [fit.llf, *fit.params, fit.scale, fit.icc]
+    figures = [fit.llf, *fit.params, fit.scale, fit.icc]
     np.testing.assert_allclose(
-        found, [expected.llf, *expected.params, 8**0.5 * expected.scale, expected.icc], atol=1e-4
+        figures, [expected.llf, *expected.params, 8**0.5 * expected.scale, expected.icc], atol=1e-4
     )
 
 
@@ -176,11 +176,12 @@ def test_correlated_laplace_errors_share_one_mixing_variable(model):
             "y ~ x + (1 | g)", data=data, model=model, correlation="ar1", time="t", fit=False
         )
     total, prior = 0.0, stats.norm(0, 1.2) if model == "NL" else stats.laplace(0, 1.2 / 2**0.5)
-    for _, own in data.groupby("g"):
+    for _, cluster_rows in data.groupby("g"):
         errors = multivariate_laplace(
-            cov=1.5**2 * 0.4 ** np.abs(np.subtract.outer(own.t.values, own.t.values))
+            cov=1.5**2
+            * 0.4 ** np.abs(np.subtract.outer(cluster_rows.t.values, cluster_rows.t.values))
         )
-        r = (own.y - own.x).to_numpy()
+        r = (cluster_rows.y - cluster_rows.x).to_numpy()
         total += np.log(
             integrate.quad(
                 lambda u, e=errors, r=r: e.pdf(r - u) * prior.pdf(u), -30, 30, points=[0]

@@ -30,8 +30,8 @@ def test_curves(fits):
         boys.get_ydata(), fits[0.75].predict({"age": boys.get_xdata(), "Sex": "Male"}, "marginal")
     )
     child = fits.plot_fit(groups=["M05"]).axes[0]
-    own = fits[0.75].predict({"age": 8, "Sex": "Male", "Subject": "M05"}, level=1)
-    assert child.lines[0].get_ydata()[0] == pytest.approx(own.item())
+    predicted = fits[0.75].predict({"age": 8, "Sex": "Male", "Subject": "M05"}, level=1)
+    assert child.lines[0].get_ydata()[0] == pytest.approx(predicted.item())
     assert len(child.collections[0].get_offsets()) == 4
 
 
@@ -133,9 +133,9 @@ def test_the_mean_model_is_a_reference_line(fits):
     )
     for given in (True, mean, mean.params):
         (line,) = (
-            own
-            for own in fits.plot("age", mean=given).axes[0].lines
-            if own.get_label() == "Mean model"
+            curve
+            for curve in fits.plot("age", mean=given).axes[0].lines
+            if curve.get_label() == "Mean model"
         )
         assert line.get_ydata()[0] == pytest.approx(mean.params["age"], rel=1e-4)
 

@@ -37,8 +37,8 @@ def test_format_1_of_every_kind(name, tmp_path):
             )
             if predicted := expected.pop("predict", None):
                 rows = DATA.get(name, clustered(clusters=20, rows=4))[::20]
-                found = fit.predict(rows, int(hasattr(fit, "icc")))
-                np.testing.assert_allclose(np.ravel(found)[:6], predicted, rtol=1e-9)
+                predictions = fit.predict(rows, int(hasattr(fit, "icc")))
+                np.testing.assert_allclose(np.ravel(predictions)[:6], predicted, rtol=1e-9)
             for attribute, values in expected.items():
                 np.testing.assert_allclose(np.ravel(getattr(fit, attribute)), values, rtol=1e-9)
         assert "Intercept" in str(first.summary()) or name == "lqm-group"
@@ -51,15 +51,15 @@ SECOND = json.loads((TESTS / "reference" / "format-2" / "numbers.json").read_tex
 def test_format_2_of_every_new_kind(name):
     with ignoring_warnings():
         fits, expected = load(TESTS / "reference" / "format-2" / f"{name}.qmixed"), SECOND[name]
-        found = {
+        reported = {
             "params": fits.params, "bse": fits.bse, "predict": fits.predict(LEVELS[::20]),
             "test_equal": fits.test_equal().pvalue,
         }  # fmt: skip
         if "forecast" in expected:
-            found["forecast"] = fits.forecast(LEVELS[::20], history=LEVELS[1::20])
+            reported["forecast"] = fits.forecast(LEVELS[::20], history=LEVELS[1::20])
         assert "Fixed effects" in str(fits.summary())
     for key, values in expected.items():
-        np.testing.assert_allclose(np.ravel(found[key]), values, rtol=1e-5, atol=1e-9)
+        np.testing.assert_allclose(np.ravel(reported[key]), values, rtol=1e-5, atol=1e-9)
 
 
 def test_the_schema_holds_every_field():

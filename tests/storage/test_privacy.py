@@ -48,10 +48,14 @@ def test_without_data(tmp_path, method):
     fits.save(tmp_path / "first", data=False)
     load(tmp_path / "first").save(tmp_path / "fit")
     members, bare = content(tmp_path / "fit"), load(tmp_path / "fit")
-    assert not any(b"person" in own for own in members.values())
+    assert not any(b"person" in member for member in members.values())
     for column in (DATA.y, DATA.x, fits[0.2].ranef().Intercept):
         assert (
-            sum(value.tobytes() in own for value in column.to_numpy() for own in members.values())
+            sum(
+                value.tobytes() in member
+                for value in column.to_numpy()
+                for member in members.values()
+            )
             <= 12
         )  # the knots
     assert str(bare.summary()) == str(fits.summary()) and bare.glance().equals(fits.glance())
@@ -103,7 +107,7 @@ def test_parts_that_disagree(tmp_path, edit):
     members = content(tmp_path / "fit")
     edit(manifest := json.loads(members["fit.json"]))
     with zipfile.ZipFile(tmp_path / "fit", "w") as archive:
-        for name, own in (members | {"fit.json": json.dumps(manifest)}).items():
-            archive.writestr(name, own)
+        for name, member in (members | {"fit.json": json.dumps(manifest)}).items():
+            archive.writestr(name, member)
     with pytest.raises(StorageError):
         load(tmp_path / "fit")

@@ -33,8 +33,8 @@ def test_the_predictive_law_against_brute_force():
     posterior = stats.norm.pdf(u, 0, point.cov[0].item() ** 0.5) * density[:3].prod(axis=0)
     for observed in (3, 4):  # as a new row, and left out
         records = read_records(point, Evidence(rows, observed, np.array([3])))
-        found = predictive(records, Steadiness()).score(rows.y[3:]).item()
-        assert stats.norm.cdf(found) == pytest.approx(
+        score = predictive(records, Steadiness()).score(rows.y[3:]).item()
+        assert stats.norm.cdf(score) == pytest.approx(
             cdf[3] @ posterior / posterior.sum(), abs=2e-3
         )
 
@@ -42,11 +42,11 @@ def test_the_predictive_law_against_brute_force():
 @pytest.mark.parametrize("earlier", [0, 1, 4])
 def test_new_people_get_standard_normal_scores(fits, earlier):
     with ignoring_warnings():  # Without a history their labels are unknown.
-        found = fits.centile(PEOPLE[VISIT == 4], history=PEOPLE[earlier > VISIT])
-    assert found.z.mean() == pytest.approx(0, abs=0.08) and found.z.std() == pytest.approx(
+        centiles = fits.centile(PEOPLE[VISIT == 4], history=PEOPLE[earlier > VISIT])
+    assert centiles.z.mean() == pytest.approx(0, abs=0.08) and centiles.z.std() == pytest.approx(
         1, abs=0.07
     )
-    np.testing.assert_allclose(found.centile, 100 * stats.norm.cdf(found.z))
+    np.testing.assert_allclose(centiles.centile, 100 * stats.norm.cdf(centiles.z))
 
 
 @pytest.mark.parametrize("raw", [False, True])
@@ -56,22 +56,22 @@ def test_centile_undoes_forecast_and_forecasts_never_cross(raw):
     with ignoring_warnings():
         fits = lqmm("y ~ x + (1 | g)", data=data, tau=taus, method="joint")
     new = pd.DataFrame({"x": [0.2, 0.9, 3.0, 0.5], "g": [0, 7, 7, 299]})
-    found = fits.forecast(new)
-    assert (np.diff(found, axis=1) > 0).all()
+    forecasts = fits.forecast(new)
+    assert (np.diff(forecasts, axis=1) > 0).all()
     for tau in taus:
         np.testing.assert_allclose(
-            fits.centile(new.assign(y=found[tau])).centile, 100 * tau, rtol=1e-5
+            fits.centile(new.assign(y=forecasts[tau])).centile, 100 * tau, rtol=1e-5
         )
 
 
 def test_history_stands_in_for_rows_of_the_fit(fits):
-    own, new = DATA[DATA.g == 3], pd.DataFrame({"x": [0.1, 0.8]})
+    person, new = DATA[DATA.g == 3], pd.DataFrame({"x": [0.1, 0.8]})
     expected = fits.forecast(new.assign(g=3))
     for rows, history in [
-        (new.assign(g="new"), own.assign(g="new")),
-        (new, own.drop(columns="g")),
-        (new, own.assign(g="new")),
-        (new.assign(g=3), own),  # not counted twice
+        (new.assign(g="new"), person.assign(g="new")),
+        (new, person.drop(columns="g")),
+        (new, person.assign(g="new")),
+        (new.assign(g=3), person),  # not counted twice
     ]:
         np.testing.assert_allclose(fits.forecast(rows, history=history), expected, atol=1e-5)
     with pytest.warns(DataWarning, match="has g -1"):
@@ -80,10 +80,16 @@ def test_history_stands_in_for_rows_of_the_fit(fits):
 
 
 def test_rows_of_the_fit_are_left_out(fits):
-    own = DATA[DATA.g == 3].assign(g="new")
-    expected = fits.centile(own[:1], history=own[1:]).z.item()
-    for found in (fits.centile(), fits.centile(DATA[::-1]), fits.centile(own, history=own)):
-        assert found.z[15] == pytest.approx(expected, abs=0.02)  # EP's cavity is an approximation
+    person = DATA[DATA.g == 3].assign(g="new")
+    expected = fits.centile(person[:1], history=person[1:]).z.item()
+    for centiles in (
+        fits.centile(),
+        fits.centile(DATA[::-1]),
+        fits.centile(person, history=person),
+    ):
+        assert centiles.z[15] == pytest.approx(
+            expected, abs=0.02
+        )  # EP's cavity is an approximation
 
 
 def test_missing_values_and_mismatches(fits):
@@ -104,9 +110,9 @@ def test_several_factors(terms):
     data = multilevel(schools=60, rows=6)
     held = data.index % 6 == 5
     fits = lqmm(f"y ~ x + {terms}", data=data[~held], tau=[0.1, 0.9], method="joint")
-    found, y = fits.forecast(data[held]), data.y[held]
-    assert np.mean((found[0.1] < y) & (y < found[0.9])) == pytest.approx(0.8, abs=0.06)
-    assert np.diff(found).mean() < 0.9 * np.diff(fits.forecast(data[["x"]])).mean()
+    forecasts, y = fits.forecast(data[held]), data.y[held]
+    assert np.mean((forecasts[0.1] < y) & (y < forecasts[0.9])) == pytest.approx(0.8, abs=0.06)
+    assert np.diff(forecasts).mean() < 0.9 * np.diff(fits.forecast(data[["x"]])).mean()
 
 
 def test_units_do_not_matter():
@@ -127,11 +133,11 @@ def test_held_out_rows_of_real_data(case):
     data, taus = read(case["data"]), np.array(case["tau"])
     model = {name: case[name] for name in ("fixed", "random", "group", "tau", "covariance")}
     with ignoring_warnings():
-        found = pd.concat(
+        centiles = pd.concat(
             lqmm(**model, data=data[data.fold != k], method="joint").forecast(data[data.fold == k])
             for k in range(5)
         )
-    r = data.loc[found.index, [case["fixed"].split()[0]]].to_numpy() - found.to_numpy()
+    r = data.loc[centiles.index, [case["fixed"].split()[0]]].to_numpy() - centiles.to_numpy()
     ratios = np.mean(r * (taus - (r < 0)), axis=0) / case["loss"]["normal"]
     assert stats.gmean(ratios) < 1 and 0.86 < np.mean((r[:, 0] >= 0) & (r[:, -1] <= 0)) < 0.94
 

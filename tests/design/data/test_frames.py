@@ -63,10 +63,10 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_a_frame(form):
     data = FORMS[form](CLEAN)
-    found, expected = fit(data), fit()
-    assert found.params.index.equals(expected.params.index)
-    assert_same_fit(found, expected)
-    for predicted in (found.predict(level=1), found.predict(data, level=1)):
+    refit, expected = fit(data), fit()
+    assert refit.params.index.equals(expected.params.index)
+    assert_same_fit(refit, expected)
+    for predicted in (refit.predict(level=1), refit.predict(data, level=1)):
         np.testing.assert_allclose(predicted, expected.predict(level=1), atol=1e-5)
         assert predicted.index.equals(data.index if isinstance(data, pd.DataFrame) else CLEAN.index)
 
@@ -77,20 +77,20 @@ def test_forms_of_a_frame_with_gaps(form):
     for row, name in enumerate(["y", "x", "f", "k", "flag", "g", "w"]):
         gappy[name] = gappy[name].mask(gappy.index == 3 * row, None if name == "flag" else np.nan)
     with pytest.warns(DataWarning, match="Dropped 7 of 150 rows"):
-        found = fit(FORMS[form](gappy), weights="w")
-    assert_same_fit(found, fit(CLEAN.drop(range(0, 21, 3)), weights="w"))
-    assert (found.nobs, found.n_dropped) == (143, 7) and "7 with missing values" in str(found)
-    assert np.flatnonzero(found.predict(FORMS[form](gappy)).isna()).tolist() == [3, 6, 9, 12]
+        refit = fit(FORMS[form](gappy), weights="w")
+    assert_same_fit(refit, fit(CLEAN.drop(range(0, 21, 3)), weights="w"))
+    assert (refit.nobs, refit.n_dropped) == (143, 7) and "7 with missing values" in str(refit)
+    assert np.flatnonzero(refit.predict(FORMS[form](gappy)).isna()).tolist() == [3, 6, 9, 12]
 
 
 def test_the_callers_frame_and_the_fit_are_independent():
     data = CLEAN.copy()
-    found = fit(data)
+    refit = fit(data)
     pd.testing.assert_frame_equal(data, CLEAN)
     data.loc[:, ["y", "x"]] = 0.0
-    params, effects = found.params, found.ranef()
+    params, effects = refit.params, refit.ranef()
     params.iloc[0], effects.iloc[0, 0] = 9.0, 9.0
-    assert found.residuals(1).equals(fit().residuals(1)) and found.bse.equals(fit().bse)
+    assert refit.residuals(1).equals(fit().residuals(1)) and refit.bse.equals(fit().bse)
 
 
 @pytest.mark.parametrize(
@@ -131,15 +131,15 @@ KEEP = (CLEAN.g > 4) & (CLEAN.f != "a")
     ],
 )
 def test_forms_of_subset(subset):
-    found = fit(subset=subset)
-    assert_same_fit(found, fit(CLEAN[KEEP]))
-    assert found.predict().index.equals(CLEAN.index[KEEP]) and "outside the subset" in str(found)
+    refit = fit(subset=subset)
+    assert_same_fit(refit, fit(CLEAN[KEEP]))
+    assert refit.predict().index.equals(CLEAN.index[KEEP]) and "outside the subset" in str(refit)
 
 
 def test_zero_weights_are_reported():
-    found = fit(weights=(CLEAN.g > 4) * 1)
-    assert_same_fit(found, fit(CLEAN[CLEAN.g > 4]))
-    assert "25 with zero weight" in str(found)
+    refit = fit(weights=(CLEAN.g > 4) * 1)
+    assert_same_fit(refit, fit(CLEAN[CLEAN.g > 4]))
+    assert "25 with zero weight" in str(refit)
 
 
 def with_text(name, values):

@@ -27,7 +27,7 @@ def test_an_empty_cell_loses_one_column(method):
     with pytest.warns(ModelWarning, match="cannot be estimated and was dropped"):
         fit = lqmm("y ~ factor(arm) * f + (1 | g)", data=data, method=method)
     cells = lqmm("y ~ interaction(arm, f) + (1 | g)", data=data, method=method)
-    first, second = (own.contrasts("arm", by="f").pairwise for own in (fit, cells))
+    first, second = (model.contrasts("arm", by="f").pairwise for model in (fit, cells))
     assert first.estimate.isna().tolist() == [False, False, True]
     np.testing.assert_allclose(first.estimate, second.estimate, atol=1e-4)
     assert fit.predict({"arm": [0, 1], "f": "c"}).isna().tolist() == [False, True]

@@ -42,8 +42,8 @@ def test_rising_functions_are_undone(left, inverse, tmp_path):
             np.testing.assert_allclose(back[column], inverse(plain[column]), rtol=1e-9)
         np.testing.assert_allclose(back.se, plain.se * slope, rtol=1e-5)
     up, down = (inverse(fit.predict({"x": [0.5 + h]}).item()) for h in (1e-5, -1e-5))
-    found = fit.slopes("x", at=[0.5], back_transform=True).estimate.item()
-    assert found == pytest.approx((up - down) / 2e-5, rel=1e-5)
+    back_slope = fit.slopes("x", at=[0.5], back_transform=True).estimate.item()
+    assert back_slope == pytest.approx((up - down) / 2e-5, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -113,9 +113,9 @@ def test_one_column(term, expected):
     ],
 )
 def test_against_patsy(ours, theirs):
-    found, expected = design(ours).exog, np.asarray(patsy.dmatrix(theirs, DATA))
-    assert found.shape == expected.shape
-    distances = np.abs(found[:, :, None] - expected[:, None, :]).max(axis=0)
+    matrix, expected = design(ours).exog, np.asarray(patsy.dmatrix(theirs, DATA))
+    assert matrix.shape == expected.shape
+    distances = np.abs(matrix[:, :, None] - expected[:, None, :]).max(axis=0)
     assert distances.min(axis=0).max() < 1e-9
 
 
@@ -309,9 +309,9 @@ def test_random_expressions_keep_rs_meaning(expression):
 )
 def test_random_terms_span_what_patsys_do(right):
     """Without a term's margins R and patsy part ways, and `test_r_meaning` follows R."""
-    found, expected = design(right).exog, np.asarray(patsy.dmatrix(right, DATA))
-    both = np.linalg.matrix_rank(np.hstack([found, expected]))
-    assert found.shape[1] == both == np.linalg.matrix_rank(expected)
+    matrix, expected = design(right).exog, np.asarray(patsy.dmatrix(right, DATA))
+    both = np.linalg.matrix_rank(np.hstack([matrix, expected]))
+    assert matrix.shape[1] == both == np.linalg.matrix_rank(expected)
 
 
 @seeded

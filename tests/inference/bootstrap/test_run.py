@@ -172,10 +172,10 @@ def test_dask_gives_the_same_numbers_when_a_worker_dies(fits, client):
         assert fits.bootstrap(R=2, n_jobs=1).params.equals(expected.head(2))
         killer = threading.Thread(target=kill_the_holder_of_the_data)
         killer.start()
-        found = fits.bootstrap(R=150).params
+        replicates = fits.bootstrap(R=150).params
     finished = time.monotonic()
     killer.join()
-    assert killed[0] < finished and found.equals(expected)
+    assert killed[0] < finished and replicates.equals(expected)
 
 
 def test_dask_sends_the_data_once_to_each_worker(client):

@@ -41,7 +41,7 @@ def test_terms_get_the_df_of_their_level(method):
     assert fit.df_terms["Intercept"] == fit.df_resid == 1 and fit.df_terms[1:].min() > 100
     assert fit.t_test("t:arm = 1").df_denom == fit.df_terms["t:arm"] and "df" in str(fit.summary())
     errors, estimates = (
-        np.array([getattr(own, name) for own in fits]) for name in ("bse", "params")
+        np.array([getattr(sample_fit, name) for sample_fit in fits]) for name in ("bse", "params")
     )
     np.testing.assert_allclose(errors.mean(axis=0)[1:], estimates.std(axis=0)[1:], rtol=0.25)
     assert coverage("Intercept", 60, fits.__getitem__) > 0.9

@@ -59,9 +59,9 @@ def test_cluster_intervals_are_hendersons():
     x = np.array([1, 2.0]) - gain[4] @ X
     seen = psi - psi * gain[4] @ Z[:, 4] + x @ fit.cov_params() @ x
     with pytest.warns(DataWarning, match="not seen"):
-        found = fit.predict_interval({"x": [2.0, 2.0], "g": [4, 99]}, level=1)
+        band = fit.predict_interval({"x": [2.0, 2.0], "g": [4, 99]}, level=1)
     np.testing.assert_allclose(
-        found.se**2, [seen, psi + fit.predict_interval({"x": [2.0]}).se.item() ** 2]
+        band.se**2, [seen, psi + fit.predict_interval({"x": [2.0]}).se.item() ** 2]
     )
 
 

@@ -35,9 +35,12 @@ def test_the_scores_correlation_against_the_bivariate_normal(correlation, tau):
 def test_the_floor_halves_the_false_positives(fit, monkeypatch):
     def rejected():
         fits = [fit(population(seed)) for seed in range(100)]
-        single = [own.pvalues.loc["z"] < 0.05 for own in fits]
+        single = [sample_fit.pvalues.loc["z"] < 0.05 for sample_fit in fits]
         return np.array(
-            [np.mean(single), np.mean([own.test_equal().pvalue < 0.05 for own in fits])]
+            [
+                np.mean(single),
+                np.mean([sample_fit.test_equal().pvalue < 0.05 for sample_fit in fits]),
+            ]
         )
 
     with ignoring_warnings():
@@ -58,7 +61,9 @@ def test_enough_clusters_or_their_own_dummies_need_no_floor(formula, clusters, t
 
 def test_a_thin_tail_is_named_and_both_remedies_help():
     def note(fit):
-        return " ".join(own for own in fit.summary().notes if "few clusters reach" in own)
+        return " ".join(
+            candidate for candidate in fit.summary().notes if "few clusters reach" in candidate
+        )
 
     with ignoring_warnings():
         fits = [lqm("y ~ x + z", population(seed, 12), group="g", tau=0.95) for seed in range(40)]
@@ -67,12 +72,14 @@ def test_a_thin_tail_is_named_and_both_remedies_help():
         assert not any(note(fit.update(tau=0.5)) for fit in fits)
         assert not any(note(fits[0].update(data=population(k, 12, sd=0.5))) for k in range(20))
         booted = [fit.with_se("bootstrap", R=20, n_jobs=1) for fit in fits]
-    default, remedied = (np.mean([np.abs(f.tvalues["z"]) for f in own]) for own in (fits, booted))
+    default, remedied = (
+        np.mean([np.abs(f.tvalues["z"]) for f in candidate]) for candidate in (fits, booted)
+    )
     assert remedied < default
 
 
 def test_units_row_order_and_labels_do_not_matter():
     data = population(1)
     other = data.assign(y=7 * data.y, g=100 - data.g).sample(frac=1, random_state=0)
-    first, second = (lqm("y ~ x + z", own, group="g", tau=0.93).bse for own in (data, other))
+    first, second = (lqm("y ~ x + z", frame, group="g", tau=0.93).bse for frame in (data, other))
     np.testing.assert_allclose(7 * first, second, rtol=1e-6)

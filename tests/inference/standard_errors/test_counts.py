@@ -22,8 +22,8 @@ def test_huge_counts_have_the_errors_of_their_logarithm(tau, options):
     """Given many rows: the two treat those that lie on the fit differently."""
     data = counts(0, 1e6, rows=2000)
     expected = lqm("log(y) ~ x", data, tau=tau, **options).with_se("sandwich").bse
-    found = lqm_counts("y ~ x", data, tau=tau, M=5, **options).bse
-    np.testing.assert_allclose(found, expected, rtol=0.03)
+    errors = lqm_counts("y ~ x", data, tau=tau, M=5, **options).bse
+    np.testing.assert_allclose(errors, expected, rtol=0.03)
 
 
 @pytest.mark.parametrize(("typical", "gap"), [(400, 0), (2, 5)])

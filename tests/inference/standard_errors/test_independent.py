@@ -14,7 +14,7 @@ def test_kernel_errors_on_tied_rows_ignore_their_order():
     data = clustered(clusters=12).assign(y=lambda d: d.y.round(), w=lambda d: 1 + d.g % 3 * 5)
     options = {"group": "g", "weights": "w", "weights_kind": "sampling"}
     with ignoring_warnings():
-        first, second = (lqm("y ~ f", own, **options).bse for own in (data, data[::-1]))
+        first, second = (lqm("y ~ f", frame, **options).bse for frame in (data, data[::-1]))
     np.testing.assert_allclose(first, second, rtol=1e-6)
 
 
@@ -33,7 +33,7 @@ def test_nid_errors_that_collapse_are_named_and_the_remedy_helps():
     fits = (many_terms(seed, 0.9) for seed in range(150))
     told = [fit for fit in fits if "probably too small" in " ".join(fit.summary().notes)]
     before, after = (
-        np.mean([own.with_se(kind).pvalues.iloc[1:] < 0.05 for own in told])
+        np.mean([sample_fit.with_se(kind).pvalues.iloc[1:] < 0.05 for sample_fit in told])
         for kind in ("nid", "sandwich")
     )
     assert before > 2 * 0.05 and after < 0.07

@@ -16,8 +16,8 @@ FORMULA = "y ~ x + b + (1 | g)"
 def test_joint_tests_across_quantiles_keep_their_size_with_few_clusters(monkeypatch):
     def rejected():
         each = (clustered(seed, 15, 4, 1.5, 0) for seed in range(150))
-        fits = (lqmm(FORMULA, data=own, tau=[0.1, 0.5, 0.9], method="joint") for own in each)
-        return np.mean([own.test_equal().pvalue < 0.05 for own in fits])
+        fits = (lqmm(FORMULA, data=sample, tau=[0.1, 0.5, 0.9], method="joint") for sample in each)
+        return np.mean([sample.test_equal().pvalue < 0.05 for sample in fits])
 
     assert 0 < rejected() <= 0.06
     monkeypatch.setattr(joint_errors, "floor_share", lambda problem, df: 0.0)

@@ -86,9 +86,9 @@ def test_information_and_sandwich_against_finite_differences():
         fit.with_se("information").tidy("all").std_error, np.sqrt(np.diag(bread)), rtol=5e-3
     )
 
-    def cluster(own, t):
+    def cluster(cluster_rows, t):
         return oracle.grid_posterior(
-            (own.y - t[0] - t[1] * own.x).to_numpy(),
+            (cluster_rows.y - t[0] - t[1] * cluster_rows.x).to_numpy(),
             np.full((5, 1), t[2] ** 0.5),
             t[3],
             0.3,
@@ -97,8 +97,10 @@ def test_information_and_sandwich_against_finite_differences():
 
     scores = np.array(
         [
-            oracle.finite_gradient(lambda t, own=own: cluster(own, t), point, 1e-2)
-            for _, own in data.groupby("g")
+            oracle.finite_gradient(
+                lambda t, cluster_rows=cluster_rows: cluster(cluster_rows, t), point, 1e-2
+            )
+            for _, cluster_rows in data.groupby("g")
         ]
     )
     ratio = fit.tidy("all").std_error / np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
