@@ -117,6 +117,18 @@ def test_a_censored_row_is_a_bound_and_never_a_value():
     assert marks == [(~is_censored).sum(), is_censored.sum(), 0]
 
 
+def test_a_column_of_limits_with_gaps_draws_as_a_full_one():
+    is_censored = DATA.y <= -0.5
+    data = DATA.assign(full=-0.5, gaps=np.where(is_censored, -0.5, np.nan), none=np.nan)
+    mixed = is_censored.groupby(DATA.g).mean().sub(0.5).abs().idxmin()
+    patient = data[data.g == mixed].assign(g=-1)
+    full = lqmm(FORMULA, data, censor_below="full")
+    gaps = lqmm(FORMULA, data, censor_below="gaps", censor_above="none")
+    for draw in (lambda fit: fit.plot_fit(), lambda fit: fit.plot_forecast(history=patient)):
+        expected, drawn = (draw(fit).axes[0].lines[0].get_xydata() for fit in (full, gaps))
+        np.testing.assert_allclose(drawn, expected, atol=1e-6)
+
+
 def test_a_quantile_beyond_the_limit_is_named():
     fits = lqmm(FORMULA, DATA, tau=[0.05, 0.5], censor_below=-0.5)
     assert "At tau = 0.05: The quantile lies mostly beyond the detection limit" in notes_of(fits)

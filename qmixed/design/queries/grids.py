@@ -59,11 +59,14 @@ def levels_of(design: Design, name: str) -> list[Hashable]:
 
 
 def typical_value(design: Design, name: str) -> Hashable:
-    """Return the commonest level, or the middle value."""
+    """Return the commonest level, or the middle value. A column of limits may have gaps."""
+    labels = as_labels(design.data[name])
+    counts = np.bincount(labels.codes[labels.codes >= 0])
+    if not counts.size:
+        return np.nan
     if is_categorical(design, name):
-        labels = as_labels(design.data[name])
-        return labels.levels[int(np.argmax(np.bincount(labels.codes)))]
-    return np.sort(np.asarray(design.data[name]))[design.n_rows // 2]
+        return labels.levels[int(np.argmax(counts))]
+    return np.sort(np.asarray(design.data[name]))[counts.sum() // 2]
 
 
 def with_values(data: Mapping[str, Column], values: Cell, n: int) -> dict[str, Column]:

@@ -14,20 +14,31 @@ from qmixed.design.data.columns import as_series
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame
 from qmixed.design.expressions.expression import Expression
+from qmixed.design.matrices.censoring import LIMITS
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.new_data import encode
 from qmixed.design.queries.back_transform import way_back
 from qmixed.design.queries.grids import column_named, is_categorical
-from qmixed.exceptions import ArgumentError, listed
+from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plot_arguments import Target
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal, scatter
 
 
-def _own_rows(
+def _limit_columns(design: Design) -> list[str]:
+    """Name the columns of limits, where a gap means no limit and not an incomplete row."""
+    sources = [design.row_sources.get(argument) for argument in LIMITS]
+    return [source.label for source in sources if isinstance(source, Expression)]
+
+
+def _cluster_rows(
     design: Design, group: Hashable | None, history: Frame | None
 ) -> tuple[pd.DataFrame, str]:
     """Return the cluster's rows in the fit and in the history, and its name."""
+    if not isinstance(group, Hashable):
+        raise ArgumentTypeError(
+            "`group` must be the label of one cluster. Give a person's rows as `history=`."
+        )
     grouping = design.random[-1].grouping
     frames = []
     if not design.rows_withheld and group in (labels := grouping.labels()):
@@ -37,9 +48,8 @@ def _own_rows(
         )
     if history is not None:
         table = Table(history, "history")
-        past = pd.DataFrame(
-            {name: as_series(table[name]) for name in design.data if name in table}
-        ).dropna()
+        past = pd.DataFrame({name: as_series(table[name]) for name in design.data if name in table})
+        past = past.dropna(subset=past.columns.difference(_limit_columns(design)))
         if all(name in past for name in grouping.columns):
             names = past[grouping.columns].astype(str).agg(":".join, axis=1)
             if group is None and names.nunique() > 1:
@@ -77,7 +87,7 @@ def forecast_band(
     require_joint(fits[0], "plot_forecast")
     design = fits[0].design
     back = way_back(fits[0].design, back_transform)
-    record, name = _own_rows(design, group, history)
+    record, name = _cluster_rows(design, group, history)
     clock = design.row_sources.get("time")
     clocks = list(clock.columns.values()) if isinstance(clock, Expression) else []
     numeric = [c for c in [*clocks, *design.fixed.columns] if not is_categorical(design, c)]

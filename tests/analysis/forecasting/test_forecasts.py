@@ -160,6 +160,8 @@ def test_the_band_that_is_drawn_is_the_forecast(fits):
         fits[0.05].forecast({"x": 1.5, "g": 3}).item()
     )
     assert len(panel.collections[-1].get_offsets()) == 5
+    with pytest.raises(TypeError, match="rows as `history=`"):
+        fits.plot_forecast(DATA[:5])
 
 
 def test_centile_chart():
