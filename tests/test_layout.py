@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -25,8 +26,13 @@ ROOMS = {
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 
+@cache
+def nodes_of(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes_of(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -95,7 +101,7 @@ def test_private_names_stay_with_their_owner():
     reads = [
         f"{path.name}: {ast.unparse(node)}"
         for path in MODULES
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        for node in nodes_of(path)
         if isinstance(node, ast.Attribute)
         and re.match("_[a-z]", node.attr)
         and node.attr not in ("_fields", "_replace", "_repr_html_", "_getframe")  # public by custom
@@ -155,7 +161,7 @@ def test_no_folder_has_more_than_twenty_modules():
 def test_the_code_is_plain():
     """Hold the habits that made it hard to read at their limits."""
     texts = [path.read_text(encoding="utf-8") for path in MODULES]
-    nodes = [node for text in texts for node in ast.walk(ast.parse(text))]
+    nodes = [node for path in MODULES for node in nodes_of(path)]
     names = Counter(node.id for node in nodes if isinstance(node, ast.Name))
     assert names["own"] + names["found"] == 0
     assert names["Any"] <= 350

@@ -100,6 +100,24 @@ def test_intervals_cover_with_few_children_measured_often():
     assert np.mean(covered) >= 0.9
 
 
+def test_a_chart_of_few_children_does_not_follow_them(monkeypatch):
+    grid = np.linspace(6, 17, 12)
+    truth = 10 + grid + stats.norm.ppf(0.97)
+
+    def squared_error():
+        errors = []
+        for seed in range(6):
+            data = children(seed, 80, lambda z, age: 10 + age + z, (5, 18), visits=8)
+            with ignoring_warnings():
+                curve = centile_chart(FORMULA, data, group="g").predict({"age": grid}, tau=0.97)
+            errors.append(curve.iloc[:, 0] - truth)
+        return np.mean(np.square(errors))
+
+    with_floor = squared_error()
+    monkeypatch.setattr("qmixed.estimators.chart.scoring.LEAST_DISPERSION", 0.0)
+    assert with_floor < 0.8 * squared_error()
+
+
 def test_units_and_row_order_change_nothing(chart):
     changed = DATA.assign(y=1e3 * DATA.y, age=365.25 * DATA.age).sample(frac=1, random_state=0)
     z = centile_chart(FORMULA, changed).centile().z

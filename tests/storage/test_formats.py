@@ -6,7 +6,7 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
-from support import TESTS, clustered, ignoring_warnings, multilevel
+from support import TESTS, children, clustered, ignoring_warnings, multilevel
 
 from qmixed import datasets, load, lqmm
 from qmixed.analysis.findings.table import FINDINGS, MARGINAL
@@ -60,6 +60,23 @@ def test_format_2_of_every_new_kind(name):
         assert "Fixed effects" in str(fits.summary())
     for key, values in expected.items():
         np.testing.assert_allclose(np.ravel(reported[key]), values, rtol=1e-5, atol=1e-9)
+
+
+THIRD = json.loads((TESTS / "reference" / "format-3" / "numbers.json").read_text())
+
+
+@pytest.mark.parametrize("name", THIRD)
+def test_format_3_of_every_new_kind(name):
+    fit, expected = load(TESTS / "reference" / "format-3" / f"{name}.qmixed"), THIRD[name]
+    rows = children(rows=400) if name.startswith("chart") else clustered(clusters=30, rows=5)
+    with ignoring_warnings():
+        reported = {"predict": fit.predict(rows[::40]), "se": fit.predict_interval(rows[::40]).se}
+        if "forecast" in expected:
+            patient = rows[:5].assign(g=-1)
+            reported["forecast"] = fit.forecast(patient[4:], history=patient[:4])
+        assert "Formula" in str(fit.summary())
+    for key, values in expected.items():
+        np.testing.assert_allclose(np.ravel(reported[key]), values, rtol=1e-5)
 
 
 def test_the_schema_holds_every_field():
