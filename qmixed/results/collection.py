@@ -222,7 +222,7 @@ class ResultsCollection(Stacked[One]):
         x: str | None = None,
         *,
         history: Frame | None = None,
-        until: float | datetime.date | None = None,
+        until: float | datetime.date | datetime.timedelta | None = None,
         back_transform: bool = False,
         ax: Target | None = None,
     ) -> Any:

@@ -104,7 +104,7 @@ class Drawing(Estimates):
         x: str | None = None,
         *,
         history: Frame | None = None,
-        until: float | datetime.date | None = None,
+        until: float | datetime.date | datetime.timedelta | None = None,
         back_transform: bool = False,
         ax: Target | None = None,
     ) -> Any:
@@ -116,7 +116,8 @@ class Drawing(Estimates):
             A cluster of the fit, or of ``history``.
         x : str, optional
             The variable on the horizontal axis; by default the first numeric one that varies
-            within the cluster. Others are held at the cluster's last values.
+            within the cluster. Others are held at the cluster's last values. In a fit with
+            ``time``, those that keep step with it, as age does with the date, move on too.
         history : optional
             As in `forecast`.
         until : optional

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from qmixed.analysis.forecasting.forecasts import forecast, require_joint
-from qmixed.design.data.columns import as_series
+from qmixed.design.data.columns import as_column, as_series
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame
+from qmixed.design.expressions.dates import DAY, Moment, as_time, is_time
 from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.censoring import LIMITS
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.new_data import encode
+from qmixed.design.queries.ahead import paces, rows_along
 from qmixed.design.queries.back_transform import way_back
 from qmixed.design.queries.grids import column_named, is_categorical
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed
@@ -75,12 +78,62 @@ def _cluster_rows(
     return record, "" if group is None else f" for {grouping.name} {group}"
 
 
+def _along(design: Design, record: pd.DataFrame, x: str | None) -> tuple[str, dict[str, float]]:
+    """Return the column on the horizontal axis, and the pace of those that move with it."""
+    clock = design.row_sources.get("time")
+    clocks = list(clock.columns.values()) if isinstance(clock, Expression) else []
+    numeric = [c for c in design.fixed.columns if not is_categorical(design, c)]
+    numeric = list(dict.fromkeys([*clocks, *numeric]))
+    if x is None:
+        x = min(numeric, key=lambda c: record[c].nunique() < 2, default=None)
+    elif x not in clocks:
+        x = column_named(design, "x", x)
+    if x is None or x not in numeric:
+        raise ArgumentError(
+            "plot_forecast() needs a numeric variable, such as time, for `x`. Use forecast()."
+        )
+    if not clocks:
+        return x, {}
+    moving = paces(design, record, x, numeric)
+    if moving.keys().isdisjoint(clocks) and x not in clocks:
+        raise ArgumentError(f"A fit with `time` forecasts along it. Use x={clocks[0]!r}.")
+    return x, moving
+
+
+def _grid(times: pd.Series, everyone: pd.Series, until: float | Moment | None) -> pd.Series:
+    """Return values from the record's first to where the band ends."""
+    first = times.iloc[0]
+    if until is None:
+        span = everyone.max() - everyone.min()
+        until = max(everyone.max(), times.iloc[-1] + span / 8)
+    try:
+        if isinstance(first, pd.Timestamp) and not isinstance(until, Real):
+            end = pd.Timestamp(until)
+            until = end if end.tz else end.tz_localize(first.tz)
+        return pd.Series(first + (until - first) * np.linspace(0, 1, 80))
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(
+            f"`until` must be a value of {times.name!r}, such as {times.iloc[-1]}; it is {until!r}."
+        ) from None
+
+
+def _on_axis(values: pd.Series) -> pd.Series:
+    """Return time spans in days, since Matplotlib has no axis for them."""
+    return values / DAY if values.dtype.kind == "m" else values
+
+
+def _held(design: Design, record: pd.DataFrame, changed: list[str]) -> str:
+    """Name the covariates that vary in the record, and that the band takes as they last were."""
+    varying = [c for c in design.fixed.columns if c not in changed and record[c].nunique() > 1]
+    return f"With {', '.join(varying)} as in the last row" if varying else ""
+
+
 def forecast_band(
     fits: Sequence[Fit],
     group: Hashable | None,
     x: str | None,
     history: Frame | None,
-    until: float | pd.Timestamp | None,
+    until: float | Moment | None,
     back_transform: bool,
     ax: Target | None,
 ) -> Figure | Target:
@@ -88,34 +141,25 @@ def forecast_band(
     design = fits[0].design
     back = way_back(fits[0].design, back_transform)
     record, name = _cluster_rows(design, group, history)
-    clock = design.row_sources.get("time")
-    clocks = list(clock.columns.values()) if isinstance(clock, Expression) else []
-    numeric = [c for c in [*clocks, *design.fixed.columns] if not is_categorical(design, c)]
-    x = (
-        min(numeric, key=lambda c: record[c].nunique() < 2, default=None)
-        if x is None
-        else column_named(design, "x", x)
-    )
-    if x not in numeric or x is None:
-        raise ArgumentError(
-            "plot_forecast() needs a numeric variable, such as time, for `x`. Use forecast()."
-        )
-    everyone = as_series(record[x].to_numpy() if design.rows_withheld else design.data[x])
+    x, moving = _along(design, record, x)
+    is_timed = "time" in design.row_sources
     record = record.sort_values(x)
-    first = record[x].iloc[0]
-    last = record[x].iloc[-1]
-    if until is None:
-        until = max(everyone.max(), last + (everyone.max() - everyone.min()) / 8)
-    grid = pd.Series(first + (until - first) * np.linspace(0, 1, 80))
-    new = record.iloc[[-1] * len(grid)].reset_index(drop=True).assign(**{x: grid})
-    if clocks and x not in clocks:
-        raise ArgumentError(f"A fit with `time` forecasts along it. Use x={clocks[0]!r}.")
+    everyone = record[x] if design.rows_withheld else as_series(design.data[x])
+    times = record[x]
+    if is_time(as_column(times)):
+        times = pd.Series(as_time(as_column(times)), name=x)
+        everyone = pd.Series(as_time(as_column(everyone)))
+    record[x] = times.array
+    new = rows_along(record, x, _grid(times, everyone, until), moving)
     taus = sorted({fit.tau for fit in fits} | ({0.05, 0.5, 0.95} if len(fits) == 1 else set()))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*outside a spline's range")  # The figure shows it.
         values = forecast(fits, new, record, back_transform, taus, True).to_numpy().T
     canvas = Canvas(1, ax, (6.4, 3.8))
-    ahead = (grid > last if clocks else grid >= last - (grid[1] - grid[0])).to_numpy()
+    grid = _on_axis(new[x])
+    last = _on_axis(times).iloc[-1]
+    end_of_data = _on_axis(everyone).max()
+    ahead = (grid > last if is_timed else grid >= last - (grid[1] - grid[0])).to_numpy()
     (panel,) = canvas.panels
     for k in range(len(taus) // 2):
         panel.fill_between(
@@ -128,21 +172,25 @@ def forecast_band(
         )
     for tau, curve in zip(taus, values, strict=True):
         panel.plot(grid[ahead], curve[ahead], color=COLOURS[0], linewidth=2 if tau == 0.5 else 0.9)
-        if not clocks:  # In time, the past is the record itself.
+        if not is_timed:  # In time, the past is the record itself.
             panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
     seen = encode(design, record, response=True).rows
-    scatter(panel, record[x], back(seen.y), seen.censored, s=28, color="black", zorder=3)
-    if not design.rows_withheld and until > everyone.max():
-        panel.axvline(everyone.max(), color=GREY, linewidth=0.8, linestyle="--")
+    scatter(panel, _on_axis(times), back(seen.y), seen.censored, s=28, color="black", zorder=3)
+    if not design.rows_withheld and grid.iloc[-1] > end_of_data:
+        panel.axvline(end_of_data, color=GREY, linewidth=0.8, linestyle="--")
         panel.annotate(
             "end of the fitted data ",
-            (everyone.max(), 0.02),
+            (end_of_data, 0.02),
             xycoords=("data", "axes fraction"),
             ha="right",
             fontsize=8,
             color=GREY,
         )
     panel.margins(x=0.07)
-    label_ends(panel, until, values[:, -1], [ordinal(tau) for tau in taus])
-    canvas.label(x, back.label or design.response.label)
-    return canvas.finish(f"Centiles of the next response{name}")
+    label_ends(panel, grid.iloc[-1], values[:, -1], [ordinal(tau) for tau in taus])
+    canvas.label(
+        f"{x} (days)" if times.dtype.kind == "m" else x, back.label or design.response.label
+    )
+    return canvas.finish(
+        f"Centiles of the next response{name}", remark=_held(design, record, [x, *moving])
+    )
