@@ -35,6 +35,7 @@ from qmixed.reports.plots.canvas import (
     scatter,
     some_rows,
 )
+from qmixed.reports.plots.time_spans import axis_name, on_axis
 
 MOST_PANELS = 9
 
@@ -47,6 +48,7 @@ def _draw_curves(panel: Axes, chart: ChartRecord, cell: Cell, back_transform: bo
         warnings.simplefilter("ignore", DataWarning)
         new = pd.DataFrame({chart.age: ages, **cell})
         curves = charts.predict(chart, new, taus, back_transform).to_numpy().T
+    ages = on_axis(ages)
     for k in range(len(taus) // 2):
         panel.fill_between(
             ages, curves[k], curves[-1 - k], color=COLOURS[0], alpha=0.05, linewidth=0
@@ -74,7 +76,7 @@ def _draw_tracks(panel: Axes, chart: ChartRecord, rows: pd.DataFrame, back_trans
     for track in tracks:
         track = track.sort_values(chart.age)
         encoded = encode(design, track, response=True)
-        ages = track[chart.age].iloc[encoded.complete]
+        ages = on_axis(track[chart.age].iloc[encoded.complete])
         values = way_back(design, back_transform)(encoded.rows.y)
         panel.plot(ages, values, color="black", linewidth=1.2, zorder=3)
         scatter(panel, ages, values, encoded.rows.censored, s=24, color="black", zorder=4)
@@ -122,11 +124,14 @@ def chart_figure(
         panel.margins(x=0.07)
         label_ends(
             panel,
-            charts.ages_across(chart, 2).iloc[-1],
+            on_axis(charts.ages_across(chart, 2)).iloc[-1],
             heights,
             [ordinal(tau) for tau in sorted(chart.taus)],
         )
-    canvas.label(chart.age, way_back(design, back_transform).label or design.response.label)
+    canvas.label(
+        axis_name(design, chart.age),
+        way_back(design, back_transform).label or design.response.label,
+    )
     return canvas.finish()
 
 

@@ -34,6 +34,7 @@ from qmixed.reports.plots.canvas import (
     tau_styles,
 )
 from qmixed.reports.plots.curves import default_x
+from qmixed.reports.plots.time_spans import axis_name, on_axis
 
 
 def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
@@ -45,7 +46,7 @@ def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
         centres = np.arange(len(labels.levels))
         level_ticks(panel, labels.levels if x else ["all rows"])
     else:
-        values = as_series(design.data[x])
+        values = on_axis(as_series(design.data[x]))
         count = int(np.clip(design.n_rows // 25, 3, 10))
         bins = pd.factorize(
             values if values.nunique() <= count else pd.qcut(values, count, duplicates="drop"),
@@ -64,7 +65,8 @@ def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
         half = 1.96 * np.sqrt((totals**2).groupby(level=0).sum()) / below.groupby(bins).count()
         panel.errorbar(centres, share, half, **style, markersize=4, elinewidth=0.8, linewidth=1)
         panel.axhline(fit.tau, color=style["color"], linewidth=0.7, linestyle=":")
-    panel.set(ylim=(-0.02, 1.02), xlabel=literal(x or "", 36), ylabel="Share below the quantile")
+    name = axis_name(design, x) if x else ""
+    panel.set(ylim=(-0.02, 1.02), xlabel=literal(name, 36), ylabel="Share below the quantile")
     panel.set_title("Calibration (dotted: τ)", fontsize="medium")
 
 

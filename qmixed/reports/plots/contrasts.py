@@ -31,6 +31,7 @@ from qmixed.reports.plots.canvas import (
     restyled,
     tau_styles,
 )
+from qmixed.reports.plots.time_spans import axis_name, on_axis
 
 MOST_BARS = 12  # Beyond that many places, intervals are drawn as a band.
 MOST_PANELS = 16
@@ -75,7 +76,7 @@ def _along(
             across = pd.Series(np.arange(len(at_tau)))
         else:
             at_tau = at_tau.sort_values(x)
-            across = at_tau[x]
+            across = on_axis(at_tau[x])
         _draw(panel, across, at_tau, style, 0.3 * (k - (len(styles) - 1) / 2) / len(styles))
     if categorical:
         level_ticks(panel, by_tau[0][x].tolist())
@@ -134,7 +135,7 @@ def contrast_figure(
     if by_tau[0][0].estimator.counts and not back_transform:
         response = f"log({response})"
     measure = f"Ratio of {response}" if is_ratio else f"Difference in {response}"
-    canvas.label("Quantile level τ" if x is None else x, measure)
+    canvas.label("Quantile level τ" if x is None else axis_name(design, x), measure)
     title = f"Effect of {', '.join(as_names(factor))}, with {100 * (1 - alpha):g}% intervals"
     if table["contrast"].nunique() > 1 and adjust != "none":
         title += ", adjusted for the comparisons"

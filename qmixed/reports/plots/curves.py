@@ -41,6 +41,7 @@ from qmixed.reports.plots.canvas import (
     some_rows,
     tau_styles,
 )
+from qmixed.reports.plots.time_spans import axis_name, on_axis
 
 BAND = "95% band"
 Across: TypeAlias = pd.Series | Array  # places on the horizontal axis
@@ -187,7 +188,7 @@ def _axis(
     values = as_series(design.data[x])
     low, high = values.iloc[rows].min(), values.iloc[rows].max()
     grid = pd.Series(low + (high - low) * np.linspace(0, 1, 100)).clip(low, high)
-    return grid, grid, values.iloc[shown]
+    return grid, on_axis(grid), on_axis(values.iloc[shown])
 
 
 def _title(design: Design, level: Level, chart: bool, held: Cell) -> str:
@@ -313,7 +314,7 @@ def curves(
     else:
         canvas = Canvas(len(parts), ax, (2.5, 2.1) if of_clusters else (4.4, 3.6), share=True)
         _draw_apart(canvas.panels, drawer, parts, bands, of_clusters, is_chart)
-    canvas.label(x, drawer.back.label or design.response.label)
+    canvas.label(axis_name(design, x), drawer.back.label or design.response.label)
     held = {} if of_clusters else {name: drawer.typical[name] for name in drawer.others}
     remark = _remark(design, level, used, drawer.others) if drawer.has_moved_points else ""
     has_legend = overlay or not is_chart

@@ -14,7 +14,7 @@ from qmixed.analysis.forecasting.forecasts import forecast, require_joint
 from qmixed.design.data.columns import as_column, as_series
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame
-from qmixed.design.expressions.dates import DAY, Moment, as_time, is_time
+from qmixed.design.expressions.dates import Moment, as_time, is_time
 from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.censoring import LIMITS
 from qmixed.design.matrices.design import Design
@@ -26,6 +26,7 @@ from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plot_arguments import Target
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal, scatter
+from qmixed.reports.plots.time_spans import axis_name, on_axis
 
 
 def _limit_columns(design: Design) -> list[str]:
@@ -117,11 +118,6 @@ def _grid(times: pd.Series, everyone: pd.Series, until: float | Moment | None) -
         ) from None
 
 
-def _on_axis(values: pd.Series) -> pd.Series:
-    """Return time spans in days, since Matplotlib has no axis for them."""
-    return values / DAY if values.dtype.kind == "m" else values
-
-
 def _held(design: Design, record: pd.DataFrame, changed: list[str]) -> str:
     """Name the covariates that vary in the record, and that the band takes as they last were."""
     varying = [c for c in design.fixed.columns if c not in changed and record[c].nunique() > 1]
@@ -156,9 +152,9 @@ def forecast_band(
         warnings.filterwarnings("ignore", ".*outside a spline's range")  # The figure shows it.
         values = forecast(fits, new, record, back_transform, taus, True).to_numpy().T
     canvas = Canvas(1, ax, (6.4, 3.8))
-    grid = _on_axis(new[x])
-    last = _on_axis(times).iloc[-1]
-    end_of_data = _on_axis(everyone).max()
+    grid = on_axis(new[x])
+    last = on_axis(times).iloc[-1]
+    end_of_data = on_axis(everyone).max()
     ahead = (grid > last if is_timed else grid >= last - (grid[1] - grid[0])).to_numpy()
     (panel,) = canvas.panels
     for k in range(len(taus) // 2):
@@ -175,7 +171,7 @@ def forecast_band(
         if not is_timed:  # In time, the past is the record itself.
             panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
     seen = encode(design, record, response=True).rows
-    scatter(panel, _on_axis(times), back(seen.y), seen.censored, s=28, color="black", zorder=3)
+    scatter(panel, on_axis(times), back(seen.y), seen.censored, s=28, color="black", zorder=3)
     if not design.rows_withheld and grid.iloc[-1] > end_of_data:
         panel.axvline(end_of_data, color=GREY, linewidth=0.8, linestyle="--")
         panel.annotate(
@@ -188,9 +184,7 @@ def forecast_band(
         )
     panel.margins(x=0.07)
     label_ends(panel, grid.iloc[-1], values[:, -1], [ordinal(tau) for tau in taus])
-    canvas.label(
-        f"{x} (days)" if times.dtype.kind == "m" else x, back.label or design.response.label
-    )
+    canvas.label(axis_name(design, x), back.label or design.response.label)
     return canvas.finish(
         f"Centiles of the next response{name}", remark=_held(design, record, [x, *moving])
     )
