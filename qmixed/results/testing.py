@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections import UserDict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -112,7 +113,7 @@ class WaldTest:
 Test = TypeVar("Test", TTest, WaldTest)
 
 
-class ByTau(Mapping[float, Test]):
+class ByTau(UserDict[float, Test]):
     """One test at several quantiles. ``tests[0.25]`` is one of them, and it prints as one table.
 
     Examples
@@ -125,17 +126,8 @@ class ByTau(Mapping[float, Test]):
     1  0.75      0.64
     """
 
-    def __init__(self, tests: Mapping[float, Test]) -> None:
-        self._tests: dict[float, Test] = dict(tests)
-
-    def __getitem__(self, tau: float) -> Test:
-        return self._tests[tau]
-
-    def __iter__(self) -> Iterator[float]:
-        return iter(self._tests)
-
-    def __len__(self) -> int:
-        return len(self._tests)
+    def __reversed__(self) -> Iterator[float]:
+        return reversed(self.data)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each quantile and hypothesis."""

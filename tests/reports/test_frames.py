@@ -44,6 +44,16 @@ def test_tests_by_tau_are_still_found_by_tau(fits):
         assert tests[tau].pvalue == fits[tau].t_test("x = 1").pvalue == rows.p_value[tau]
 
 
+@pytest.mark.parametrize("fits", [FITS, POOLED])
+def test_tests_by_tau_have_the_methods_of_a_dict(fits):
+    tests = fits.t_test("x = 1")
+    outer = tests.copy()
+    median = outer.pop(0.5)
+    assert list(outer.summary_frame().tau) == [0.25, 0.75]
+    assert outer | {0.5: median} == tests
+    assert list(reversed(tests)) == [0.75, 0.5, 0.25]
+
+
 def test_results_by_factor_are_still_dicts():
     effects = NESTED[0.5].ranef()
     assert isinstance(effects, dict) and isinstance(effects["school"], pd.DataFrame)
