@@ -60,13 +60,12 @@ def levels_of(design: Design, name: str) -> list[Hashable]:
 
 def typical_value(design: Design, name: str) -> Hashable:
     """Return the commonest level, or the middle value. A column of limits may have gaps."""
-    labels = as_labels(design.data[name])
-    counts = np.bincount(labels.codes[labels.codes >= 0])
-    if not counts.size:
-        return np.nan
     if is_categorical(design, name):
-        return labels.levels[int(np.argmax(counts))]
-    return np.sort(np.asarray(design.data[name]))[counts.sum() // 2]
+        labels = as_labels(design.data[name])
+        counts = np.bincount(labels.codes[labels.codes >= 0])
+        return labels.levels[int(np.argmax(counts))] if counts.size else np.nan
+    values = np.sort(np.asarray(design.data[name]))  # Gaps sort last.
+    return values[pd.notna(values).sum() // 2]
 
 
 def with_values(data: Mapping[str, Column], values: Cell, n: int) -> dict[str, Column]:

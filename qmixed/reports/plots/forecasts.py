@@ -141,19 +141,18 @@ def forecast_band(
     is_timed = "time" in design.row_sources
     record = record.sort_values(x)
     everyone = record[x] if design.rows_withheld else as_series(design.data[x])
-    times = record[x]
-    if is_time(as_column(times)):
-        times = pd.Series(as_time(as_column(times)), name=x)
+    if is_time(column := as_column(record[x])):
         everyone = pd.Series(as_time(as_column(everyone)))
-    record[x] = times.array
-    new = rows_along(record, x, _grid(times, everyone, until), moving)
+        record[x] = pd.Series(as_time(column)).array
+    new = rows_along(record, x, _grid(record[x], everyone, until), moving)
     taus = sorted({fit.tau for fit in fits} | ({0.05, 0.5, 0.95} if len(fits) == 1 else set()))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*outside a spline's range")  # The figure shows it.
         values = forecast(fits, new, record, back_transform, taus, True).to_numpy().T
     canvas = Canvas(1, ax, (6.4, 3.8))
     grid = on_axis(new[x])
-    last = on_axis(times).iloc[-1]
+    visits = on_axis(record[x])
+    last = visits.iloc[-1]
     end_of_data = on_axis(everyone).max()
     ahead = (grid > last if is_timed else grid >= last - (grid[1] - grid[0])).to_numpy()
     (panel,) = canvas.panels
@@ -171,7 +170,7 @@ def forecast_band(
         if not is_timed:  # In time, the past is the record itself.
             panel.plot(grid, curve, color=COLOURS[0], linewidth=0.7, linestyle=":")
     seen = encode(design, record, response=True).rows
-    scatter(panel, on_axis(times), back(seen.y), seen.censored, s=28, color="black", zorder=3)
+    scatter(panel, visits, back(seen.y), seen.censored, s=28, color="black", zorder=3)
     if not design.rows_withheld and grid.iloc[-1] > end_of_data:
         panel.axvline(end_of_data, color=GREY, linewidth=0.8, linestyle="--")
         panel.annotate(
