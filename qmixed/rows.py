@@ -33,10 +33,19 @@ class Rows:
     censor_below: Array | None = None
     censor_above: Array | None = None
     censored: Array | None = None  # (n,) −1 or 1 where y is that limit and the value lies beyond
+    width: Array | None = None  # (n,) positive where y is the middle of an interval so wide
     source: Array | None = None  # (n,) each row's place in a whole, where a sample is traced
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def span(self) -> Array | None:
+        """Where each value lies: at y if 0, below it if −∞, above if +∞, or else in that width."""
+        if self.censored is None:
+            return None
+        inside = 0.0 if self.width is None else self.width
+        return np.where(self.censored == 0, inside, np.copysign(np.inf, self.censored))
 
     @property
     def exact_y(self) -> Array:

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import logit
 
 from qmixed.analysis.scales import logarithm_of, ratios_if
 from qmixed.arrays import Array
 from qmixed.design.matrices.design import Design
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.errors.orders import CHANGED_BY_TRAITS
 from qmixed.estimators.problem import Parameters
 from qmixed.exceptions import ArgumentError, check_option, listed
 from qmixed.fitted.fit import Fit
@@ -83,7 +84,7 @@ def intraclass(fit: Fit) -> float | pd.Series:
 def error_law(fit: Fit) -> pd.Series:
     if not fit.estimator.joint:
         raise AttributeError('Only method="joint" fits an error law.')
-    law = ErrorLaw.of(fit.point.shape)
+    law = fit.error_model.fitted_law
     names = [*law._fields, "skewness", "excess_kurtosis"]
     return pd.Series([*law, law.skewness, law.excess_kurtosis], index=names)
 
@@ -148,10 +149,10 @@ def other_parameters(fit: Fit) -> dict[str, tuple[str, int]]:
     if not fit.estimator.counts:
         for k, name in enumerate(scale_names(fit.design), places.gamma.start):
             others[f"log scale: {name}" if fit.design.scale else "scale"] = ("scale", k)
-    if len(fit.point.skew):
+    if fit.settings.effects == "skewed":
         others["skewness"] = ("random", places.skew.start)
-    if len(fit.point.correlation):
-        others["correlation"] = ("scale", places.correlation.start)
+    for name in fit.error_model.shown:
+        others[name] = ("scale", getattr(places, name).start)
     return others
 
 
@@ -262,3 +263,17 @@ def position_of_tau(taus: Sequence[float], tau: float) -> int:
     if not near:
         raise UnknownTau(f"There is no fit at tau = {tau!r}; the levels are {listed(taus, 20)}.")
     return min(near, key=lambda k: abs(taus[k] - tau))
+
+
+def serial_params(fit: Fit) -> pd.DataFrame | None:
+    """Tabulate how the terms of the scale that are constant within a person change the streaks."""
+    if not fit.error_model.in_time:
+        return None
+    serial = fit.error_model.serial
+    names = scale_names(fit.design)[: serial.traits.shape[1]]
+    table = pd.DataFrame(serial.traits.T, index=names, columns=CHANGED_BY_TRAITS)
+    average = [*logit([serial.persistence, serial.noise_share]), 0.0]
+    table.loc["Intercept"] = table.reindex(["Intercept"]).fillna(0).to_numpy()[0] + average
+    return table.loc[
+        ["Intercept", *table.index[table.any(axis=1)].drop("Intercept", errors="ignore")]
+    ]

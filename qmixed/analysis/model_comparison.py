@@ -12,9 +12,10 @@ from scipy.special import chdtrc
 from qmixed.analysis.estimate_tables import noted
 from qmixed.arrays import Array
 from qmixed.design.matrices.design import RandomPart
-from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.joint.true_value import ep_loglike
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.problem import Parameters, Problem, Settings
+from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.parallel import serial_blas
@@ -105,8 +106,8 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         )
         for fit in (small, large)
     ]
-    # Without streaks their nugget has no meaning, so no chi-squared law holds for that step.
-    if small.settings.streaks != large.settings.streaks:
+    # Without a serial process its share has no meaning, so no chi-squared law holds for that step.
+    if small.error_model.in_time != large.error_model.in_time:
         return False
     if small.n_params >= large.n_params or laws[0] not in (laws[1], (*laws[1][:2], None)):
         return False
@@ -145,32 +146,30 @@ def _labels(fits: Sequence[Fit], names: Sequence[str] | None) -> list[str]:
             raise ArgumentError(f"`names` must hold {len(fits)} different names, one for each fit.")
         return list(names)
     codes = [(fit.settings.effects[0] + fit.settings.errors[0]).upper() for fit in fits]
-    if len(set(codes)) == len(codes) and all(fit.estimator.front_end == "nlmm" for fit in fits):
+    if len(set(codes)) == len(codes) and not any(fit.estimator.family.takes_tau for fit in fits):
         return codes
     return [f"fit {k + 1}" for k in range(len(fits))]
 
 
 def _ep_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
-    """Return EP's log-likelihood, to set beside that of a model with several factors."""
+    """Return EP's log-likelihood, to set beside that of a model that has no other."""
     settings = replace(settings, closed_form=False, smoothing=())
-    objective = (
-        JointObjective(problem, settings, False)
-        if len(parameters.shape)
-        else Objective(problem, settings)
-    )
-    return objective(objective.theta(parameters))[0]
+    if ESTIMATORS[settings.estimator].joint:
+        return ep_loglike(problem, settings, parameters)
+    objective = Objective(problem, settings)
+    return objective.at(objective.theta(parameters)).value
 
 
 def _likelihoods(fits: Sequence[Fit]) -> list[float]:
     """If one fit has only EP's approximation, all enter with theirs, so its errors cancel."""
-    by_ep = any(fit.point.n_varying > 1 for fit in fits)
+    by_ep = any(fit.has_ep_loglike for fit in fits)
 
     def value(fit: Fit) -> float:
         given = fit.problem, fit.settings, fit.point
         if (
             by_ep
             and fit.design.random
-            and fit.estimator.front_end == "lqmm"
+            and fit.estimator.family.mixed_quantiles
             and fit.settings.effects != "skewed"
         ):
             return _ep_loglike(*given)
@@ -192,7 +191,7 @@ def _notes(fits: Sequence[Fit], tests_variance: bool, ended_lower: bool) -> str:
     notes.append("Likelihood ratios are given only for nested fits.")
     if tests_variance:
         notes.append("Where a variance is tested at zero, p_value is conservative.")
-    if any(fit.point.n_varying > 1 for fit in fits):
+    if any(fit.has_ep_loglike for fit in fits):
         notes.append(
             "With several grouping factors only EP's approximate log-likelihood is known, so all "
             "the fits enter with that; it can differ from their llf."

@@ -33,13 +33,13 @@ def _identity(fit: Fit) -> dict[str, Any]:
         "tau": fit.tau,
         "estimator": settings.estimator,
         "laws": (
-            settings.effects,
+            settings.effects.replace("fitted", "normal"),  # The data choose between these two.
             settings.errors,
-            settings.correlation,
+            None if fit.error_model.in_time else settings.correlation,
             settings.reml,
             design.by and design.by.name,
         ),
-        "use of time": settings.streaks,
+        "use of time": fit.error_model.in_time,
         "use of detection limits": (
             design.rows.censor_below is not None,
             design.rows.censor_above is not None,

@@ -65,7 +65,7 @@ def encode_rows(
 
 
 def population_shift(fit: Fit, rows: Rows, point: Parameters) -> Array | float:
-    return marginal_shift(fit.settings, point, rows.Z[: len(point.cov)], rows.W)
+    return marginal_shift(fit.settings, point, rows)
 
 
 def linear_predictor(

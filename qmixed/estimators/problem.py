@@ -85,6 +85,12 @@ class Problem:
         return side if side is not None and side.any() else None
 
     @cached_property
+    def span(self) -> Array | None:
+        """Each row's `Rows.span`, if any row is known only by its bounds."""
+        span = self.rows.span
+        return span if span is not None and span.any() else None
+
+    @cached_property
     def known_sd(self) -> Array | None:
         variance = self.rows.known_variance
         return None if variance is None else np.sqrt(variance)
@@ -215,6 +221,9 @@ class Places(NamedTuple):
     shape: slice
     skew: slice
     nugget: slice
+    noise_share: slice
+    traits: slice
+    effect_shape: slice
 
 
 def consecutive(sizes: Iterable[int], first: int = 0) -> list[slice]:
@@ -239,8 +248,12 @@ class Parameters:
     location: Array = field(default_factory=lambda: np.zeros(0))
     shape: Array = field(default_factory=lambda: np.zeros(0))
     skew: Array = field(default_factory=lambda: np.zeros(0))  # κ of skewed effects, if they are
-    # Errors in streaks have `correlation` at a typical gap; this share of its −log is at no gap.
+    # Only in fits stored in formats 2 and 3: the share of −log `correlation` that is at no gap.
     nugget: Array = field(default_factory=lambda: np.zeros(0))
+    # Serial errors have `correlation` at a typical gap. See `errors.orders.Serial` for these two.
+    noise_share: Array = field(default_factory=lambda: np.zeros(0))
+    traits: Array = field(default_factory=lambda: np.zeros(0))
+    effect_shape: Array = field(default_factory=lambda: np.zeros(0))  # of a fitted intercept's law
 
     @property
     def centre(self) -> Array:
@@ -283,8 +296,6 @@ def without_idle_factors(problem: Problem, point: Parameters) -> tuple[Problem, 
     if len(problem.factors) < 2 or point.n_varying > 1:
         return problem, point
     k = max(range(len(point.cov)), key=lambda k: (point.cov[k].any(), k))
-    if len(point.nugget) and k < len(point.cov) - 1:  # Streaks run within the lowest factor.
-        return problem, point
     return problem.by_factor(k), replace(point, cov=point.cov[k : k + 1])
 
 
@@ -321,10 +332,11 @@ class Settings:
     estimator: str  # a key of the table in qmixed.estimators.registry
     control: Any
     tau: float = 0.5
-    effects: str = "normal"  # Laplace: "robust" (independent), "laplace" (jointly) or "skewed"
+    # Or Laplace: "robust" (independent), "laplace" (jointly) or "skewed". Under "fitted" the lowest
+    # factor's intercept has a law of the same family as the joint estimator's errors.
+    effects: str = "normal"
     errors: str = "asymmetric"  # or "normal", "laplace" or "fitted", whose σ is an SD
-    correlation: str | None = None
-    streaks: bool = False  # the joint estimator's errors follow the rows' time
+    correlation: str | None = None  # a key of the table in qmixed.estimators.errors.record
     reml: bool = False
     closed_form: bool = True  # integrate one effect exactly, not by EP
     smoothing: tuple[Smoothing, ...] = ()  # for each step; chosen from the data if empty

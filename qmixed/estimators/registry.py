@@ -27,6 +27,27 @@ from qmixed.parallel import serial_blas
 
 
 @dataclass(frozen=True)
+class Family:
+    """What the estimators of one front end share."""
+
+    front_end: str
+    takes_tau: bool = True  # if not, it fits a whole law that is symmetric about the fit
+    mixed_quantiles: bool = False  # fits the quantiles of a measurement, given random effects
+    plain_quantiles: bool = False  # fits those of a measurement by the check loss alone
+    counts: bool = False  # models log counts, and has no likelihood
+
+    @property
+    def measured_quantiles(self) -> bool:
+        return self.mixed_quantiles or self.plain_quantiles
+
+
+MIXED = Family("lqmm", mixed_quantiles=True)
+PLAIN = Family("lqm", plain_quantiles=True)
+COUNTS = Family("lqm_counts", counts=True)
+CONVOLUTION = Family("nlmm", takes_tau=False)
+
+
+@dataclass(frozen=True)
 class Estimator:
     method: str  # as the user names it
     description: str
@@ -34,22 +55,33 @@ class Estimator:
     control: type
     standard_errors: tuple[str, ...]  # the default first
     loglike: Callable[[Problem, Settings, Parameters], float] = true_loglike
-    front_end: str = "lqmm"
+    family: Family = MIXED
+    # Which of the table in inference/standard_errors/dispatch.py gives all but the bootstrap's.
+    analytic_errors: str = "likelihood"
     most_factors: float = 1  # grouping factors with random effects
     most_effects: float = np.inf
     slopes: bool = True  # random slopes
     effect_laws: tuple[str, ...] = ("normal", "robust")
+    error_laws: tuple[str, ...] = ("asymmetric",)  # the default first
     scale_model: bool = False
     smooths: bool = False  # penalised s() terms
     closed_form: bool = True  # integrates one effect exactly, not by EP
     grid: bool = False  # takes nK and rule, and reports the rule's likelihood
     stochastic: bool = False
     empirical_information: bool = False  # its "information" is the scores' outer product
-    errors: str = "asymmetric"  # its law in lqmm() and lqm()
     joint: bool = False  # one law serves all τ: `fit` takes a list of settings, and returns a list
-    streaks: bool = False  # takes `time`
+    time: bool = False  # takes `time`
     limits: bool = False  # takes detection limits
-    counts: bool = False  # models log counts, and has no likelihood
+    intervals: bool = False  # takes any bounds, row by row
+
+    @property
+    def counts(self) -> bool:
+        return self.family.counts
+
+    @property
+    def is_tilted(self) -> bool:
+        """Tell whether it reaches a mixed model's quantile by tilting the errors' law to it."""
+        return self.family.mixed_quantiles and not self.joint
 
 
 _SANDWICH = ("sandwich", "bootstrap", "information")
@@ -64,11 +96,17 @@ _quadrature = partial(
     grid=True,
 )
 _monte_carlo = partial(Estimator, "mcem", "Monte Carlo EM", stochastic=True)
+_CONVOLUTIONS: dict[str, Any] = {
+    "family": CONVOLUTION,
+    "effect_laws": ("normal", "laplace"),
+    "error_laws": ("normal", "laplace"),
+}
 _rows = partial(
     Estimator,
     standard_errors=("nid", "sandwich", "bootstrap"),
     loglike=rows.independent_loglike,
-    front_end="lqm",
+    family=PLAIN,
+    analytic_errors="rows",
     most_factors=0,
 )
 
@@ -98,13 +136,15 @@ ESTIMATORS = {
         ("sandwich", "bootstrap"),
         joint_loglike,
         most_factors=np.inf,
-        effect_laws=("normal",),
+        analytic_errors="joint",
+        effect_laws=("normal", "fitted"),
+        error_laws=("fitted",),
         scale_model=True,
         closed_form=False,
-        errors="fitted",
         joint=True,
-        streaks=True,
+        time=True,
         limits=True,
+        intervals=True,
         smooths=True,
     ),
     "gs": _quadrature("gs", "quadrature with gradient search", fit_quadrature),
@@ -120,13 +160,13 @@ ESTIMATORS = {
         empirical_information=True,
     ),
     "mcem": _monte_carlo(fit_mcem, controls.MCEMControl, _SANDWICH, slopes=False),
-    "nlmm-ml": _smooth("ml", "maximum likelihood", standard_errors=_INFORMATION, front_end="nlmm"),
+    "nlmm-ml": _smooth("ml", "maximum likelihood", standard_errors=_INFORMATION, **_CONVOLUTIONS),
     "nlmm-mcem": _monte_carlo(
         fit_convolution_mcem,
         controls.MCEMControl,
         _INFORMATION,
-        front_end="nlmm",
         scale_model=True,
+        **_CONVOLUTIONS,
     ),
     "lqm-lp": _rows(
         "lp", "linear program", rows.fit_linear_program, controls.NoControl, smooths=True
@@ -146,8 +186,8 @@ ESTIMATORS = {
         fit_counts,
         controls.JitterControl,
         standard_errors=("jitter", "bootstrap"),
-        front_end="lqm_counts",
-        counts=True,
+        family=COUNTS,
+        analytic_errors="jitter",
     ),
     "counts-mixed": Estimator(
         "jitter",
@@ -155,16 +195,16 @@ ESTIMATORS = {
         fit_mixed_counts,
         controls.JitterControl,
         ("jitter", "bootstrap"),
-        front_end="lqm_counts",
+        family=COUNTS,
+        analytic_errors="mixed jitter",
         most_factors=np.inf,
-        counts=True,
     ),
 }
 
 
-def methods_of(front_end: str) -> dict[str, str]:
+def methods_of(family: Family) -> dict[str, str]:
     """Return the table's key for each method that a front end offers."""
-    return {entry.method: key for key, entry in ESTIMATORS.items() if entry.front_end == front_end}
+    return {entry.method: key for key, entry in ESTIMATORS.items() if entry.family is family}
 
 
 def estimate(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:

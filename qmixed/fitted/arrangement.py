@@ -11,7 +11,8 @@ from qmixed.codes import by_level, is_nested, number_runs
 from qmixed.design.limits import MAX_CROSSED_EFFECTS
 from qmixed.design.matrices.checks import require_constant_within
 from qmixed.design.matrices.design import Design
-from qmixed.estimators.joint.streaks import time_order
+from qmixed.estimators.errors.orders import time_order
+from qmixed.estimators.errors.record import is_in_time
 from qmixed.estimators.likelihood.units import middle
 from qmixed.estimators.problem import Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS
@@ -137,7 +138,7 @@ def _nested(design: Design, settings: Settings, unsorted: Problem) -> Arrangemen
     keys = list(unsorted.rows.codes)
     if unsorted.rows.time is not None:
         keys.append(unsorted.rows.time)
-    order = time_order(unsorted.rows) if settings.streaks else _sort(keys)
+    order = time_order(unsorted.rows) if is_in_time(settings) else _sort(keys)
     rows = unsorted.rows.take(order)
     top, *inner = rows.codes
     # Inner levels are numbered afresh, so that a run of clusters has a run of levels.
@@ -149,7 +150,7 @@ def _nested(design: Design, settings: Settings, unsorted: Problem) -> Arrangemen
         time = np.arange(len(rows)) if rows.time is None else rows.time
         steps, step = _steps(design, time, top)
         rows = replace(rows, time=steps)
-    if settings.streaks:
+    if is_in_time(settings):
         assert rows.time is not None
         step = _typical_gap(design, rows)
         rows = replace(rows, time=rows.time / step)

@@ -20,6 +20,7 @@ from qmixed.estimators.chart.terms import WorkingScale
 from qmixed.estimators.problem import Problem
 from qmixed.exceptions import ArgumentError, DataError
 from qmixed.fitted.call import Call
+from qmixed.fitted.notes import Note
 from qmixed.inference.prediction.centile_curves import CentileCurves, centile_curves, dispersion_of
 from qmixed.parallel import serial_blas
 from qmixed.randomness import stream
@@ -47,6 +48,7 @@ class ChartRecord:
     covariates: dict[str, list[Hashable]]
     notes: list[str] = field(default_factory=list)
     call: Call | None = None
+    findings: dict[str, Note | None] = field(default_factory=dict)  # by name, once checked
 
 
 def age_of(design: Design) -> str:

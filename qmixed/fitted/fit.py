@@ -14,13 +14,16 @@ from qmixed.arrays import Array
 from qmixed.codes import by_level
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count
+from qmixed.estimators.errors.record import Errors
 from qmixed.estimators.independent.counts import written_out
+from qmixed.estimators.joint.true_value import has_latent_parts
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.estimators.registry import Estimator, estimate
 from qmixed.exceptions import ArgumentError, check_option
 from qmixed.fitted.model import ModelRecord
+from qmixed.fitted.notes import Note
 from qmixed.inference.bootstrap.resampling import redrawing
 from qmixed.inference.bootstrap.run import run_bootstrap
 from qmixed.inference.core.uncertainty import Uncertainty
@@ -58,7 +61,7 @@ class Fit:
     model: ModelRecord  # of this one quantile
     estimate: Estimate
     cache: dict[Kept, Any] = field(default_factory=dict)
-    findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
+    findings: dict[str, Note | None] = field(default_factory=dict)  # by name, once checked
 
     def remember(self, name: Kept, compute: Callable[[], T], shared: bool = False) -> T:
         """Compute once; if ``shared``, once for all the quantiles of a joint fit."""
@@ -95,6 +98,10 @@ class Fit:
     @property
     def point(self) -> Parameters:
         return self.estimate.parameters
+
+    @cached_property
+    def error_model(self) -> Errors:
+        return Errors.of(self.settings, self.point, self.design.rows)
 
     @property
     def se_kind(self) -> str:
@@ -151,6 +158,11 @@ class Fit:
         return true_loglike if self.estimator.grid else self.estimator.loglike
 
     @property
+    def has_ep_loglike(self) -> bool:
+        """Tell whether the log-likelihood is EP's approximation, which no rule refines."""
+        return self.point.n_varying > 1 or has_latent_parts(self.settings)
+
+    @property
     def true_llf(self) -> float:
         if self.estimate.llf is not None and not self.estimator.grid:
             return float(self.estimate.llf)
@@ -175,15 +187,9 @@ class Fit:
             len(part.pattern.basis()) * len(covs)
             for part, covs in zip(self.design.random, point.cov, strict=True)
         )
-        return (
-            fixed
-            + spread
-            + int(np.isfinite(point.gamma).sum())
-            + len(point.correlation)
-            + len(point.shape)
-            + len(point.skew)
-            + len(point.nugget)
-        )
+        of_laws = len(point.shape) + len(point.skew) + len(point.effect_shape)
+        of_order = len(self.error_model.named) + self.estimate.record.get("trait_slopes", 0)
+        return fixed + spread + int(np.isfinite(point.gamma).sum()) + of_laws + of_order
 
     def criteria(self, llf: float) -> dict[str, float]:
         """Return the information criteria that go with a log-likelihood."""

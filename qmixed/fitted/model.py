@@ -10,12 +10,14 @@ import numpy as np
 
 from qmixed.design.data.kinds import Covariances, Values
 from qmixed.design.matrices.design import Design
+from qmixed.estimators.joint.true_value import has_latent_parts
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS, Estimator
 from qmixed.exceptions import ArgumentError, DataError, listed
 from qmixed.fitted.arrangement import Arrangement, arrange
 from qmixed.fitted.call import Call
+from qmixed.fitted.notes import Note
 from qmixed.fitted.points import read_cov, read_scale, read_shape, read_start, read_vector
 from qmixed.parallel import serial_blas
 
@@ -27,7 +29,7 @@ class ModelRecord:
     tau: float | tuple[float, ...]  # a tuple makes a collection
     arranged: Arrangement | None  # None if it was stored without its rows
     cache: dict[str, Any] = field(default_factory=dict)  # shared by the quantiles
-    findings: dict[str, str] = field(default_factory=dict)  # by name, once checked
+    findings: dict[str, Note | None] = field(default_factory=dict)  # by name, once checked
     call: Call | None = None  # None if its file does not hold it
 
     @property
@@ -106,8 +108,11 @@ def loglike_at(
     settings = model.at(taus[0] if tau is None else tau).settings
     if model.estimator.counts:
         raise ArgumentError("Jittered fits of counts have no likelihood.")
-    if settings.streaks:
-        raise ArgumentError("loglike() cannot take the streaks' parameters. Read `llf` of the fit.")
+    if has_latent_parts(settings):
+        raise ArgumentError(
+            "loglike() cannot take the parameters of serial errors, or of a skewed intercept. Read "
+            "`llf` of the fit."
+        )
     if not _is_as_needed(correlation, settings.correlation is not None, -1, 1):
         raise ArgumentError(
             "Give `correlation`, between -1 and 1, if and only if the model has one."

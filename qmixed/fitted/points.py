@@ -12,7 +12,7 @@ from qmixed.arrays import Array
 from qmixed.covariance import least_squares
 from qmixed.design.data.kinds import Values
 from qmixed.design.matrices.design import Design, RandomPart
-from qmixed.estimators.joint.law import LEAST_NORMAL, ErrorLaw
+from qmixed.estimators.errors.fitted_law import LEAST_NORMAL, ErrorLaw
 from qmixed.estimators.problem import Settings, Start
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed, suggest

@@ -21,7 +21,7 @@ from qmixed.fitted.model import ModelRecord
 def _for_other_method(model: ModelRecord, arguments: dict[str, Any], method: str) -> None:
     """Drop the options that belonged to the old estimator."""
     old = model.estimator
-    new = ESTIMATORS.get(methods_of(old.front_end).get(str(method), ""))
+    new = ESTIMATORS.get(methods_of(old.family).get(str(method), ""))
     if new is None or new.control is not old.control:
         for name in ("control", "nK", "rule"):
             arguments.pop(name, None)
@@ -96,9 +96,9 @@ def update(model: ModelRecord, formula: str | None, changes: dict[str, Any]) -> 
     if model.call is None:
         raise ArgumentError(
             "This fit's file does not hold its call, because it was saved with data=False or by "
-            f"version 0.1. Call {model.estimator.front_end}() again."
+            f"version 0.1. Call {model.estimator.family.front_end}() again."
         )
-    front_end = model.estimator.front_end
+    front_end = model.estimator.family.front_end
     defaults = defaults_of(front_end)
     key = next(iter(defaults))
     changes = changes | ({} if formula is None else {key: formula})

@@ -94,7 +94,7 @@ def _unknown_key(entry: Estimator, key: str) -> ArgumentError:
     others = {
         other.method: control_names(other.control)
         for other in ESTIMATORS.values()
-        if other.front_end == entry.front_end and other.control is not entry.control
+        if other.family is entry.family and other.control is not entry.control
     }
     if ours := control_key(key, known):
         hint = f" Did you mean {ours!r}?"
@@ -186,9 +186,9 @@ def finish(
     entry = ESTIMATORS[settings.estimator]
     if design.fixed.smooths and not entry.smooths:
         raise ArgumentError(
-            f"Method {entry.method!r} of {entry.front_end}() has no penalised terms, so it cannot "
-            f"fit {design.fixed.smooths[0].variable.label}. Use a spline of fixed size, such as "
-            "ns(x, df=4), or lqm() or lqmm() with the default or joint method."
+            f"Method {entry.method!r} of {entry.family.front_end}() has no penalised terms, so "
+            f"it cannot fit {design.fixed.smooths[0].variable.label}. Use a spline of fixed size, "
+            "such as ns(x, df=4), or lqm() or lqmm() with the default or joint method."
         )
     with serial_blas:  # Once here, since each fresh entry asks every library for its threads.
         record = make_model(design, settings, tau, _start_values(start, design), call)

@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from qmixed.analysis.findings.charts import NOT_CONVERGED, chart_notes
-from qmixed.analysis.findings.support import unconfirmed_copies
+from qmixed.analysis.findings.table import check_chart
 from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.expressions.smooths import DEFAULT_KNOTS
-from qmixed.exceptions import ConvergenceWarning, ModelWarning, warn
 from qmixed.fitted.call import Call
 from qmixed.fitted.chart import FEWEST_ROWS, age_of, fit_chart, require_rows
 from qmixed.frontends.arguments import explains_calls
@@ -97,9 +95,5 @@ def centile_chart(
         design = build_design(request)
     finally:
         DEFAULT_KNOTS.reset(token)
-    if words := unconfirmed_copies(design):
-        warn(words, ModelWarning)
     record = fit_chart(design, taus if isinstance(taus, tuple) else (taus,), age_of(design))
-    if not record.converged:
-        warn(NOT_CONVERGED, ConvergenceWarning)
-    return Chart(replace(record, notes=chart_notes(record), call=call))
+    return Chart(replace(record, notes=check_chart(record), call=call))

@@ -11,7 +11,7 @@ from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.syntax.formula import split_formula
-from qmixed.estimators.registry import methods_of
+from qmixed.estimators.registry import PLAIN, methods_of
 from qmixed.exceptions import ArgumentError, DataError, check_option, listed
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import explains_calls, finish, make_settings
@@ -123,13 +123,13 @@ def lqm(
     """
     call = Call.of("lqm", locals())
     taus = read_taus(tau)
-    check_option("method", method, methods_of("lqm"))
+    check_option("method", method, methods_of(PLAIN))
     limits = {"censor_below": censor_below, "censor_above": censor_above}
     if any(limit is not None for limit in limits.values()):
         if method == "gs":
             raise ArgumentError("Method 'gs' takes no detection limits. Leave `method` out.")
         method = "powell"
-    settings = make_settings(methods_of("lqm")[method], control, seed, n_jobs, progress)
+    settings = make_settings(methods_of(PLAIN)[method], control, seed, n_jobs, progress)
     request = Request(
         formula,
         data,

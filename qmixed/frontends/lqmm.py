@@ -17,7 +17,7 @@ from qmixed.estimators.controls import (
     control_names,
 )
 from qmixed.estimators.quadrature.rules import make_grid
-from qmixed.estimators.registry import ESTIMATORS, methods_of
+from qmixed.estimators.registry import ESTIMATORS, MIXED, methods_of
 from qmixed.exceptions import ArgumentError, ModelWarning, check_option, warn
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import (
@@ -34,7 +34,8 @@ from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
 from qmixed.taus import Taus, read_taus
 
-METHODS = ("auto", *methods_of("lqmm"))
+METHODS = ("auto", *methods_of(MIXED))
+TYPES = ("normal", "robust", "skewed")
 SWITCHED = (
     "The control asks for gradient search, but as in R, pdCompSymm is fitted by Nelder-Mead. To "
     "insist on the gradient search, give method='gs'."
@@ -72,16 +73,11 @@ def _check_joint_options(method: str, named: list[str]) -> None:
     """Refuse `time` and limits where the estimator lacks them."""
     for name in named:
         entry = ESTIMATORS[method]
-        if not (entry.streaks if name == "time" else entry.limits):
+        if not (entry.time if name == "time" else entry.limits):
             raise ArgumentError(
                 f"Method {method!r} does not take `{name}`. Leave `method` out, or use "
                 f'lqmm(..., {name}=..., method="joint").'
             )
-    if "time" in named and len(named) > 1:
-        raise ArgumentError(
-            "`time` and a limit cannot be used together: a streak is followed from the last error, "
-            "which a censored row does not give. Leave `time` out; the limit matters more."
-        )
 
 
 def _check_method(method: str, design: Design, law: str) -> None:
@@ -100,7 +96,8 @@ def _check_method(method: str, design: Design, law: str) -> None:
     elif not entry.slopes and part.names != ["Intercept"]:
         refusal = "takes a random intercept only"
     elif law not in entry.effect_laws:
-        refusal = f"takes {' or '.join(entry.effect_laws)} random effects only"
+        laws = [law for law in entry.effect_laws if law in TYPES]
+        refusal = f"takes {' or '.join(laws)} random effects only"
     elif design.scale is not None and not entry.scale_model:
         refusal = "does not take `scale_formula`"
     if refusal:
@@ -307,7 +304,7 @@ def lqmm(
     call = Call.of("lqmm", locals())
     taus = read_taus(tau)
     check_option("method", method, METHODS)
-    check_option("type", type, ("normal", "robust", "skewed"))
+    check_option("type", type, TYPES)
     check_option("rule", rule, (1, 2, 3, 4, None))
     request = Request(
         fixed,
@@ -346,8 +343,8 @@ def lqmm(
         n_jobs,
         progress,
         effects=type,
-        streaks=time is not None,
-        errors=ESTIMATORS[method].errors,
+        correlation=None if time is None else "serial",
+        errors=ESTIMATORS[method].error_laws[0],
         nK=7 if nK is None else check_count("nK", nK, 2),
         rule=1 if rule is None else int(rule),
     )

@@ -10,9 +10,8 @@ from qmixed.design.building.request import Request
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.matrices.checks import require_constant_within
 from qmixed.design.matrices.design import Design
-from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.problem import Settings
-from qmixed.estimators.registry import ESTIMATORS, methods_of
+from qmixed.estimators.registry import CONVOLUTION, ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, DataError, ModelWarning, check_option, listed, warn
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import (
@@ -194,11 +193,11 @@ def nlmm(
     """
     call = Call.of("nlmm", locals())
     check_option("model", model, ("NN", "NL", "LN", "LL"))
-    check_option("method", method, ("auto", *methods_of("nlmm")))
-    check_option("correlation", correlation, (*CORRELATIONS, None))
+    check_option("method", method, ("auto", *methods_of(CONVOLUTION)))
+    check_option("correlation", correlation, ("ar1", "exchangeable", None))
     check_option("reml", reml, (True, False))
     settings = make_settings(
-        methods_of("nlmm").get(method, "nlmm-ml"),
+        methods_of(CONVOLUTION).get(method, "nlmm-ml"),
         control,
         seed,
         n_jobs,

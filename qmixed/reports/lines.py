@@ -10,7 +10,7 @@ from qmixed.analysis.estimate_tables import intraclass
 from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.grids import counts_days
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.fitted.fit import Fit
 from qmixed.reports.document import number
 
@@ -19,12 +19,14 @@ _EFFECT_LAWS = {
     "robust": "independent Laplace",
     "laplace": "multivariate Laplace",
     "skewed": "asymmetric Laplace",
+    "fitted": "normal, but for the intercept",
 }
+_ORDER_LABELS = {"correlation": "Error correlation", "noise_share": "Noise share"}
 
 
 def title(fit: Fit) -> str:
     settings = fit.settings
-    if fit.estimator.front_end == "nlmm":
+    if not fit.estimator.family.takes_tau:
         code = (settings.effects[0] + settings.errors[0]).upper()
         return f"Mixed model {code}: {settings.effects} effects, {settings.errors} errors".replace(
             "laplace", "Laplace"
@@ -80,7 +82,9 @@ def _streaks_line(fit: Fit) -> str:
     along = f" in {clock.label}" if isinstance(clock, Expression) else ""
     unit = " days" if counts_days(fit.design) else ""
     gap = f"{fit.layout[1]:.4g}{unit}"
-    return f"correlation {fit.point.correlation[0]:.2f} at the typical gap of {gap}{along}"
+    return (
+        f"correlation {fit.error_model.named['correlation']:.2f} at the typical gap of {gap}{along}"
+    )
 
 
 def description(fit: Fit) -> list[list[str]]:
@@ -109,10 +113,12 @@ def description(fit: Fit) -> list[list[str]]:
     if design.scale:
         rows.append(["Scale formula", "~ " + " + ".join(design.scale.terms)])
     if fit.estimator.joint:
-        rows.append(["Error law", _law_in_words(ErrorLaw.of(fit.point.shape))])
-    if settings.streaks:
+        rows.append(["Error law", _law_in_words(fit.error_model.fitted_law)])
+    if settings.effects == "fitted":
+        rows.append(["Intercept's law", _law_in_words(ErrorLaw.of(fit.point.effect_shape))])
+    if fit.error_model.in_time:
         rows.append(["Streaks", _streaks_line(fit)])
-    if settings.correlation:
+    elif settings.correlation:
         step = (
             f", one step = {time_step:g}"
             if design.rows.time is not None and settings.correlation == "ar1"
@@ -146,8 +152,8 @@ def spread_rows(fit: Fit) -> dict[str, str]:
     if not design.has_known_variance and not fit.estimator.counts:
         name = "Scale" if fit.settings.errors == "asymmetric" else "Scale (error SD)"
         rows[name + (", geometric mean" if design.scale else "")] = number(fit.scale)
-    for rho in fit.point.correlation:
-        rows["Error correlation"] = f"{rho:.3f}"
+    for name, share in fit.error_model.shown.items():
+        rows[_ORDER_LABELS[name]] = f"{share:.3f}"
     icc = intraclass(fit) if design.random else None
     if isinstance(icc, float):
         rows["ICC" if not design.has_known_variance else "ICC (I-squared)"] = f"{icc:.3f}"
@@ -183,7 +189,7 @@ def fit_rows(fit: Fit, approximate: bool) -> dict[str, str]:
 
 
 def tau_label(fit: Fit) -> str:
-    return f"tau = {fit.tau:g}" if fit.estimator.front_end != "nlmm" else ""
+    return f"tau = {fit.tau:g}" if fit.estimator.family.takes_tau else ""
 
 
 def rows_line(design: Design) -> str:

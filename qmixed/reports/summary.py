@@ -153,7 +153,7 @@ def _long_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
 
 
 def _fit_blocks(fits: Sequence[Fit], compact: bool) -> list[Block]:
-    approximate = any(fit.point.n_varying > 1 for fit in fits)
+    approximate = any(fit.has_ep_loglike for fit in fits)
     heading = "Random effects and fit" if fits[0].design.random else "Fit"
     if fits[0].estimator.joint:
         rows = spread_rows(fits[0]) | fit_rows(fits[0], approximate)

@@ -36,8 +36,28 @@ class MixedResults(Results):
 
     @property
     def correlation(self) -> float | None:
-        """The correlation of the errors, for `nlmm` with ``correlation``."""
-        return next((float(rho) for rho in self._fit.point.correlation), None)
+        """The errors' correlation: with ``time``, the average person's at a typical gap."""
+        return self._fit.error_model.named.get("correlation")
+
+    @property
+    def noise_share(self) -> float | None:
+        """With ``time``: the share of independent noise in the average person's error variance.
+
+        The rest is a serial process, whose correlation fades with the gap.
+        """
+        errors = self._fit.error_model
+        return float(errors.serial.noise_share) if errors.in_time else None
+
+    @property
+    def serial_params(self) -> pd.DataFrame | None:
+        """With ``time``: how the terms that are constant within a person change that person's law.
+
+        Each column is a linear model. ``persistence`` is for the logit of the process's correlation
+        at a typical gap, ``noise_share`` for the logit of that share, and ``effect_size`` for the
+        logarithm of a factor on the person's random effects.
+        """
+        table = estimate_tables.serial_params(self._fit)
+        return None if table is None else tabled(table)
 
     @property
     def skewness(self) -> float | None:

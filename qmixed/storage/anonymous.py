@@ -20,6 +20,7 @@ from qmixed.design.queries.back_transform import with_response_judged
 from qmixed.exceptions import StorageError
 from qmixed.fitted.fit import Fit, Kept, with_default_errors
 from qmixed.fitted.model import ModelRecord
+from qmixed.fitted.notes import note
 from qmixed.inference.core.wald import aligned_influence
 
 OUTLIER = (
@@ -93,6 +94,6 @@ def without_rows(model: ModelRecord, fits: Sequence[Fit]) -> tuple[ModelRecord, 
         cache = fit.cache | {Kept.LAYOUT: fit.layout, Kept.ERRORS: errors}
         findings = dict(fit.findings)
         if findings.get(dominant_rows.__name__):  # Its words quote a row.
-            findings[dominant_rows.__name__] = OUTLIER
+            findings[dominant_rows.__name__] = note(OUTLIER)
         stripped.append(Fit(fit.model, fit.estimate, cache, findings))
     return replace(model, design=design, call=None), stripped

@@ -31,7 +31,7 @@ from qmixed.storage.schema import FINDING_KEYS, FIT_KEYS, IN_PLACE_OF_ROWS
 from qmixed.version import __version__
 
 FORMAT = "qmixed-fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "fit.json"
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -67,7 +67,7 @@ def _fit_of(model: ModelRecord, content: Mapping[str, Any]) -> Fit:
     """Undo `_content`."""
     keys = FIT_KEYS | IN_PLACE_OF_ROWS
     cache = {name: content[key] for key, name in keys.items() if content.get(key) is not None}
-    findings = {FINDING_KEYS[key]: words for key, words in content.get("findings", {}).items()}
+    findings = {FINDING_KEYS[key]: note for key, note in content.get("findings", {}).items()}
     return Fit(model, content["estimate"], cache, findings)
 
 

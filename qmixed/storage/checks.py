@@ -10,7 +10,7 @@ from qmixed.analysis.estimate_tables import scale_names
 from qmixed.arrays import Array
 from qmixed.covariance import STRUCTURES
 from qmixed.design.matrices.design import Design
-from qmixed.estimators.convolution.correlation import CORRELATIONS
+from qmixed.estimators.errors.record import ORDERS, is_in_time
 from qmixed.estimators.problem import Settings
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.fitted.chart import ChartRecord
@@ -33,17 +33,10 @@ def _check_settings(design: Design, settings: Settings) -> None:
     assert entry is not None
     n_factors = len(design.random)
     _require(min(entry.most_factors, 1) <= n_factors <= entry.most_factors, "the estimator")
-    is_nlmm = entry.front_end == "nlmm"
-    _require(
-        settings.errors in (("normal", "laplace") if is_nlmm else (entry.errors,)),
-        "the errors' law",
-    )
-    _require(
-        settings.effects in (("normal", "laplace") if is_nlmm else entry.effect_laws),
-        "the effects' law",
-    )
-    _require(not settings.streaks or (entry.streaks and design.rows.time is not None), "the time")
-    _require(settings.correlation in (None, *CORRELATIONS), "the errors' correlation")
+    _require(settings.errors in entry.error_laws, "the errors' law")
+    _require(settings.effects in entry.effect_laws, "the effects' law")
+    _require(settings.correlation in ORDERS, "the errors' correlation")
+    _require(not is_in_time(settings) or (entry.time and design.rows.time is not None), "the time")
 
 
 def _check_rows(design: Design) -> None:
@@ -99,7 +92,11 @@ def check_fit(fit: Fit) -> None:
         (len(point.location), len(point.shape)) == ((p, 2) if fit.estimator.joint else (0, 0)),
         "the error law",
     )
-    _require(len(point.nugget) == fit.settings.streaks <= len(point.correlation), "the streaks")
+    named = ORDERS[fit.settings.correlation].parameters
+    for name in ("correlation", "nugget", "noise_share"):
+        _require(len(getattr(point, name)) == (name in named), "the errors' correlation")
+    _require(len(point.traits) in (0, 3 * len(point.gamma)), "the errors' correlation")
+    _require(len(point.effect_shape) == 2 * (fit.settings.effects == "fitted"), "the effects' law")
     if errors := fit.cache.get(Kept.ERRORS):
         _require(
             errors.cov.shape == (len(point.flat()),) * 2 and errors.df > 0, "the standard errors"

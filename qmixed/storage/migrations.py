@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 from qmixed.design.data.scope import ANY_VARIABLE
+from qmixed.fitted.notes import quoted
 from qmixed.storage.codec import encode
 
 
@@ -59,7 +60,18 @@ def _from_2(manifest: dict[str, Any]) -> None:
             fit["grams"] = {"value": "dict", "parts": grams}
 
 
-MIGRATIONS = {1: _from_1, 2: _from_2}
+def _from_3(manifest: dict[str, Any]) -> None:
+    """Streaks become one of the errors' orders, and the words of findings become notes."""
+    for fit in manifest["fits"]:
+        for pair in fit.get("findings", {}).get("parts", []):
+            pair[1] = encode(quoted(pair[1]), [])
+        if errors := fit.get("errors"):
+            errors["fields"]["widened"] = errors["fields"]["description"].endswith("for ties")
+    if "settings" in manifest and manifest["settings"]["fields"].pop("streaks", False):
+        manifest["settings"]["fields"]["correlation"] = "compounded"
+
+
+MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrate(manifest: dict[str, Any]) -> None:

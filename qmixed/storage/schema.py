@@ -19,6 +19,7 @@ from qmixed.estimators.chart.terms import Terms, WorkingScale
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
 from qmixed.fitted.chart import ChartRecord
 from qmixed.fitted.fit import Kept
+from qmixed.fitted.notes import Aside, Measured, Names, Note
 from qmixed.inference.core.uncertainty import Levels, Uncertainty
 from qmixed.inference.prediction.centile_curves import CentileCurves
 from qmixed.inference.prediction.curves import Curve
@@ -35,7 +36,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Rows": (
         Rows,
         """y X offset Z codes W by clusters weights known_variance time censor_below censor_above
-        censored source""",
+        censored width source""",
     ),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
     "Encoder": (Encoder, "variables terms names kept estimable"),
@@ -46,7 +47,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Pattern": (Pattern, "blocks"),
     "Settings": (
         Settings,
-        """estimator control tau effects errors smoothing correlation streaks reml closed_form
+        """estimator control tau effects errors smoothing correlation reml closed_form
         nK rule start start_tau seed n_jobs progress""",
     ),
     "Smoothing": (Smoothing, "ridge prior edf"),
@@ -63,14 +64,21 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "WorkingScale": (WorkingScale, "logarithmic origin unit"),
     "ChartTerms": (Terms, "parameter column shift size prior_ridge smooths"),
+    "Note": (Note, "template facts"),
+    "Measured": (Measured, "low high"),
+    "Names": (Names, "items"),
+    "Aside": (Aside, "words"),
     "Levels": (Levels, "df spans metric shares"),
     "Start": (Start, "beta cov gamma theta_z"),
     "Estimate": (Estimate, "parameters converged record llf singular trouble caution smoothing"),
-    "Parameters": (Parameters, "beta cov gamma correlation location shape skew nugget"),
+    "Parameters": (
+        Parameters,
+        "beta cov gamma correlation location shape skew nugget noise_share traits effect_shape",
+    ),
     "Uncertainty": (
         Uncertainty,
         "kind description df cov influence spread_scores replicates levels jumps doubt floor "
-        "bridge",
+        "bridge widened",
     ),
     "LikelihoodControl": (controls.LikelihoodControl, "max_iter tol verbose"),
     "QuadratureControl": (
@@ -104,7 +112,7 @@ IN_PLACE_OF_ROWS = {
     "censored": Kept.CENSORED,
     "grams": Kept.SMOOTH_GRAMS,
 }
-# Such a file holds the words of each finding about a fit too. The fields are the checks' names.
+# Such a file holds the note of each finding about a fit too. The fields are the checks' names.
 _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singularity
     dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
     joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers

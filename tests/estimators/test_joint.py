@@ -8,8 +8,8 @@ from scipy import optimize, signal, stats
 from support import assert_same_fit, clustered, ignoring_warnings, multilevel, record, skewed
 
 from qmixed import ArgumentError, ModelWarning, compare, lqm, lqmm
+from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.estimators.joint import fit as steps
-from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.joint.smoothed import SmoothedRegression
 

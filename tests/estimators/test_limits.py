@@ -9,8 +9,8 @@ from scipy import stats
 from support import ignoring_warnings, notes_of, record, skewed, slopes_of
 
 from qmixed import ArgumentError, DataError, QmixedError, cross_validate, datasets, lqmm
+from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.estimators.joint.fit import fit_first_step
-from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.joint.true_value import joint_loglike
 

@@ -9,7 +9,7 @@ from scipy import stats
 from support import ignoring_warnings, in_streaks, record, slopes_of
 
 from qmixed import ArgumentError, DataError, DataWarning, lqmm, nlmm
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.joint.true_value import joint_loglike
 

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from qmixed.analysis.findings.support import unconfirmed_copies
 from qmixed.arrays import Array
 from qmixed.design.data.columns import as_labels, as_series
-from qmixed.exceptions import listed
 from qmixed.fitted.chart import ChartRecord, without_gross_values
+from qmixed.fitted.notes import Note, note, quoted
 from qmixed.inference.prediction.curves import even_shares, scores_within_bounds
 
-NOT_CONVERGED = (
-    "The chart did not converge, so its curves may be wrong. Look for gross outliers, or ages at "
-    "which all the values are equal, and leave them out with `subset`."
-)
 FEWEST_BEYOND = 5  # rows beyond a curve, with fewer of which only the law places it
 MOST_BANDS = 6
 # A band's share below a curve is off if by this many errors, and by this much in normal scores.
@@ -50,11 +47,14 @@ def fitted_scores(chart: ChartRecord) -> pd.DataFrame:
         side = side + rows.censored
     law = curves.law(rows.X)
     y = np.where(side == 0, _unrounded(rows.y, law.centre), rows.y)
-    z = curves.calibration.inverse(law.score(curves.scale(y)))
+
+    def score(values: Array) -> Array:
+        return curves.calibration.inverse(law.score(curves.scale(values)))
+
     ages = as_series(design.data[chart.age])
     count = int(np.clip(len(rows) // 100, 1, MOST_BANDS))
     columns = {
-        "z": scores_within_bounds(z, side),
+        "z": scores_within_bounds(score, replace(rows, y=y, censored=side)),
         "weight": np.ones(len(rows)) if rows.weights is None else rows.weights,
         "cluster": np.arange(len(rows)) if rows.clusters is None else rows.clusters,
         "band": pd.qcut(ages, count, labels=False, duplicates="drop").to_numpy(),
@@ -87,34 +87,40 @@ def shares_below(chart: ChartRecord, scores: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(entries, columns=["band", "ages", "tau", "share", "se"])
 
 
-def _band_is_off(chart: ChartRecord, scores: pd.DataFrame) -> str:
-    table = shares_below(chart, scores)
+def band_is_off(chart: ChartRecord) -> Note | None:
+    table = shares_below(chart, fitted_scores(chart))
     tau = table["tau"]
     # The arcsine of the root gives a share the same error at every level.
     gap = np.arcsin(np.sqrt(table["share"])) - np.arcsin(np.sqrt(tau))
     z = np.abs(2 * gap * np.sqrt(tau * (1 - tau)) / table["se"])
     z[np.abs(ndtri(table["share"]) - ndtri(tau)) < LEAST_MISS] = 0
     if not z.max() > BAND_Z:
-        return ""
+        return None
     worst = table.loc[z.idxmax()]
-    return (
-        f"At {chart.age} {worst['ages']}, {worst['share']:.1%} of the rows lie below the "
-        f"{100 * worst['tau']:g}% curve. See plot_diagnostics(); a covariate may be missing."
+    return note(
+        "At {age} {ages}, {share:.1%} of the rows lie below the {centile:g}% curve. See "
+        "plot_diagnostics(); a covariate may be missing.",
+        age=chart.age,
+        ages=worst["ages"],
+        share=worst["share"],
+        centile=100 * worst["tau"],
     )
 
 
-def _gross_values(chart: ChartRecord) -> str:
+def gross_values(chart: ChartRecord) -> Note | None:
     design = chart.design
     count = np.count_nonzero(without_gross_values(design, chart.age).y != design.y)
     if not count:
-        return ""
-    return (
-        f"{count} value(s) lie very far from all others of their {chart.age}, and were counted "
-        "only as high or low. Check the rows with the most extreme z in centile()."
+        return None
+    return note(
+        "{count} value(s) lie very far from all others of their {age}, and were counted only as "
+        "high or low. Check the rows with the most extreme z in centile().",
+        count=count,
+        age=chart.age,
     )
 
 
-def _two_humps(chart: ChartRecord) -> str:
+def two_humps(chart: ChartRecord) -> Note | None:
     """Look for a dip in the histogram of distances from the median, in quartile ranges."""
     rows = chart.design.rows
     low, middle, high = chart.curves.law(rows.X).quantile(ndtri([[0.25], [0.5], [0.75]]))
@@ -125,14 +131,14 @@ def _two_humps(chart: ChartRecord) -> str:
     humps = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     is_dip = (humps - counts > DIP_Z * np.sqrt(humps + counts)) & (counts < DIP_SHARE * humps)
     if not is_dip.any():
-        return ""
-    return (
-        "The values fall in two humps, which no single law describes, so the curves between them "
-        "are rough. Add the covariate that separates the groups, or chart each apart."
+        return None
+    return note(
+        "The values fall in two humps, which no single law describes, so the curves between "
+        "them are rough. Add the covariate that separates the groups, or chart each apart."
     )
 
 
-def _on_bounds(chart: ChartRecord) -> str:
+def on_bounds(chart: ChartRecord) -> Note | None:
     design = chart.design
     notes = [
         f"{np.average(design.y == bound, weights=design.weights):.0%} of the values lie on a "
@@ -146,10 +152,10 @@ def _on_bounds(chart: ChartRecord) -> str:
             f"{np.average(design.rows.censored != 0, weights=design.weights):.0%} of the values "
             "are censored. Curves beyond a detection limit rest on the fitted law."
         )
-    return " ".join(notes)
+    return quoted(" ".join(notes))
 
 
-def _thin_tails(chart: ChartRecord) -> str:
+def thin_centiles(chart: ChartRecord) -> Note | None:
     design = chart.design
     rows = len(design.rows) if design.copies is None else design.copies.sum()
     for name, levels in chart.covariates.items():
@@ -161,24 +167,18 @@ def _thin_tails(chart: ChartRecord) -> str:
         rows = np.sqrt(rows * min(rows, design.clusters.n_levels))
     thin = [100 * tau for tau in chart.taus if rows * min(tau, 1 - tau) < FEWEST_BEYOND]
     if not thin:
-        return ""
-    return (
-        "There are too few rows for the outer centiles "
-        f"({listed(f'{level:g}' for level in thin)}), which rest on the fitted law. See "
-        "predict_interval(), or add rows."
-    ).replace("'", "")
+        return None
+    return note(
+        "There are too few rows for the outer centiles ({levels}), which rest on the fitted law. "
+        "See predict_interval(), or add rows.",
+        levels=", ".join(f"{level:g}" for level in thin),
+    )
 
 
-def chart_notes(chart: ChartRecord) -> list[str]:
-    """Return the findings, gravest first."""
-    with np.errstate(all="ignore"):
-        scores = fitted_scores(chart)
-        notes = [
-            "" if chart.converged else NOT_CONVERGED,
-            _two_humps(chart) or _band_is_off(chart, scores),
-            _gross_values(chart),
-            unconfirmed_copies(chart.design),
-            _on_bounds(chart),
-            _thin_tails(chart),
-        ]
-    return [note for note in notes if note]
+def chart_not_converged(chart: ChartRecord) -> Note | None:
+    if chart.converged:
+        return None
+    return note(
+        "The chart did not converge, so its curves may be wrong. Look for gross outliers, or ages "
+        "at which all the values are equal, and leave them out with `subset`."
+    )

@@ -13,6 +13,7 @@ from qmixed.arrays import Array
 from qmixed.design.data.columns import Labels
 from qmixed.design.expressions.dates import as_times
 from qmixed.fitted.fit import Fit
+from qmixed.fitted.notes import Note, note
 from qmixed.inference.diagnostics.score_tests import ScoreTests, Verdict, normal_t
 
 # Of each kind of test, over all the variables that it tries. With the demands on size, the notes
@@ -48,9 +49,9 @@ class Omissions:
 
     def __init__(self, fit: Fit) -> None:
         self.design = fit.design
-        self.has_streaks = fit.settings.streaks
+        self.has_streaks = fit.error_model.in_time
         self.is_crossed = fit.problem.crossed
-        opinion = second_opinion(fit, fit.settings.streaks)
+        opinion = second_opinion(fit, fit.error_model.in_time)
         self.test_slope = opinion.slope_by_refit if self.has_streaks else opinion.score_tests.slope
         self.tests: ScoreTests = opinion.score_tests
         self.rows = np.arange(fit.design.n_rows)[fit.model.arrangement.order][opinion.source]
@@ -146,47 +147,54 @@ def _spelt(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def streaks_in_residuals(fit: Fit) -> str:
+def streaks_in_residuals(fit: Fit) -> Note | None:
     omissions = _omissions(fit)
     if not omissions or not (name := omissions.streak_and_slope[0]):
-        return ""
-    return (
-        f"The residuals run in streaks along {name}, which narrows the outer quantiles and "
-        f'forecasts. Refit with time="{name}".'
+        return None
+    return note(
+        "The residuals run in streaks along {name}, which narrows the outer quantiles and "
+        'forecasts. Refit with time="{name}".',
+        name=name,
     )
 
 
-def missing_slope(fit: Fit) -> str:
+def missing_slope(fit: Fit) -> Note | None:
     omissions = _omissions(fit)
     if not omissions or not (name := omissions.streak_and_slope[1]):
-        return ""
+        return None
     part = fit.design.random[-1]
     terms = [term for encoder in part.encoders for term in encoder.terms if term != "Intercept"]
-    return (
-        f"The clusters differ in their slope of {name}, which can fake a difference between "
-        f"quantiles. Use ({' + '.join([*terms, _spelt(name)])} | {part.grouping.name})."
+    return note(
+        "The clusters differ in their slope of {name}, which can fake a difference between "
+        "quantiles. Use ({effects} | {name}).",
+        name=part.grouping.name,
+        effects=" + ".join([*terms, _spelt(name)]),
     )
 
 
-def uneven_variance(fit: Fit) -> str:
+def uneven_variance(fit: Fit) -> Note | None:
     omissions = _omissions(fit)
     if not omissions or not (name := omissions.variance):
-        return ""
+        return None
     part = fit.design.random[-1]
     arms = f"factor({_spelt(name)})"
     others = [term for encoder in part.encoders for term in encoder.terms if term != "Intercept"]
     terms = " + ".join([arms, *(f"{arms}:{term}" for term in others)])
-    return (
-        f"The clusters' variance differs with {name}, so population forecasts and marginal "
-        f"quantiles are off. Use (0 + {terms} || {part.grouping.name})."
+    return note(
+        "The clusters' variance differs with {name}, so population forecasts and marginal "
+        "quantiles are off. Use (0 + {terms} || {name}).",
+        name=part.grouping.name,
+        terms=terms,
     )
 
 
-def uneven_shape(fit: Fit) -> str:
+def uneven_shape(fit: Fit) -> Note | None:
     omissions = _omissions(fit)
     if not omissions or not (name := omissions.shape):
-        return ""
-    return (
-        f"The errors' shape differs with {name}. One law serves all rows, so an effect at one "
-        "quantile leaks into the others. Fit each group apart with `subset`, or use lqm(group=...)."
+        return None
+    return note(
+        "The errors' shape differs with {name}. One law serves all rows, so an effect at one "
+        "quantile leaks into the others. Fit each group apart with `subset`, or use "
+        "lqm(group=...).",
+        name=name,
     )

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from qmixed.analysis.findings.merging import MEAN_QUANTILE
 from qmixed.analysis.findings.support import thin_tails
 from qmixed.analysis.prediction import linear_predictor
 from qmixed.arrays import Array
@@ -16,6 +15,7 @@ from qmixed.design.matrices.derived import with_fixed_scale
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.units import middle
 from qmixed.fitted.fit import Fit
+from qmixed.fitted.notes import Aside, Names, Note, measured, note
 from qmixed.inference.core.degrees_of_freedom import residual_df
 from qmixed.inference.core.uncertainty import Uncertainty, critical_value
 from qmixed.inference.diagnostics.level_spread import spread_by_level
@@ -32,47 +32,46 @@ GAP_LEVEL = 0.08  # of the test; with the demands on size, the note is wrong far
 LEAST_SPREAD_SLOPE = 0.17
 
 
-def _is_tilted(fit: Fit) -> bool:
-    return fit.estimator.front_end == "lqmm" and not fit.estimator.joint
-
-
-def small_clusters(fit: Fit) -> str:
-    if not _is_tilted(fit) or fit.point.at_boundary:
-        return ""
+def small_clusters(fit: Fit) -> Note | None:
+    if not fit.estimator.is_tilted or fit.point.at_boundary:
+        return None
     if thin_tails(fit.model):  # No estimator can help then.
-        return ""
+        return None
     # A factor whose variance is zero cannot follow its levels' extreme rows.
     factors = zip(fit.design.random, fit.point.cov, strict=True)
     grouping = [part.grouping for part, cov in factors if cov.any()][-1]
     sizes = np.bincount(grouping.codes)
     typical = middle(sizes[grouping.codes])
     if typical * min(fit.tau, 1 - fit.tau) >= FEWEST_BEYOND:
-        return ""
+        return None
     remedy = 'Refit with method="joint".'
     if spread_follows_level(fit):
         remedy = 'Transform the response, as summary() advises, and then use method="joint".'
-    return (
-        f"A typical {grouping.name} has {typical:g} row(s), too few for this quantile, so "
-        f"the fit stops short of it. {remedy}"
+    return note(
+        "A typical {name} has {typical:g} row(s), too few for this quantile, so the fit stops "
+        "short of it. {remedy}",
+        name=grouping.name,
+        typical=typical,
+        remedy=remedy,
     )
 
 
-def second_opinion(fit: Fit, streaks: bool = False) -> SecondOpinion:
-    key = "second opinion with streaks" if streaks else "second opinion"
+def second_opinion(fit: Fit, in_time: bool = False) -> SecondOpinion:
+    key = "second opinion in time" if in_time else "second opinion"
     cache = fit.model.cache
     problem = fit.problem
     if key not in cache:
         W = problem.W
         if W is None and (default := with_fixed_scale(fit.design).rows.W) is not None:
             W = problem.X if default is fit.design.X else default[:, fit.model.arrangement.order]
-        cache[key] = SecondOpinion(problem, fit.settings, fit.estimate, W, streaks)
+        cache[key] = SecondOpinion(problem, fit.settings, fit.estimate, W, in_time)
     return cache[key]
 
 
-def _spread_words(fit: Fit) -> str:
+def _spread_note(fit: Fit) -> Note | None:
     slope, z = spread_by_level(second_opinion(fit).first)
     if not (abs(slope) > LEAST_SPREAD_SLOPE and abs(z) > 2.75):
-        return ""
+        return None
     y = fit.design.y
     label = fit.design.response.label
     if slope < 0:
@@ -83,18 +82,21 @@ def _spread_words(fit: Fit) -> str:
         remedy = f"log({label} + {1 - y.min():g})"
     else:
         remedy = f"log1p({label}) or sqrt({label})"
-    return (
-        f"The spread {'rises' if slope > 0 else 'falls'} with the clusters' level (z = {z:.1f}), "
-        f"which biases every estimator here. Fit a transform of the response: {remedy}."
+    return note(
+        "The spread {way} with the clusters' level (z = {z:.1f}), which biases every "
+        "estimator here. Fit a transform of the response: {remedy}.",
+        way="rises" if slope > 0 else "falls",
+        z=measured(z),
+        remedy=remedy,
     )
 
 
-def spread_follows_level(fit: Fit) -> str:
-    if not fit.design.random or fit.estimator.front_end != "lqmm":
-        return ""
+def spread_follows_level(fit: Fit) -> Note | None:
+    if not fit.estimator.family.mixed_quantiles:
+        return None
     cache = fit.model.cache
     if "spread" not in cache:
-        cache["spread"] = _spread_words(fit)
+        cache["spread"] = _spread_note(fit)
     return cache["spread"]
 
 
@@ -110,13 +112,13 @@ def _counterpart(fit: Fit, opinion: SecondOpinion) -> tuple[Array, Callable[[], 
     )
 
 
-def joint_differs(fit: Fit) -> str:
+def joint_differs(fit: Fit) -> Note | None:
     """Compare with the joint fit, in the mean fitted quantile and in each coefficient."""
-    if not _is_tilted(fit) or not fit.estimate.converged or fit.point.at_boundary:
-        return ""
+    if not fit.estimator.is_tilted or not fit.estimate.converged or fit.point.at_boundary:
+        return None
     opinion = second_opinion(fit)
     if not opinion.step_one.converged:
-        return ""
+        return None
     beta, errors = _counterpart(fit, opinion)
     joint = opinion.at(fit.tau)
     X = opinion.sample.X
@@ -138,21 +140,26 @@ def joint_differs(fit: Fit) -> str:
         limit = critical_value(GAP_LEVEL / len(directions), residual_df(opinion.sample))
         clear &= size > limit * deviations(opinion.noise(joint, errors(), fit.tau))
     if not clear.any():
-        return ""
+        return None
     k = int(np.argmax(clear * size * reach))
-    names = [MEAN_QUANTILE, *(repr(fit.design.fixed.names[c]) for c in opinion.columns)]
-    return (
-        f"These estimates are probably not the quantile: a joint fit puts {names[k]} "
-        f"{size[k] / error[k]:.1f} standard errors away (about {size[k]:.2g} "
-        f'{"lower" if difference[k] > 0 else "higher"}). Refit with method="joint".'
+    names = [
+        "the mean fitted quantile",
+        *(repr(fit.design.fixed.names[c]) for c in opinion.columns),
+    ]
+    return note(
+        "These estimates are probably not the quantile: a joint fit puts {term} {distance:.1f} "
+        'standard errors away{gap}. Refit with method="joint".',
+        term=Names((names[k],)),
+        distance=measured(size[k] / error[k]),
+        gap=Aside(f" (about {size[k]:.2g} {'lower' if difference[k] > 0 else 'higher'})"),
     )
 
 
-def blp_is_off(fit: Fit) -> str:
-    if not fit.design.random or fit.estimator.front_end != "lqmm" or fit.point.at_boundary:
-        return ""
-    if fit.problem.censored is not None:  # Both kinds of effects are then the posterior's.
-        return ""
+def blp_is_off(fit: Fit) -> Note | None:
+    if not fit.estimator.family.mixed_quantiles or fit.point.at_boundary:
+        return None
+    if fit.problem.span is not None:  # Both kinds of effects are then the posterior's.
+        return None
     tau = fit.tau
     y = fit.design.y
     rows = fit.design.rows
@@ -167,20 +174,21 @@ def blp_is_off(fit: Fit) -> str:
         )
 
     if abs((linear := below("blp")) - tau) < margin:
-        return ""
+        return None
     if abs(linear - tau) - abs(below("posterior") - tau) < margin:
-        return ""
-    return (
-        f"{linear:.0%} of the rows lie below their level-1 prediction, which follows each "
-        'cluster\'s mean. Give kind="posterior" to ranef(), predict() and residuals().'
+        return None
+    return note(
+        "{linear:.0%} of the rows lie below their level-1 prediction, which follows each "
+        'cluster\'s mean. Give kind="posterior" to ranef(), predict() and residuals().',
+        linear=measured(linear),
     )
 
 
-def marginal_is_off(fit: Fit) -> str:
+def marginal_is_off(fit: Fit) -> Note | None:
     design = fit.design
     tau = fit.tau
-    if not design.random or fit.estimator.counts or fit.problem.censored is not None:
-        return ""
+    if not design.random or fit.estimator.counts or fit.problem.span is not None:
+        return None
     fitted = linear_predictor(fit, design.rows, "marginal", [])
     y = design.y
     below = float(np.average((y < fitted) + 0.5 * (y == fitted), weights=design.weights))
@@ -194,11 +202,13 @@ def marginal_is_off(fit: Fit) -> str:
         not 0.5 < beyond / tail < 2 or abs(below - tau) > 0.1
     )
     if not (miscalibrated or (outside > 0.25 and tail * len(y) >= 10)):
-        return ""
+        return None
     words = f"{below:.1%} of the fitted rows lie below their marginal prediction"
     if outside > 0.01:
         words += f", and {outside:.0%} of the predictions lie outside the range of the data"
-    return (
-        f"{words}. The fitted laws do not describe this population. For its quantiles use "
-        f'lqm(..., group="{design.groupings[0].name}"), which needs no law.'
+    return note(
+        "{words}. The fitted laws do not describe this population. For its quantiles use "
+        'lqm(..., group="{name}"), which needs no law.',
+        words=words,
+        name=design.groupings[0].name,
     )

@@ -13,6 +13,7 @@ from qmixed.design.expressions.dates import as_times
 from qmixed.design.matrices.censoring import LIMITS
 from qmixed.design.matrices.design import Design
 from qmixed.fitted.fit import Fit
+from qmixed.fitted.notes import Note, joined, measured, note
 
 LEAST_PILE = 0.045  # "about 5%", which already bends the deciles
 # A pile is a value this many times as common as any other near it, among many distinct ones.
@@ -70,38 +71,45 @@ def piles_of(design: Design) -> list[Pile]:
     return piles
 
 
-def piled_up(fit: Fit) -> str:
-    if fit.estimator.counts or fit.estimator.front_end == "nlmm":
-        return ""
-    return " ".join(
-        f"{pile.share:.0%} of {pile.column!r} piles up at {pile.value:g}, which can fake a "
-        f"difference between quantiles. {pile.remedy}"
-        for pile in piles_of(fit.design)
+def piled_up(fit: Fit) -> Note | None:
+    if not fit.estimator.family.measured_quantiles:
+        return None
+    template = (
+        "{share:.0%} of {column!r} piles up at {value:g}, which can fake a difference between "
+        "quantiles. {remedy}"
+    )
+    return joined(
+        [
+            note(template, share=measured(p.share), column=p.column, value=p.value, remedy=p.remedy)
+            for p in piles_of(fit.design)
+        ]
     )
 
 
-def beyond_limit(fit: Fit) -> str:
+def beyond_limit(fit: Fit) -> Note | None:
     if fit.problem.censored is None:
-        return ""
+        return None
     rows = fit.problem.rows
     fitted = fit.point.beta @ rows.X
     if np.average(rows.within_limits(fitted) != fitted, weights=rows.weights) <= 0.5:
-        return ""
+        return None
     if fit.estimator.joint:
-        return "The quantile lies mostly beyond the detection limit, so it rests on the fitted law."
-    return (
-        "The quantile lies mostly beyond the detection limit, so it rests on the other rows, and "
-        "its errors are rough. Prefer a tau further from the limit."
+        return note(
+            "The quantile lies mostly beyond the detection limit, so it rests on the fitted law."
+        )
+    return note(
+        "The quantile lies mostly beyond the detection limit, so it rests on the other rows, "
+        "and its errors are rough. Prefer a tau further from the limit."
     )
 
 
-def unknown_limits(fit: Fit) -> str:
+def unknown_limits(fit: Fit) -> Note | None:
     """Find limits that were given for the censored rows alone, where Powell's fit needs them all.
 
     A measured row whose quantile lies beyond its limit would otherwise pull the fit towards itself.
     """
     if fit.problem.censored is None or fit.estimator.joint:
-        return ""
+        return None
     rows = fit.problem.rows
     fitted = fit.point.beta @ rows.X
     for argument, side in LIMITS.items():
@@ -109,11 +117,13 @@ def unknown_limits(fit: Fit) -> str:
         if limits is None or np.isfinite(limits[rows.censored == 0]).any():
             continue
         if (side * (fitted - limits) > 0).any():
-            return (
-                f"`{argument}` gives a limit for the censored rows only, which biases lqm(). Fill "
-                "in the limit that each measured row had too, or use the joint fit of lqmm()."
+            return note(
+                "`{argument}` gives a limit for the censored rows only, which biases lqm(). "
+                "Fill in the limit that each measured row had too, or use the joint fit of "
+                "lqmm().",
+                argument=argument,
             )
-    return ""
+    return None
 
 
 def _looks_like_dropout(design: Design, codes: Array, sizes: Array) -> bool:
@@ -130,15 +140,15 @@ def _looks_like_dropout(design: Design, codes: Array, sizes: Array) -> bool:
     return False
 
 
-def informative_visits(fit: Fit) -> str:
+def informative_visits(fit: Fit) -> Note | None:
     """Test whether clusters with more rows lie higher or lower than the others."""
     design = fit.design
-    if fit.estimator.front_end != "lqm" or design.clusters is None:
-        return ""
+    if not fit.estimator.family.plain_quantiles or design.clusters is None:
+        return None
     codes = design.clusters.codes
     sizes = np.bincount(codes)
     if len(sizes) < 20 or np.ptp(sizes) == 0:
-        return ""
+        return None
     rows = design.rows
     fitted = fit.point.beta @ rows.X + rows.offset
     signs = (rows.y < fitted) + 0.5 * (rows.y == fitted) - fit.tau
@@ -148,20 +158,23 @@ def informative_visits(fit: Fit) -> str:
     if not (
         abs(z) > VISITS_Z and abs(terms.mean()) > LEAST_MOVE * np.sqrt(fit.tau * (1 - fit.tau))
     ):
-        return ""
+        return None
     name = design.clusters.name
     if _looks_like_dropout(design, codes, sizes):
-        return (
-            f"Each {name} with {'high' if z > 0 else 'low'} values tends to drop out early, and "
-            'lqm() describes only the rows that were seen. Use lqmm(..., method="joint").'
+        return note(
+            "Each {name} with {side} values tends to drop out early, and lqm() describes only "
+            'the rows that were seen. Use lqmm(..., method="joint").',
+            name=name,
+            side="high" if z > 0 else "low",
         )
     if (
         rows.weights is not None
         and np.bincount(codes, rows.weights).std() < 0.5 * sizes.std() * rows.weights.mean()
     ):
-        return ""
-    return (
-        f"Each {name} with {'low' if z > 0 else 'high'} values tends to have more rows, and so "
-        "counts more. To count each once, give weights of 1 / rows, or use lqmm(..., "
-        'method="joint").'
+        return None
+    return note(
+        "Each {name} with {side} values tends to have more rows, and so counts more. To count "
+        'each once, give weights of 1 / rows, or use lqmm(..., method="joint").',
+        name=name,
+        side="low" if z > 0 else "high",
     )

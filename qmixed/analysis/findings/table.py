@@ -2,36 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from qmixed.analysis.findings import errors, estimates, omissions, quantiles, responses, support
-from qmixed.analysis.findings.merging import merged
+from qmixed.analysis.findings import (
+    charts,
+    errors,
+    estimates,
+    omissions,
+    quantiles,
+    responses,
+    support,
+)
 from qmixed.design.data.kinds import Level
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
+from qmixed.fitted.chart import ChartRecord
 from qmixed.fitted.fit import Fit, whole_model
 from qmixed.fitted.model import ModelRecord
+from qmixed.fitted.notes import Note
 from qmixed.parallel import serial_blas
 
-Check: TypeAlias = Callable[..., str]  # of a model, a fit or a collection's fits
+Check: TypeAlias = Callable[..., Note | None]  # of a model, a fit, a collection's fits or a chart
 
 
-def _checked(check: Check, record: Fit | ModelRecord) -> str:
+def _checked(check: Check, record: Fit | ModelRecord | ChartRecord) -> Note | None:
     if record.design.rows_withheld:  # What was found was stored with it.
-        return record.findings.get(check.__name__, "")
+        return record.findings.get(check.__name__)
     if check.__name__ not in record.findings:
         try:
             record.findings[check.__name__] = check(record)
         except np.linalg.LinAlgError:  # The fit is degenerate, and its errors say so.
-            record.findings[check.__name__] = ""
+            record.findings[check.__name__] = None
     return record.findings[check.__name__]
 
 
 class Remark(NamedTuple):
-    words: str
+    note: Note
     taus: list[float]  # none if it is about the model as a whole
     imputations: int  # in how many it was made
 
@@ -39,7 +50,8 @@ class Remark(NamedTuple):
 @dataclass(frozen=True)
 class Finding:
     check: Check
-    about: str = "fit"  # what the check takes: a "model", a "fit", or the "fits" of a collection
+    # What the check takes: a "model", a "fit", the "fits" of a collection, or a "chart".
+    about: str = "fit"
     warning: type[QmixedWarning] | None = None  # given when the model is made or fitted
     brief: bool = False  # shown by repr() too
     announcement: str = "At tau = {taus}: {words}"
@@ -47,33 +59,32 @@ class Finding:
     by_tau: bool = True  # False: it is about all the quantiles alike
     unless: tuple[Check, ...] = ()  # checks whose findings explain this one
 
-    def words(self, record: Fit | ModelRecord) -> str:
-        words = _checked(self.check, record)
-        return "" if words and any(_checked(other, record) for other in self.unless) else words
+    def of(self, record: Fit | ModelRecord | ChartRecord) -> Note | None:
+        found = _checked(self.check, record)
+        return None if found and any(_checked(other, record) for other in self.unless) else found
 
-    def wordings(self, fits: Sequence[Fit]) -> list[tuple[str, list[float]]]:
-        """Return its words for the fits of one model, each with the quantiles that they concern."""
+    def over(self, fits: Sequence[Fit]) -> list[tuple[Note, list[float]]]:
+        """Return its notes on the fits of one model, each with the quantiles that it concerns."""
         if self.about == "fits":
             can_tell = len(fits) > 1 and not fits[0].design.rows_withheld
-            said = [(self.check(fits) if can_tell else "", list[float]())]
+            said = [(self.check(fits) if can_tell else None, list[float]())]
         elif self.about == "model":
-            said = [(self.words(fits[0].model if len(fits) == 1 else whole_model(fits)), [])]
+            said = [(self.of(fits[0].model if len(fits) == 1 else whole_model(fits)), [])]
         else:
-            said = [(self.words(fit), [fit.tau]) for fit in fits]
-        return [(words, taus) for words, taus in said if words]
+            said = [(self.of(fit), [fit.tau]) for fit in fits]
+        return [(note, taus) for note, taus in said if note]
 
     def remarks(self, by_imputation: Sequence[Sequence[Fit]]) -> list[Remark]:
         """Say each thing once. A model that was fitted to one data set is a list of one."""
-        said = [
-            (words, taus, number)
-            for number, fits in enumerate(by_imputation)
-            for words, taus in self.wordings(fits)
-        ]
+        by_kind: dict[Hashable, list[tuple[Note, list[float], int]]] = {}
+        for number, fits in enumerate(by_imputation):
+            for note, taus in self.over(fits):
+                by_kind.setdefault(note.kind, []).append((note, taus, number))
         remarks = []
-        for note, alike in merged(words for words, _, _ in said).items():
-            levels = {tau for words, taus, _ in said if words in alike for tau in taus}
-            imputations = {number for words, _, number in said if words in alike}
-            remarks.append(Remark(note, sorted(levels), len(imputations)))
+        for alike in by_kind.values():
+            notes, each_taus, numbers = zip(*alike, strict=True)
+            levels = sorted(set(chain(*each_taus)))
+            remarks.append(Remark(reduce(Note.merged, notes), levels, len(set(numbers))))
         return remarks
 
 
@@ -125,30 +136,49 @@ FINDINGS = (
     Finding(estimates.singularity, brief=True, unless=(_TIES,)),
     Finding(errors.many_solutions, unless=(_TIES,)),
 )
+CHART_FINDINGS = (
+    Finding(charts.chart_not_converged, "chart", ConvergenceWarning),
+    Finding(charts.two_humps, "chart"),
+    Finding(charts.band_is_off, "chart", unless=(charts.two_humps,)),
+    Finding(charts.gross_values, "chart"),
+    Finding(support.weights_as_copies, "chart", ModelWarning),
+    Finding(charts.on_bounds, "chart"),
+    Finding(charts.thin_centiles, "chart"),
+)
 MARGINAL = Finding(quantiles.marginal_is_off, warning=ModelWarning)
 _WARN_OF_MODEL = [finding for finding in FINDINGS if finding.warning and finding.about == "model"]
 _WARN_OF_FIT = [finding for finding in FINDINGS if finding.warning and finding.about == "fit"]
 
 
-def warn_of_model(model: ModelRecord) -> None:
+def _check_and_warn(record: ModelRecord | ChartRecord, findings: Sequence[Finding]) -> list[str]:
     with serial_blas, np.errstate(all="ignore"):
-        said = [(finding.words(model), finding.warning) for finding in _WARN_OF_MODEL]
+        said = [(note.words, f.warning) for f in findings if (note := f.of(record))]
     for words, category in said:
-        if words and category:
+        if category:
             warn(words, category)
+    return [words for words, _ in said]
+
+
+def warn_of_model(model: ModelRecord) -> None:
+    _check_and_warn(model, _WARN_OF_MODEL)
+
+
+def check_chart(chart: ChartRecord) -> list[str]:
+    """Give a new chart's warnings, and return all its notes."""
+    return _check_and_warn(chart, CHART_FINDINGS)
 
 
 def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = _WARN_OF_FIT) -> None:
     """Warn once of each finding, however many quantiles it applies to."""
     with serial_blas, np.errstate(all="ignore"):
-        said = [(finding, finding.wordings(fits)) for finding in findings]
-    for finding, wordings in said:
-        if wordings and finding.warning:
-            first, _ = wordings[0]
-            alike = [tau for words, taus in wordings if words == first for tau in taus]
-            text = finding.announcement.format(taus=listed(alike), words=first)
-            if others := [tau for words, taus in wordings if words != first for tau in taus]:
-                text += f" Likewise at tau = {listed(others)}; see summary()."
+        said = [(finding, finding.remarks([fits])) for finding in findings]
+    for finding, remarks in said:
+        if remarks and finding.warning:
+            first, *others = remarks
+            text = finding.announcement.format(taus=listed(first.taus), words=first.note.words)
+            if others:
+                taus = [tau for remark in others for tau in remark.taus]
+                text += f" Likewise at tau = {listed(taus)}; see summary()."
             warn(text, finding.warning)
 
 
@@ -158,7 +188,7 @@ def _note(finding: Finding, remark: Remark, n_taus: int, n_imputations: int) -> 
         places.append(f"in {remark.imputations} of {n_imputations} imputations")
     if remark.taus and n_taus > 1 and (finding.by_tau or len(remark.taus) < n_taus):
         places.append(f"at tau = {listed(remark.taus, 20)}")
-    note = finding.heading + remark.words
+    note = finding.heading + remark.note.words
     return f"{', '.join(places).capitalize()}: {note}" if places else note
 
 
@@ -195,4 +225,4 @@ def warn_of_level(fits: Sequence[Fit], level: Level | None) -> None:
 def warned_of(fit: Fit) -> bool:
     """Tell whether the fit has a finding that comes with a warning."""
     with serial_blas, np.errstate(all="ignore"):
-        return any(finding.wordings([fit]) for finding in _WARN_OF_FIT)
+        return any(finding.over([fit]) for finding in _WARN_OF_FIT)

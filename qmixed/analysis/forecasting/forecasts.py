@@ -41,7 +41,7 @@ def require_joint(fit: Fit, call: str) -> None:
         )
     raise ArgumentError(
         f"{call}() needs the whole law of a response, and method {fit.estimator.method!r} fits "
-        f"{'one quantile' if fit.estimator.front_end != 'nlmm' else 'no calibrated one'}. {remedy}"
+        f"{'one quantile' if fit.estimator.family.takes_tau else 'no calibrated one'}. {remedy}"
     )
 
 
@@ -51,7 +51,7 @@ def _unless_empty_cell(rows: Rows, values: Array) -> Array:
 
 def _law(fit: Fit, given: Evidence) -> Forecast:
     with serial_blas:
-        return Forecast(forecast_scales(fit), given)
+        return Forecast(fit.settings, forecast_scales(fit), given)
 
 
 def forecast(
@@ -87,7 +87,7 @@ def forecast_rows(
 def forecast_in_turn(fit: Fit, rows: Rows, visits: Array, taus: Sequence[float]) -> Array:
     """Forecast each row from its cluster's rows at earlier visits; a first visit gets NaN."""
     quantiles = np.full((len(taus), len(rows)), np.nan)
-    if fit.settings.streaks:
+    if fit.error_model.in_time:
         assert rows.time is not None
         order = np.lexsort([rows.time, visits, rows.codes[-1]])
         same_cluster = np.diff(rows.codes[-1][order]) == 0
@@ -108,7 +108,7 @@ def centile(
     fits: Sequence[Fit], newdata: Frame | None, history: Frame | None, history_only: bool = False
 ) -> pd.DataFrame:
     fit = fits[0]
-    if len(fits) > 1 and fit.estimator.front_end == "lqm" and history is None:
+    if len(fits) > 1 and fit.estimator.family.plain_quantiles and history is None:
         return between_curves(fits, newdata)
     require_joint(fit, "centile")
     encoded, given = gather(fit, newdata, history, history_only, response=True)

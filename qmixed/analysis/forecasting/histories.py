@@ -45,11 +45,15 @@ def forecast_scales(fit: Fit) -> list[Scale]:
 
 def as_evidence(fit: Fit, rows: Rows) -> Rows:
     """Return rows as a forecast takes them; one in an empty cell is marked NaN again later."""
-    time = rows.time / fit.layout[1] if fit.settings.streaks and rows.time is not None else None
+    time = rows.time / fit.layout[1] if fit.error_model.in_time and rows.time is not None else None
     censored = rows.censored
     if censored is None and fit.design.rows.censored is not None:
         censored = np.zeros(len(rows))
-    return replace(rows.less_offset(), X=np.nan_to_num(rows.X), time=time, censored=censored)
+    width = rows.width
+    if width is None and fit.design.rows.width is not None:
+        width = np.zeros(len(rows))
+    X = np.nan_to_num(rows.X)
+    return replace(rows.less_offset(), X=X, time=time, censored=censored, width=width)
 
 
 def _named_factors(design: Design, table: Table) -> list[int]:
@@ -77,13 +81,13 @@ def _read(fit: Fit, data: Frame, argument: str, response: bool, has_history: boo
     table = Table(data, argument, design.data)
     named = _named_factors(design, table)
     is_someone = has_history or len(design.random) - 1 in named
-    needs_time = fit.settings.streaks and is_someone
+    needs_time = fit.error_model.in_time and is_someone
     if needs_time and "time" not in design.row_sources:
         raise ArgumentError(
             "Give the fit's `time` as a column's name, so that new rows can have it."
         )
     encoded = encode(design, table, named, True, response, time=needs_time)
-    if fit.settings.streaks and not is_someone:  # Without earlier rows the time does not matter.
+    if fit.error_model.in_time and not is_someone:  # Without earlier rows the time does not matter.
         encoded = replace(encoded, rows=replace(encoded.rows, time=np.zeros(len(encoded.rows))))
     return Given(encoded, named)
 
@@ -203,8 +207,8 @@ class Known:
         differ = forecast_scales(fit)[0].visits_differ
         if differ is None:
             differ = bool(design.rows_withheld) or visits_differ(fit.problem)
-        self.values_suffice = fit.settings.streaks or differ
-        self.in_time = fit.settings.streaks
+        self.values_suffice = fit.error_model.in_time or differ
+        self.in_time = fit.error_model.in_time
         concerned = np.arange(len(design.rows))
         if len(design.random) == 1:
             concerned = np.flatnonzero(np.isin(design.rows.codes[0], new.codes[0]))

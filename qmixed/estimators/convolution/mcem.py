@@ -6,17 +6,17 @@ them the model is normal, and the M-step climbs the normal likelihood averaged o
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.convolution.normal import NormalMixture
-from qmixed.estimators.likelihood.bfgs import Ascent, Climber
+from qmixed.estimators.likelihood.bfgs import Climber
 from qmixed.estimators.likelihood.curvature import difference_information, score_information
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.integrator import Integral, Warm
 from qmixed.estimators.likelihood.maximum import smooth_maximum
-from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.objective import Function, Objective
 from qmixed.estimators.problem import Estimate, Problem, Settings
 from qmixed.estimators.stochastic.runs import run_mcem
 from qmixed.randomness import stream
@@ -57,60 +57,56 @@ def draw_mixing(random: np.random.Generator, squares: Array, dimension: Array | 
     return out
 
 
+@dataclass(frozen=True, eq=False)
 class _Imputed:
-    """The normal likelihood averaged over chains of mixing variables, which it also draws."""
+    """The normal likelihood, averaged over chains of mixing variables."""
 
-    def __init__(self, problem: Problem, settings: Settings, random: np.random.Generator) -> None:
-        self.problem = problem
-        self.settings = settings
-        self.random = random
-        self.effect_w = np.ones((1, problem.n_clusters))
-        self.error_w = np.ones((1, problem.n_rows))
-        self.resize(1)
+    problem: Problem
+    effect_w: Array  # (chains, M)
+    error_w: Array  # (chains, n)
 
-    def resize(self, draws: int) -> None:
+    def resized(self, draws: int) -> _Imputed:
         chains = np.arange(draws) % len(self.effect_w)
-        self.effect_w = self.effect_w[chains]
-        self.error_w = self.error_w[chains]
-        self.sizes = np.tile(self.problem.sizes, draws)
-        self.normal = NormalMixture(np.r_[0, np.cumsum(self.sizes)], False, False)
+        return _Imputed(self.problem, self.effect_w[chains], self.error_w[chains])
 
-    def integrate(self, r: Array, A: Array, tolerance: float = 0.0) -> Integral:
-        self.r = r
-        self.A = A
+    def integrate(self, r: Array, A: Array, tolerance: float = 0.0, warm: Warm = None) -> Integral:
+        sizes = self.problem.sizes
+        normal = NormalMixture(
+            np.r_[0, np.cumsum(np.tile(sizes, len(self.effect_w)))], False, False
+        )
         r_factor = self.error_w**-0.5
-        A_factor = r_factor * np.repeat(np.sqrt(self.effect_w), self.problem.sizes, axis=1)
-        loglike, d_r, d_A = self.normal.integrate(
+        A_factor = r_factor * np.repeat(np.sqrt(self.effect_w), sizes, axis=1)
+        each = normal.integrate(
             (r * r_factor).ravel(), (A[:, None] * A_factor).reshape(len(A), r_factor.size)
         )
         return Integral(
-            loglike.reshape(self.effect_w.shape).mean(axis=0),
-            np.mean(d_r.reshape(r_factor.shape) * r_factor, axis=0),
-            np.mean(d_A.reshape(len(A), *r_factor.shape) * A_factor, axis=1),
+            each.loglike.reshape(self.effect_w.shape).mean(axis=0),
+            np.mean(each.d_residual.reshape(r_factor.shape) * r_factor, axis=0),
+            np.mean(each.d_loading.reshape(len(A), *r_factor.shape) * A_factor, axis=1),
+            each.posterior,
         )
 
-    def posterior(self) -> list[tuple[Array, Array]]:
-        return self.normal.posterior()
-
-    def sweep(self) -> None:
-        """Draw the effects given W, then W given the effects, at the last point."""
-        self.integrate(self.r, self.A)
-        mean, cov = self.posterior()[0]
-        noise = self.random.standard_normal(mean.shape)
-        v = mean + np.einsum(
-            "ikm,im->ik", np.linalg.cholesky(cov + 1e-14 * np.eye(len(self.A))), noise
-        )
-        v = v.reshape(*self.effect_w.shape, len(self.A)) * np.sqrt(self.effect_w)[..., None]
+    def swept(
+        self, random: np.random.Generator, settings: Settings, r: Array, A: Array
+    ) -> _Imputed:
+        """Draw the effects given W, and then W given the effects."""
+        ((mean, cov),) = self.integrate(r, A).posterior()
+        noise = random.standard_normal(mean.shape)
+        v = mean + np.einsum("ikm,im->ik", np.linalg.cholesky(cov + 1e-14 * np.eye(len(A))), noise)
+        v = v.reshape(*self.effect_w.shape, len(A)) * np.sqrt(self.effect_w)[..., None]
         sizes = self.problem.sizes
-        if self.settings.effects == "laplace":
-            self.effect_w = draw_mixing(self.random, np.sum(v * v, axis=2), len(self.A))
-        if self.settings.errors == "laplace":
-            squares = (self.r - np.einsum("djk,kj->dj", np.repeat(v, sizes, axis=1), self.A)) ** 2
-            if self.settings.correlation is None:
-                self.error_w = draw_mixing(self.random, squares, 1)
+        effect_w = self.effect_w
+        error_w = self.error_w
+        if settings.effects == "laplace":
+            effect_w = draw_mixing(random, np.sum(v * v, axis=2), len(A))
+        if settings.errors == "laplace":
+            squares = (r - np.einsum("djk,kj->dj", np.repeat(v, sizes, axis=1), A)) ** 2
+            if settings.correlation is None:
+                error_w = draw_mixing(random, squares, 1)
             else:
-                shared = draw_mixing(self.random, self.problem.cluster_sums(squares), sizes)
-                self.error_w = np.repeat(shared, sizes, axis=1)
+                shared = draw_mixing(random, self.problem.cluster_sums(squares), sizes)
+                error_w = np.repeat(shared, sizes, axis=1)
+        return _Imputed(self.problem, effect_w, error_w)
 
 
 def fit_convolution_mcem(problem: Problem, settings: Settings) -> Estimate:
@@ -118,31 +114,37 @@ def fit_convolution_mcem(problem: Problem, settings: Settings) -> Estimate:
     normal = replace(settings, effects="normal", errors="normal")
     start = settings.start.over(smooth_maximum(problem, normal).parameters)
     random = stream(settings.seed, "mcem")
-    chains = []
+    objective = Objective(problem, settings)
+    chains = [
+        _Imputed(part, np.ones((1, part.n_clusters)), np.ones((1, part.n_rows)))
+        for part in (chunk.block.problem for chunk in objective.chunks)
+    ]
 
-    def make(part: Problem, settings: Settings) -> _Imputed:
-        chains.append(_Imputed(part, settings, random))
-        return chains[-1]
+    def complete() -> Function:
+        """Return the likelihood given the present draws."""
+        pairs = zip(objective.chunks, chains, strict=True)
+        chunks = [replace(chunk, integrator=chain) for chunk, chain in pairs]
+        return Objective(problem, settings, chunks=chunks).at
 
-    complete = Objective(problem, replace(settings, n_jobs=1), make)
-    theta = complete.theta(start)
+    theta = objective.theta(start)
     # EM cannot leave a zero variance, where the normal fit may have ended.
-    effects = theta[complete.units.random]
+    effects = theta[objective.units.random]
     effects[np.abs(effects) < 0.01] = 0.05
-    complete(theta)
-    inverse = np.linalg.inv(difference_information(complete, theta, score_information(complete)))
-    climber = Climber(complete, problem.n_rows, lambda theta: False)
+    guess = score_information(complete()(theta, 0.0))
+    inverse = np.linalg.inv(difference_information(complete(), theta, guess))
 
     def update(theta: Array, draws: int) -> Array:
         nonlocal inverse
-        for chain in chains:
-            chain.resize(draws)
+        for k, chunk in enumerate(objective.chunks):
+            r, A = chunk.independent_rows(theta)
+            chains[k] = chains[k].resized(draws)
             for _ in range(SWEEPS):
-                chain.sweep()
-        state = Ascent(theta, *complete(theta), inverse)
-        climber.climb(state, 1e-3, 20)
-        inverse = state.inverse
-        return state.theta
+                chains[k] = chains[k].swept(random, settings, r, A)
+        function = complete()
+        climber = Climber(function, function(theta, 0.0), inverse, problem.n_rows)
+        climber.climb(1e-3, 20)
+        inverse = climber.inverse
+        return climber.at.theta.copy()
 
     with np.errstate(over="ignore"):
-        return run_mcem(Objective(problem, settings), theta, update)
+        return run_mcem(objective, theta, update)

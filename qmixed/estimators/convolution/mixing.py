@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import repeat
 
 import numpy as np
 from scipy.special import expit
 
 from qmixed.arrays import Array
-from qmixed.estimators.likelihood.integrator import Integral, Integrator
+from qmixed.estimators.likelihood.integrator import Effects, Integral, Integrator, Warm
 
 
 def mixing_rule(dimension: int = 1, reach: float = 12.0) -> tuple[Array, Array]:
@@ -34,30 +36,32 @@ def normalise(log_terms: Array) -> tuple[Array, Array]:
 class LaplaceEffects:
     """Turns an integrator for normal effects into one for multivariate Laplace effects."""
 
-    def __init__(self, make: Callable[[], Integrator], sizes: Array, reach: float) -> None:
+    def __init__(self, inner: Integrator, sizes: Array, reach: float) -> None:
         nodes, self.log_weights = mixing_rule(reach=reach)
         self.roots = np.sqrt(nodes)
         self.sizes = sizes
-        self.inner = [make() for _ in nodes]
+        self.inner = inner
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
+    def integrate(self, r: Array, A: Array, tolerance: float, warm: Warm = None) -> Integral:
         parts = [
-            inner.integrate(r, root * A, tolerance)
-            for inner, root in zip(self.inner, self.roots, strict=True)
+            self.inner.integrate(r, root * A, tolerance, start)
+            for root, start in zip(self.roots, warm or repeat(None), strict=False)
         ]
-        loglikes, d_r, d_A = (np.array(values) for values in zip(*parts, strict=True))
-        loglike, self.shares = normalise(loglikes + self.log_weights[:, None])
-        by_row = np.repeat(self.shares, self.sizes, axis=1)
+        loglikes, d_r, d_A, posteriors, warm = zip(*parts, strict=True)
+        loglike, shares = normalise(np.array(loglikes) + self.log_weights[:, None])
+        by_row = np.repeat(shares, self.sizes, axis=1)
         return Integral(
             loglike,
             np.einsum("wj,wj->j", by_row, d_r),
             np.einsum("w,wj,wkj->kj", self.roots, by_row, d_A),
+            partial(self._posterior, posteriors, shares),
+            warm,
         )
 
-    def posterior(self) -> list[tuple[Array, Array]]:
-        parts = [inner.posterior()[0] for inner in self.inner]
+    def _posterior(self, by_node: Sequence[Callable[[], Effects]], shares: Array) -> Effects:
+        parts = [posterior()[0] for posterior in by_node]
         means, covs = (np.array(values) for values in zip(*parts, strict=True))
-        mean = np.einsum("w,wi,wik->ik", self.roots, self.shares, means)
+        mean = np.einsum("w,wi,wik->ik", self.roots, shares, means)
         squares = covs + means[..., None] * means[..., None, :]
-        square = np.einsum("w,wi,wikm->ikm", self.roots**2, self.shares, squares)
+        square = np.einsum("w,wi,wikm->ikm", self.roots**2, shares, squares)
         return [(mean, square - mean[..., None] * mean[:, None])]

@@ -6,7 +6,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.convolution.mixing import mixing_rule, normalise
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.integrator import Effects, Integral, Warm
 
 # Clusters times nodes held at once.
 BATCH = 200_000
@@ -46,7 +46,7 @@ class NormalMixture:
             out += [weighted.sum(axis=0), square + variance[..., None] * np.eye(b.shape[1])]
         return out
 
-    def integrate(self, r: Array, A: Array, tolerance: float = 0.0) -> Integral:
+    def integrate(self, r: Array, A: Array, tolerance: float = 0.0, warm: Warm = None) -> Integral:
         gram = np.add.reduceat(A[:, None] * A, self.firsts, axis=-1).T
         values, vectors = np.linalg.eigh(gram)
         b = np.einsum("ikm,ki->im", vectors, np.add.reduceat(A * r, self.firsts, axis=-1))
@@ -59,13 +59,13 @@ class NormalMixture:
         loglike, precision, first, second, mean, square = map(
             np.concatenate, zip(*batches, strict=True)
         )
-        self.moments = vectors, mean, square
         first = np.repeat(np.einsum("ikm,im->ki", vectors, first), self.sizes, axis=1)
         second = np.repeat((vectors @ second @ vectors.mT).T, self.sizes, axis=2)
         d_r = np.einsum("kj,kj->j", A, first) - r * np.repeat(precision, self.sizes)
-        return Integral(loglike, d_r, r * first - np.einsum("kmj,mj->kj", second, A))
+        d_A = r * first - np.einsum("kmj,mj->kj", second, A)
 
-    def posterior(self) -> list[tuple[Array, Array]]:
-        vectors, mean, square = self.moments
-        cov = vectors @ (square - mean[..., None] * mean[:, None]) @ vectors.mT
-        return [(np.einsum("ikm,im->ik", vectors, mean), cov)]
+        def posterior() -> Effects:
+            cov = vectors @ (square - mean[..., None] * mean[:, None]) @ vectors.mT
+            return [(np.einsum("ikm,im->ik", vectors, mean), cov)]
+
+        return Integral(loglike, d_r, d_A, posterior)

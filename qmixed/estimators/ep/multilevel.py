@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import al_variance
-from qmixed.estimators.ep.censored_sites import censored_evidence, match_censored
-from qmixed.estimators.ep.single import moment_sites
+from qmixed.estimators.ep.bounded_sites import bounded_evidence, match_bounded
+from qmixed.estimators.ep.records import SiteLaw, Sites, moment_sites
 from qmixed.estimators.ep.sites import match_moments, site_evidence
-from qmixed.estimators.gaussian import Solver, make_solver, row_means
+from qmixed.estimators.gaussian import Solution, Solver, make_solver, row_means
 from qmixed.estimators.kernels.jit import kernel, summing_kernel
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.integrator import Integral, Warm
 from qmixed.estimators.problem import Problem
 from qmixed.parallel import map_threads, thread_count
 
@@ -56,23 +56,25 @@ def _in_pieces(function: Callable[[slice], Result], rows: int, threads: int) -> 
     return map_threads(function, pieces, threads if len(pieces) > 1 else 1)
 
 
+class Settled(NamedTuple):
+    sites: Sites
+    solution: Solution
+    mismatch: float
+
+
 def settle(
     solver: Solver,
     r: Array,
     A: Array,
-    T: Array,
-    eta: Array,
-    tau: float,
-    noise: float,
+    start: tuple[Array, Array],
+    law: SiteLaw,
     tolerance: float,
     observed: int | None = None,
     threads: int = 1,
-    side: Array | None = None,
-) -> tuple[Array, Array, float]:
-    """Refine the sites of the first ``observed`` rows, by default all, in place.
-
-    Return the errors' posterior means and variances, and the last mismatch.
-    """
+    span: Array | None = None,
+) -> Settled:
+    """Refine the T and η of the first ``observed`` rows, by default all."""
+    T, eta = (values.copy() for values in start)
     new_T, new_eta = np.empty((2, len(r)))
     b = T * r + eta
     rows = len(r[:observed])
@@ -82,13 +84,15 @@ def settle(
 
     def propose(piece: slice) -> float:
         given = r[piece] - fitted[piece], w[piece], T[piece], eta[piece]
-        match_moments(*given, tau, noise, new_T[piece], new_eta[piece])
-        if side is not None:
-            match_censored(*given, side[piece], tau, noise, new_T[piece], new_eta[piece])
+        match_moments(*given, *law, new_T[piece], new_eta[piece])
+        if span is not None:
+            match_bounded(*given, span[piece], *law, new_T[piece], new_eta[piece])
         return _mismatch(*given, new_T[piece], new_eta[piece])
 
+    solution = None
     for sweep in range(MAX_SWEEPS + 1):
-        fitted, w = solver.solve(A, T, b)
+        solution = solver.solve(A, T, b, recycled=solution)
+        fitted, w = solution.project(A)
         if not mismatch > settled or sweep == MAX_SWEEPS or rows == 0:
             break
         before = mismatch
@@ -98,95 +102,72 @@ def settle(
         _relax(r[:rows], T, eta, new_T, new_eta, damping if mismatch > settled else 1.0, b)
         # Sites that share an effect can overshoot together.
         damping = max(0.6 * damping, 0.05) if mismatch > before else min(1.1 * damping, DAMPING)
-    return r - fitted, w, mismatch
+    assert solution is not None
+    return Settled(Sites(T, eta, (r - fitted, w), slice(None)), solution, mismatch)
 
 
 class MultilevelEP:
-    def __init__(self, problem: Problem, tau: float, n_jobs: int | None = 1) -> None:
+    def __init__(self, problem: Problem, law: SiteLaw, n_jobs: int | None = 1) -> None:
         # Nested clusters are shared among threads already; crossed ones make a single chunk.
         self.threads = thread_count(n_jobs) if problem.crossed and problem.n_rows > PIECE else 1
         self.problem = problem
-        self.tau = tau
-        self.noise = 0.0
-        censored = problem.censored
-        self.side = None if censored is None else censored.astype(float)
+        self.law = law
         self.codes = [factor.codes for factor in problem.factors]
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
-        (self.T, self.eta) = moment_sites(np.full(problem.n_rows, tau))
-        self.fresh = True
 
-    def _settle(
-        self, r: Array, A: Array, noise: float, tolerance: float
-    ) -> tuple[Array, Array, float]:
-        return settle(
-            self.solver,
-            r,
-            A,
-            self.T,
-            self.eta,
-            self.tau,
-            noise,
-            tolerance,
-            threads=self.threads,
-            side=self.side,
-        )
-
-    def _approach(self, r: Array, A: Array) -> None:
+    def _approach(
+        self, r: Array, A: Array, law: SiteLaw, span: Array | None
+    ) -> tuple[Array, Array]:
         """Begin with blurred errors, and sharpen them down to the effects' own uncertainty.
 
         In large levels only the few rows at the fit have a site, and a first step would overshoot.
         """
-        self.fresh = False
-        blur = al_variance(self.tau) / 4
-        least = np.mean(self.solver.solve(A, self.T, self.eta)[1])
+        T, eta = moment_sites(np.full(len(r), law.tau))
+        blur = al_variance(law.tau) / 4
+        least = np.mean(self.solver.solve(A, T, eta).project(A)[1])
+        one_sweep = 1e3
         while blur > 4 * least + 1e-6:
-            self._settle(r, A, self.noise + blur, 1e3)  # so loose that it is one sweep
+            blurred = SiteLaw(law.tau, law.noise + blur)
+            given = self.solver, r, A, (T, eta), blurred, one_sweep
+            T, eta, _, _ = settle(*given, threads=self.threads, span=span).sites
             blur /= 4
+        return T, eta
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
-        T = self.T
-        eta = self.eta
-        if self.fresh:
-            self._approach(r, A)
-        d, w, mismatch = self._settle(r, A, self.noise, tolerance)
+    def integrate(self, r: Array, A: Array, tolerance: float, warm: Warm = None) -> Integral:
+        return self.propagate(r, A, self.law, tolerance, warm)
+
+    def propagate(
+        self,
+        r: Array,
+        A: Array,
+        law: SiteLaw,
+        tolerance: float,
+        warm: Sites | None = None,
+        span: Array | None = None,
+        with_moments: bool = True,
+    ) -> Integral:
+        """Do as `SingleFactorEP.propagate`. The moments come at no cost here."""
+        start = self._approach(r, A, law, span) if warm is None else (warm.T, warm.eta)
+        sites, solution, mismatch = settle(
+            self.solver, r, A, start, law, tolerance, threads=self.threads, span=span
+        )
+        T, eta, (d, w), _ = sites
         evidence, d_r = np.empty((2, len(r)))
-        self.moments = (d, w)
-        means = row_means(self.solver, self.codes)
-        d_A = self.solver.spread(A)
+        means = row_means(solution, self.codes)
+        d_A = solution.spread(A)
 
         def weigh(piece: slice) -> None:
             d_r[piece] = -(T[piece] * d[piece] + eta[piece])
             d_A[:, piece] = -d_r[piece] * means[:, piece] - T[piece] * d_A[:, piece]
-            site_evidence(
-                d[piece],
-                w[piece].copy(),
-                T[piece],
-                eta[piece],
-                self.tau,
-                self.noise,
-                evidence[piece],
-            )
-            if self.side is not None:
-                given = d[piece], w[piece], T[piece], eta[piece], self.side[piece]
-                censored_evidence(*given, self.tau, self.noise, evidence[piece])
+            site_evidence(d[piece], w[piece].copy(), T[piece], eta[piece], *law, evidence[piece])
+            if span is not None:
+                given = d[piece], w[piece], T[piece], eta[piece], span[piece]
+                bounded_evidence(*given, *law, evidence[piece])
 
         _in_pieces(weigh, len(r), self.threads)
-        loglike = self.problem.cluster_sums(evidence) + self.problem.sizes * np.log(
-            self.tau * (1 - self.tau)
-        )
-        loglike += self.solver.log_normaliser()
+        loglike = self.problem.cluster_sums(evidence) + solution.log_normaliser()
+        loglike += self.problem.sizes * np.log(law.tau * (1 - law.tau))
         if mismatch > max(tolerance**2, UNSETTLED):
             loglike[0] = np.nan  # away from a fixed point the value means nothing
-        if not np.isfinite(loglike).all():
-            (self.T, self.eta) = moment_sites(np.full(len(r), self.tau))
-            self.fresh = True
-        return Integral(loglike, d_r, d_A)
-
-    def row_precisions(self) -> Array:
-        return self.T
-
-    def row_moments(self) -> Array:
-        return np.array([*self.moments, self.T])
-
-    def posterior(self) -> list[tuple[Array, Array]]:
-        return self.solver.posterior()
+        # A crossed solution is too large to outlive its evaluation.
+        return Integral(loglike, d_r, d_A, solution.posterior().copy, sites)

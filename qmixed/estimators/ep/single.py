@@ -7,19 +7,13 @@ import math
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.check_loss import al_mean, al_variance
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.ep.records import SiteLaw, Sites, moment_sites
+from qmixed.estimators.likelihood.integrator import Effects, Integral, Warm
 from qmixed.estimators.likelihood.laplace_prior import PriorRows
 
 LANES = 512
 # Laplace effects need a flat normal prior; this precision keeps their cavities proper.
 NEARLY_FLAT = 1e-6
-
-
-def moment_sites(tau: Array) -> tuple[Array, Array]:
-    """Return the first sites: the normal law with the error's mean and variance."""
-    T = 1 / al_variance(tau)
-    return T, -T * al_mean(tau)
 
 
 def _lane_layout(starts: Array) -> tuple[Array, Array, list[Array]]:
@@ -42,85 +36,89 @@ def _lane_layout(starts: Array) -> tuple[Array, Array, list[Array]]:
 
 
 class SingleFactorEP:
-    """Visits the rows of each cluster in turn, and keeps the sites between calls."""
+    """Visits the rows of each cluster in turn."""
 
-    def __init__(
-        self, starts: Array, q: int, tau: float, robust: bool, censored: Array | None = None
-    ) -> None:
+    def __init__(self, starts: Array, q: int, law: SiteLaw, robust: bool = False) -> None:
         from qmixed.estimators.ep import single_kernel
 
         self.kernel = single_kernel
-        self.tau = tau
-        self.noise = 0.0
+        self.law = law
         self.sizes = starts[1:] - starts[:-1]
         self.constant = 0.0
-        self.keeps_moments = False
-        self.prior = PriorRows(starts, q, tau) if robust else None
+        self.prior = PriorRows(starts, q, law.tau) if robust else None
         clusters, self.rows, self.steps = _lane_layout(self.prior.starts if self.prior else starts)
         self.lane = clusters.argsort()
-        self.side = None if censored is None else censored[self.rows].astype(float)
         self.slot = np.empty_like(self.rows)
         self.slot[self.rows] = np.arange(len(self.rows))
         if self.prior:
             self.constant += self.prior.log_constant + q * np.log(2 * np.pi) / 2
             self.slot = self.slot[self.prior.data]
-        width = min(LANES, len(clusters))
-        self.mu = np.empty((len(self.steps), q, width))
-        self.S = np.empty((len(self.steps), q, q, width))
-        self.work = np.empty((single_kernel.SA + q, width))
-        self._reset()
+        self.width = min(LANES, len(clusters))
 
-    def _reset(self) -> None:
-        tau = self.prior.tau[self.rows] if self.prior else np.full(len(self.rows), self.tau)
-        self.T, self.eta = moment_sites(tau)
+    def _start(self, law: SiteLaw, warm: Sites | None) -> tuple[Array, Array]:
+        if warm is not None:
+            return warm.T.copy(), warm.eta.copy()
+        tau = self.prior.tau[self.rows] if self.prior else np.full(len(self.rows), law.tau)
+        return moment_sites(tau)
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
+    def integrate(self, r: Array, A: Array, tolerance: float, warm: Warm = None) -> Integral:
+        return self.propagate(r, A, self.law, tolerance, warm)
+
+    def propagate(
+        self,
+        r: Array,
+        A: Array,
+        law: SiteLaw,
+        tolerance: float,
+        warm: Sites | None = None,
+        span: Array | None = None,
+        with_moments: bool = False,
+    ) -> Integral:
+        """Integrate under any law. ``span`` gives the rows' bounds; see `bounded_sites.py`."""
         if self.prior:
             r, A = self.prior.insert(r, A)
         r = r.take(self.rows)
         A = A.take(self.rows, axis=1)
-        prior_rows, precision = (len(A), NEARLY_FLAT) if self.prior else (0, 1.0)
-        loglike = np.empty((len(self.steps), self.mu.shape[2]))
+        span = None if span is None else span.take(self.rows)
+        q = len(A)
+        prior_rows, precision = (q, NEARLY_FLAT) if self.prior else (0, 1.0)
+        T, eta = self._start(law, warm)
+        mu = np.empty((len(self.steps), q, self.width))
+        S = np.empty((len(self.steps), q, q, self.width))
+        work = np.empty((self.kernel.SA + q, self.width))
+        loglike = np.empty((len(self.steps), self.width))
         d_r = np.empty(r.shape)
         d_A = np.empty(A.shape)
-        self.moments = np.empty((3 if self.keeps_moments else 0, len(r)))
+        moments = np.empty((2 if with_moments else 0, len(r)))
         for b, steps in enumerate(self.steps):
             self.kernel.propagate(
                 r,
                 A,
-                self.T,
-                self.eta,
+                T,
+                eta,
                 steps,
-                self.tau,
-                self.noise,
+                law.tau,
+                law.noise,
                 prior_rows,
                 precision,
                 tolerance,
-                self.mu[b],
-                self.S[b],
-                self.work,
+                mu[b],
+                S[b],
+                work,
                 loglike[b],
                 d_r,
                 d_A,
-                self.moments,
-                self.side,
+                moments,
+                span,
             )
         loglike = loglike.take(self.lane)
-        loglike += self.sizes * math.log(self.tau * (1 - self.tau))
+        loglike += self.sizes * math.log(law.tau * (1 - law.tau))
         if self.prior:
             loglike += self.constant
-        if not math.isfinite(loglike.dot(loglike)):
-            self._reset()
-        return Integral(loglike, d_r.take(self.slot), d_A.take(self.slot, axis=1))
 
-    def row_precisions(self) -> Array:
-        return self.T.take(self.slot)
+        def posterior() -> Effects:
+            mean = np.moveaxis(mu, -1, 1).reshape(-1, q)
+            return [(mean[self.lane], np.moveaxis(S, -1, 1).reshape(-1, q, q)[self.lane])]
 
-    def row_moments(self) -> Array:
-        """Return the errors' posterior means and variances, and the sites' T, if they are kept."""
-        return self.moments.take(self.slot, axis=1)
-
-    def posterior(self) -> list[tuple[Array, Array]]:
-        q = self.mu.shape[1]
-        mean = np.moveaxis(self.mu, -1, 1).reshape(-1, q)
-        return [(mean[self.lane], np.moveaxis(self.S, -1, 1).reshape(-1, q, q)[self.lane])]
+        sites = Sites(T, eta, moments, self.slot)
+        return Integral(loglike, d_r.take(self.slot), d_A.take(self.slot, axis=1), posterior, sites)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from qmixed.arrays import Array
-from qmixed.estimators.ep.censored_sites import censored_evidence, match_censored
+from qmixed.estimators.ep.bounded_sites import bounded_evidence, match_bounded
 from qmixed.estimators.ep.sites import match_moments, site_evidence
 from qmixed.estimators.kernels.jit import helper, kernel, onward, pruned, stay_out_of_line
 
@@ -162,15 +162,15 @@ def _match_bounds(
     T: Array,
     eta: Array,
     lo: int,
-    side: Array | None,
+    span: Array | None,
     tau: float,
     noise: float,
     work: Array,
 ) -> None:
-    """Replace the new sites of one step's censored rows."""
-    if side is not None:
-        match_censored(
-            error, work[VARIANCE], T, eta, onward(side, lo), tau, noise, work[NEW_T], work[NEW_ETA]
+    """Replace the new sites of one step's bounded rows."""
+    if span is not None:
+        match_bounded(
+            error, work[VARIANCE], T, eta, onward(span, lo), tau, noise, work[NEW_T], work[NEW_ETA]
         )
 
 
@@ -180,31 +180,28 @@ def _step_evidence(
     T: Array,
     eta: Array,
     lo: int,
-    side: Array | None,
+    span: Array | None,
     tau: float,
     noise: float,
     work: Array,
 ) -> None:
     """Put one step's terms of the log-likelihood in the workspace's GAIN row."""
     stay_out_of_line()
-    if side is not None:  # first, since the other rows' terms overwrite the variances
-        censored_evidence(error, work[VARIANCE], T, eta, onward(side, lo), tau, noise, work[PULL])
+    if span is not None:  # first, since the other rows' terms overwrite the variances
+        bounded_evidence(error, work[VARIANCE], T, eta, onward(span, lo), tau, noise, work[PULL])
     site_evidence(error, work[VARIANCE], T, eta, tau, noise, work[GAIN])
-    if side is not None:
+    if span is not None:
         for i in range(len(error)):
-            if side[lo + i] != 0:
+            if span[lo + i] != 0:
                 work[GAIN, i] = work[PULL, i]
 
 
 @helper
-def _keep_moments(
-    error: Array, variance: Array, T: Array, lo: int, lanes: int, moments: Array
-) -> None:
-    """Copy one step's error means, variances and T, unless ``moments`` is empty."""
+def _keep_moments(error: Array, variance: Array, lo: int, lanes: int, moments: Array) -> None:
+    """Copy one step's error means and variances, unless ``moments`` is empty."""
     for i in range(lanes if len(moments) else 0):
         moments[0, lo + i] = error[i]
         moments[1, lo + i] = variance[i]
-        moments[2, lo + i] = T[i]
 
 
 @kernel
@@ -226,14 +223,14 @@ def propagate(
     d_r: Array,
     d_A: Array,
     moments: Array,
-    side: Array | None,
+    span: Array | None,
 ) -> None:
     """Find EP's fixed point for one block, and log ∫ Π exp{−ρ(r − a'v)} φ(v) dv with its gradient.
 
     ``steps`` holds the first slot of each step. ``prior`` is the precision of the effects' normal
     prior. A sweep's change is the posterior's squared movement, in its own standard deviations.
-    Unless it is empty, ``moments`` takes each error's mean and variance, and its site's T.
-    ``side`` marks censored rows; where it is None, their code is not even compiled.
+    Unless it is empty, ``moments`` takes each error's mean and variance.
+    ``span`` gives the rows' bounds; where it is None, their code is not even compiled.
     """
     # Each slice that is written out adds to the time of compiling, so they are named once.
     q = len(A)
@@ -268,7 +265,7 @@ def propagate(
                 work[NEW_T],
                 work[NEW_ETA],
             )
-            _match_bounds(error[:lanes], step_T, step_eta, lo, side, tau, noise, work)
+            _match_bounds(error[:lanes], step_T, step_eta, lo, span, tau, noise, work)
             _absorb(step_T, step_eta, lanes, damping, mu, S, work)
         sweeps += 1
         moved = 0.0
@@ -285,13 +282,13 @@ def propagate(
         step_eta = onward(eta, lo)
         score = onward(d_r, lo)
         _project(r, A, lo, lanes, mu, S, work)
-        _keep_moments(error, variance, step_T, lo, lanes, moments)
+        _keep_moments(error, variance, lo, lanes, moments)
         _step_evidence(
             error[:lanes],
             step_T,
             step_eta,
             lo,
-            side,
+            span,
             0.5 if j < prior_rows else tau,
             0.0 if j < prior_rows else noise,
             work,

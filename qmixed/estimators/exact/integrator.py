@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.integrator import Effects, Integral, Warm
 from qmixed.estimators.likelihood.laplace_prior import PriorRows
 
 # Above this many rows NumPy's sort beats the kernel's insertion sort.
@@ -26,29 +26,35 @@ class ExactIntegrator:
         self.starts = self.prior.starts if self.prior else starts.copy()
         n = self.starts[-1]
         self.tau = self.prior.tau if self.prior else np.full(n, tau)
-        self.order = np.arange(n)
         large = np.flatnonzero(self.starts[1:] - self.starts[:-1] > LARGE_CLUSTER)
         self.large = [(self.starts[i], self.starts[i + 1]) for i in large]
 
-    def integrate(self, r: Array, A: Array, tolerance: float = 0.0) -> Integral:
+    def integrate(self, r: Array, A: Array, tolerance: float = 0.0, warm: Warm = None) -> Integral:
         if self.prior:
             r, A = self.prior.insert(r, A)
+        return self.with_prior_rows(r, A, self.tau, self.constant, warm)
+
+    def with_prior_rows(
+        self, r: Array, A: Array, tau: Array, constant: Array, warm: Array | None
+    ) -> Integral:
+        """``warm`` is an order of the knots that is nearly right, which shortens their sorting."""
+        n = len(r)
+        order = np.arange(n) if warm is None else warm.copy()
         if self.large:
             with np.errstate(all="ignore"):
                 knots = r / A[0]
             for lo, hi in self.large:
-                self.order[lo:hi] = lo + np.argsort(knots[lo:hi])
-        n = len(r)
-        self.moments = np.empty((3, len(self.constant)))
+                order[lo:hi] = lo + np.argsort(knots[lo:hi])
+        moments = np.empty((3, len(constant)))
         d_r = np.empty(n)
         d_A = np.empty((1, n))
-        work = np.empty((8, n))
-        self.kernel(r, A[0], self.tau, self.starts, self.order, work, self.moments, d_r, d_A[0])
+        self.kernel(r, A[0], tau, self.starts, order, np.empty((8, n)), moments, d_r, d_A[0])
         if self.prior:
             d_r = d_r[self.prior.data]
             d_A = d_A[:, self.prior.data]
-        return Integral(self.moments[0] + self.constant, d_r, d_A)
 
-    def posterior(self) -> list[tuple[Array, Array]]:
-        _, mean, square = self.moments
-        return [(mean[:, None], np.maximum(square - mean**2, 0)[:, None, None])]
+        def posterior() -> Effects:
+            _, mean, square = moments
+            return [(mean[:, None], np.maximum(square - mean**2, 0)[:, None, None])]
+
+        return Integral(moments[0] + constant, d_r, d_A, posterior, order)

@@ -7,7 +7,7 @@ I + A'TA. EP, the best linear predictor and the crossed standard errors all need
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,12 +16,14 @@ from qmixed.codes import is_nested
 from qmixed.estimators.gaussian.single import SingleSolver
 
 
-class Solver(Protocol):
-    def solve(self, A: Array, T: Array, b: Array) -> tuple[Array, Array]:
-        """Return the posterior mean and variance of each row's f."""
+class Solution(Protocol):
+    """The posterior for one A, T and b."""
 
-    def again(self, A: Array, T: Array, b: Array) -> Array:
-        """Return the means for another ``b``; A and T must be those of the last solve."""
+    def project(self, A: Array) -> tuple[Array, Array]:
+        """Return the mean and variance of each row's a'v, for any loadings (q, n)."""
+
+    def again(self, A: Array, T: Array, b: Array) -> Solution:
+        """Return the posterior for the same A and T, and another ``b``."""
 
     def spread(self, A: Array) -> Array:
         """Return S·a for each row on the row's own effects, shape (q, n)."""
@@ -31,6 +33,11 @@ class Solver(Protocol):
 
     def log_normaliser(self) -> Array:
         """Return ½ log|S| − ½ μ'μ for each independent cluster."""
+
+
+class Solver(Protocol):
+    def solve(self, A: Array, T: Array, b: Array, recycled: Any = None) -> Solution:
+        """``recycled`` is an earlier solution that nobody needs, whose memory may be reused."""
 
 
 def make_solver(codes: Sequence[Array], sizes: Sequence[int]) -> Solver:
@@ -46,7 +53,7 @@ def make_solver(codes: Sequence[Array], sizes: Sequence[int]) -> Solver:
     return CrossedSolver(codes, sizes)
 
 
-def row_means(solver: Solver, codes: Sequence[Array]) -> Array:
+def row_means(solution: Solution, codes: Sequence[Array]) -> Array:
     """Return the posterior means of each row's own effects, shape (q, n)."""
-    pairs = zip(solver.posterior(), codes, strict=True)
+    pairs = zip(solution.posterior(), codes, strict=True)
     return np.concatenate([mean.T.take(levels, axis=1) for (mean, _), levels in pairs])

@@ -145,14 +145,14 @@ def project(
     mean: Array,
     variance: Array,
 ) -> None:
-    """Add each row's a'μ and, unless ``variance`` is empty, a'Sa."""
+    """Add each row's a'μ and a'Sa."""
     pair = 0
     for k in range(len(A)):
         for run in range(len(runs) - 1):
             known = mu[columns[k, run]]
             for j in range(runs[run], runs[run + 1]):
                 mean[j] += known * A[k, j]
-        for m in range(k + 1 if len(variance) else 0):
+        for m in range(k + 1):
             for run in range(len(runs) - 1):
                 known = (1.0 if m == k else 2.0) * S[slots[pair, run]]
                 for j in range(runs[run], runs[run + 1]):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -107,34 +108,33 @@ def _project(A: Array, leaf: Array, nodes: Array, mean: Array, variance: Array) 
             variance[j] += 2 * half * A[k, j]
 
 
-class NestedSolver:
-    def __init__(self, codes: Sequence[Array], sizes: Sequence[int]) -> None:
-        links = list(map(by_level, codes[1:], codes))
-        self.leaf = np.array(codes[-1], dtype=np.int64)
-        counts = [int(codes[0].max()) + 1, *(len(link) for link in links)]
-        self.parents = [np.zeros(counts[0], dtype=np.int64), *links]
-        depths = np.cumsum([0, *sizes])
-        # The first entry is an empty root above the top level.
-        self.nodes = [np.zeros((m, q, q + 1)) for m, q in zip([1, *counts], depths, strict=True)]
-        self.log_dets = [np.zeros(m) for m in counts]
+@kernel
+def _spread(A: Array, leaf: Array, nodes: Array, out: Array) -> None:
+    """Add each row's S·a."""
+    for k in range(len(A)):
+        for m in range(len(A)):
+            for j in range(len(leaf)):
+                out[k, j] += nodes[np.uint64(leaf[j]), k, m] * A[m, j]
 
-    def solve(self, A: Array, T: Array, b: Array) -> tuple[Array, Array]:
-        for nodes in self.nodes:
-            nodes.fill(0)
-        _accumulate(A, T, b, self.leaf, self.nodes[-1])
-        for d in reversed(range(len(self.parents))):
-            _ascend(self.nodes[d + 1], self.parents[d], self.nodes[d], self.log_dets[d])
-        for d in range(1, len(self.parents)):
-            _descend(self.nodes[d + 1], self.parents[d], self.nodes[d])
-        mean, variance = np.zeros((2, len(T)))
-        _project(A, self.leaf, self.nodes[-1], mean, variance)
+
+@dataclass(frozen=True, eq=False)
+class NestedSolution:
+    solver: NestedSolver
+    nodes: list[Array]  # by depth, from an empty root above the top level
+    log_dets: list[Array]
+
+    def project(self, A: Array) -> tuple[Array, Array]:
+        mean, variance = np.zeros((2, A.shape[1]))
+        _project(A, self.solver.leaf, self.nodes[-1], mean, variance)
         return mean, variance
 
-    def again(self, A: Array, T: Array, b: Array) -> Array:
-        return self.solve(A, T, b)[0]
+    def again(self, A: Array, T: Array, b: Array) -> NestedSolution:
+        return self.solver.solve(A, T, b)
 
     def spread(self, A: Array) -> Array:
-        return np.einsum("jkm,mj->kj", self.nodes[-1][self.leaf, :, :-1], A)
+        out = np.zeros(A.shape)
+        _spread(A, self.solver.leaf, self.nodes[-1], out)
+        return out
 
     def posterior(self) -> list[tuple[Array, Array]]:
         firsts = [nodes.shape[1] for nodes in self.nodes]
@@ -149,5 +149,39 @@ class NestedSolver:
             for log_det, (mean, _) in zip(self.log_dets, self.posterior(), strict=True)
         ]
         for d in range(len(by_depth) - 1, 0, -1):
-            by_depth[d - 1] += np.bincount(self.parents[d], by_depth[d], len(by_depth[d - 1]))
+            by_depth[d - 1] += np.bincount(
+                self.solver.parents[d], by_depth[d], len(by_depth[d - 1])
+            )
         return by_depth[0]
+
+
+class NestedSolver:
+    def __init__(self, codes: Sequence[Array], sizes: Sequence[int]) -> None:
+        links = list(map(by_level, codes[1:], codes))
+        self.leaf = np.array(codes[-1], dtype=np.int64)
+        self.counts = [int(codes[0].max()) + 1, *(len(link) for link in links)]
+        self.parents = [np.zeros(self.counts[0], dtype=np.int64), *links]
+        self.depths = np.cumsum([0, *sizes]).tolist()
+
+    def solve(
+        self,
+        A: Array,
+        T: Array,
+        b: Array,
+        recycled: object = None,
+        first_effect: tuple[Array, Array] | None = None,
+    ) -> NestedSolution:
+        """``first_effect`` adds a T and a b for the first effect of each level at the bottom."""
+        sizes = zip([1, *self.counts], self.depths, strict=True)
+        nodes = [np.zeros((m, q, q + 1)) for m, q in sizes]
+        log_dets = [np.empty(m) for m in self.counts]
+        _accumulate(A, T, b, self.leaf, nodes[-1])
+        if first_effect is not None:
+            place = self.depths[-2]
+            nodes[-1][:, place, place] += first_effect[0]
+            nodes[-1][:, place, -1] += first_effect[1]
+        for d in reversed(range(len(self.parents))):
+            _ascend(nodes[d + 1], self.parents[d], nodes[d], log_dets[d])
+        for d in range(1, len(self.parents)):
+            _descend(nodes[d + 1], self.parents[d], nodes[d])
+        return NestedSolution(self, nodes, log_dets)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.gaussian import make_solver, row_means
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.integrator import Integral, Warm
 from qmixed.estimators.problem import Problem
 
 
@@ -16,12 +16,9 @@ class NormalLevels:
         self.codes = [factor.codes for factor in problem.factors]
         self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
-        d = r - self.solver.solve(A, np.ones(len(r)), r)[0]
-        loglike = (
-            self.solver.log_normaliser() - self.problem.cluster_sums(d * d + np.log(2 * np.pi)) / 2
-        )
-        return Integral(loglike, -d, d * row_means(self.solver, self.codes) - self.solver.spread(A))
-
-    def posterior(self) -> list[tuple[Array, Array]]:
-        return self.solver.posterior()
+    def integrate(self, r: Array, A: Array, tolerance: float, warm: Warm = None) -> Integral:
+        solution = self.solver.solve(A, np.ones(len(r)), r)
+        d = r - solution.project(A)[0]
+        squares = self.problem.cluster_sums(d * d + np.log(2 * np.pi))
+        d_A = d * row_means(solution, self.codes) - solution.spread(A)
+        return Integral(solution.log_normaliser() - squares / 2, -d, d_A, solution.posterior)

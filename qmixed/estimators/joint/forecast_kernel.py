@@ -9,7 +9,7 @@ import math
 
 from qmixed.arrays import Array
 from qmixed.estimators.kernels.jit import helper, kernel
-from qmixed.estimators.kernels.normal_laplace import below, log_density
+from qmixed.estimators.kernels.normal_laplace import below, log_chance, log_density
 from qmixed.estimators.kernels.special import decay
 
 NEGLIGIBLE = 1e-9  # a part's weight, against 1
@@ -21,6 +21,7 @@ def _forget(mu: Array, S: Array) -> None:
         mu[k] = 0.0
         for m in range(len(mu)):
             S[k, m] = 1.0 if k == m else 0.0
+    S[len(mu) - 1, len(mu) - 1] = 0.0  # No process has begun.
 
 
 @helper
@@ -36,26 +37,54 @@ def _project(a: Array, mu: Array, S: Array, Sa: Array) -> tuple[float, float]:
     return mean, max(variance, 0.0)
 
 
+@helper
+def _learn(mu: Array, S: Array, Sa: Array, slope: float, bend: float) -> None:
+    """Update a normal state by a row's log-likelihood; ``Sa`` is their covariance."""
+    for k in range(len(mu)):
+        mu[k] -= slope * Sa[k]
+        for m in range(len(mu)):
+            S[k, m] += bend * Sa[k] * Sa[m]
+
+
+@helper
+def _move_process(mu: Array, S: Array, b: Array, Sb: Array, added: float, variance: float) -> None:
+    """Replace the process, which is the state's last entry, by b'state + N(added, variance)."""
+    last = len(mu) - 1
+    mean, spread = _project(b, mu, S, Sb)
+    for k in range(last):
+        S[k, last] = Sb[k]
+        S[last, k] = Sb[k]
+    S[last, last] = spread + variance
+    mu[last] = mean + added
+
+
 @kernel
 def follow_records(
     r: Array,
+    span: Array,
     A: Array,
-    sigma: Array,
+    fresh: Array,
     is_first: Array,
     is_seen: Array,
+    factor: float,
+    law_sigma: float,
     kappa: float,
-    noise: float,
+    normal: float,
     shift: float,
     mu: Array,
     S: Array,
     Sa: Array,
+    b: Array,
     out: Array,
 ) -> None:
-    """Update the effects' normal posterior row by row, by matching moments.
+    """Update a normal posterior row by row, by matching moments.
 
-    ``A`` is (n, q). ``out`` takes, for each row, the mean and variance of a'v and the record's log
-    evidence before the row, and then that evidence after it.
+    The state is the effects, and then the serial process at the last row seen; ``A`` (n, q + 1)
+    holds each row's loadings on it. ``fresh`` is `RecordsInTime._fresh`. ``out`` takes, for each
+    row, the mean and variance of a'state and the record's log evidence before the row, and then
+    that evidence after it.
     """
+    last = len(mu) - 1
     evidence = 0.0
     for j in range(len(r)):
         if is_first[j]:
@@ -66,14 +95,34 @@ def follow_records(
         out[1, j] = variance
         out[2, j] = evidence
         if is_seen[j]:
-            inverse = 1 / sigma[j]
-            sd = math.sqrt(noise + variance * inverse * inverse)
-            value, slope, bend = log_density((r[j] - mean) * inverse + shift, sd, kappa)
-            evidence += value + math.log(inverse)
-            for k in range(len(mu)):
-                mu[k] -= slope * inverse * Sa[k]
-                for m in range(len(mu)):
-                    S[k, m] += bend * inverse * inverse * Sa[k] * Sa[m]
+            width = factor * fresh[0, j]
+            tails = fresh[1, j]
+            share = fresh[2, j]
+            inverse = 1 / (width * tails * law_sigma)
+            sd = inverse * math.sqrt(width**2 * (1 - tails**2 * (1 - normal**2)) + variance)
+            x = (r[j] - mean) * inverse + shift
+            if span[j] == 0:
+                value, slope, bend = log_density(x, sd, kappa)
+                evidence += value + math.log(inverse)
+                _learn(mu, S, Sa, slope * inverse, bend * inverse * inverse)
+                # What is new in the row is now r − a'state, and the step has its share of that.
+                for k in range(last):
+                    b[k] = -share * A[j, k]
+                b[last] = (1 - share) * A[j, last]
+                _move_process(mu, S, b, Sa, share * r[j], width**2 * share * (1 - share))
+            else:
+                value, slope, curvature, _ = log_chance(x, sd, kappa, span[j] * inverse)
+                evidence += value
+                # Bounds do not give what is new, so the process moves first and then learns.
+                for k in range(last):
+                    b[k] = 0.0
+                b[last] = A[j, last]
+                _move_process(mu, S, b, Sa, 0.0, width**2 * share)
+                for k in range(last):
+                    b[k] = A[j, k]
+                b[last] = 1.0
+                _project(b, mu, S, Sa)
+                _learn(mu, S, Sa, slope * inverse, -curvature * inverse * inverse)
         out[3, j] = evidence
 
 

@@ -27,10 +27,10 @@ class SmoothedRegression:
         h: Array,
         weights: Array,
         spread: Array,
-        censored: tuple[Array, BoundedRows] | None = None,
+        bounded: tuple[Array, BoundedRows] | None = None,
     ) -> None:
-        """``censored`` gives the places of rows that are known only by a bound, and their law."""
-        self.censored = censored
+        """``bounded`` gives the places of rows that are known only by bounds, and their law."""
+        self.bounded = bounded
         self.X = X
         self.y = y
         self.h = h
@@ -41,26 +41,26 @@ class SmoothedRegression:
         self.damping = 1e-4 * (self.weighted / spread) @ X.T
 
     def _local(self, z: Array, h: Array) -> tuple[Array, Array | None]:
-        """Return each row's chance of lying below the fit, and the censored rows' densities."""
+        """Return each row's chance of lying below the fit, and the bounded rows' densities."""
         below = ndtr(z)
-        if self.censored is None:
+        if self.bounded is None:
             return below, None
-        rows, bounded = self.censored
-        below[rows], density = bounded.below(self.y[rows] + z[rows] * h[rows])
+        rows, law = self.bounded
+        below[rows], density = law.below(self.y[rows] + z[rows] * h[rows])
         return below, density
 
     def _newton(
         self, tau: float, beta: Array, h: Array, penalty: Penalty, tolerance: float
     ) -> tuple[Array, bool]:
         z = (beta @ self.X - self.y) / h
-        below, of_censored = self._local(z, h)
+        below, of_bounded = self._local(z, h)
         ridge, centre = penalty
         for _ in range(200):
             held = ridge @ (beta - centre)
             gradient = self.weighted @ (below - tau) + held
             density = normal_density(z) / h
-            if self.censored is not None:
-                density[self.censored[0]] = of_censored
+            if self.bounded is not None:
+                density[self.bounded[0]] = of_bounded
             curvature = (self.weighted * density) @ self.X.T + self.damping + ridge
             direction = -np.linalg.solve(curvature, gradient)
             slope = float(gradient @ direction)
@@ -75,7 +75,7 @@ class SmoothedRegression:
             low = (0.0, slope)  # a step, and the slope there
             high = (np.inf, 0.0)
             for _ in range(60):  # The slope rises along the line, so its root can be bracketed.
-                below, of_censored = self._local(z + step * move, h)
+                below, of_bounded = self._local(z + step * move, h)
                 if abs(now := float(along @ (below - tau) + rise + step * bend)) <= -0.5 * slope:
                     break
                 if now < 0:

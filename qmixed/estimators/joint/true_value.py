@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.joint.objective import JointObjective, ShiftedEP
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.errors.record import is_in_time
+from qmixed.estimators.joint.direct import DirectPosterior, DirectRows
+from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.joint.site_terms import SiteTerms
+from qmixed.estimators.likelihood.integrator import Warm
 from qmixed.estimators.likelihood.true_value import SPAN, STRETCH, sobol_rule
 from qmixed.estimators.problem import Parameters, Problem, Settings, without_idle_factors
 
@@ -26,49 +30,70 @@ def _rule(q: int) -> tuple[Array, Array]:
     return STRETCH * np.sinh(grid), np.log(step * STRETCH * np.cosh(grid)).sum(axis=1)
 
 
-class _Refined(ShiftedEP):
+def _log_factors(errors: Array, terms: SiteTerms, span: Array | None) -> Array:
+    """Return the log density of errors (nodes, n), or the log chance of their bounds."""
+    from qmixed.estimators.ep.sites import site_evidence
+
+    # A row whose effects are known and that has no site contributes its plain density.
+    variance, no_site, out = np.zeros((3, errors.size))
+    site_evidence(errors.ravel(), variance, no_site, no_site, *terms.law, out)
+    if span is not None:
+        from qmixed.estimators.ep.bounded_sites import bounded_evidence
+
+        spans = np.tile(span, len(errors))
+        bounded_evidence(errors.ravel(), no_site, no_site, no_site, spans, *terms.law, out)
+    return out.reshape(errors.shape) + terms.log_constant
+
+
+class _Refined(DirectRows):
     """Integrates each cluster by a rule that is centred and scaled by EP's posterior."""
 
-    def _log_density(self, errors: Array) -> Array:
-        from qmixed.estimators.ep.sites import site_evidence
-
-        # A row whose effects are known and that has no site contributes its plain density.
-        variance, no_site, out = np.zeros((3, errors.size))
-        site_evidence(errors.ravel(), variance, no_site, no_site, self.ep.tau, self.ep.noise, out)
-        if self.problem.censored is not None:
-            from qmixed.estimators.ep.censored_sites import censored_evidence
-
-            side = np.tile(self.problem.censored, len(errors)).astype(float)
-            censored_evidence(
-                errors.ravel(), no_site, no_site, no_site, side, self.ep.tau, self.ep.noise, out
-            )
-        return out.reshape(errors.shape) + np.log(self.ep.tau * (1 - self.ep.tau))
-
-    def of_independent(self, r: Array, A: Array, tolerance: float) -> Integral:
-        rough = super().of_independent(r, A, tolerance)
+    def integrate(
+        self,
+        theta: Array,
+        terms: SiteTerms,
+        r: Array,
+        A: Array,
+        span: Array | None,
+        tolerance: float,
+        warm: Warm,
+    ) -> DirectPosterior:
+        rough = super().integrate(theta, terms, r, A, span, tolerance, warm)
         problem = self.problem
-        ((mean, cov),) = self.posterior()
+        ((mean, cov),) = rough.integral.posterior()
         codes = problem.factors[0].codes
         root = np.linalg.cholesky(cov)
         points, log_weights = _rule(len(A))
-        centre = self.r - np.einsum("kj,jk->j", A, mean[codes])
+        centre = rough.shifted - np.einsum("kj,jk->j", A, mean[codes])
         loadings = np.einsum("kj,jkm->mj", A, root[codes])
         total = np.full(len(mean), -np.inf)
         size = max(BATCH // len(r), 1)
         for first in range(0, len(points), size):
             some = points[first : first + size]
-            terms = problem.cluster_sums(self._log_density(centre - some @ loadings))
-            terms -= np.sum((mean[..., None] + root @ some.T) ** 2, axis=1).T / 2
-            terms += log_weights[first : first + size, None]
-            top = np.maximum(total, terms.max(axis=0))
-            total = top + np.log(np.exp(total - top) + np.exp(terms - top).sum(axis=0))
+            logs = problem.cluster_sums(_log_factors(centre - some @ loadings, terms, span))
+            logs -= np.sum((mean[..., None] + root @ some.T) ** 2, axis=1).T / 2
+            logs += log_weights[first : first + size, None]
+            top = np.maximum(total, logs.max(axis=0))
+            total = top + np.log(np.exp(total - top) + np.exp(logs - top).sum(axis=0))
         log_volume = np.log(np.diagonal(root, axis1=1, axis2=2) / np.sqrt(2 * np.pi)).sum(axis=1)
-        return rough._replace(loglike=total + log_volume)
+        return replace(rough, integral=rough.integral._replace(loglike=total + log_volume))
+
+
+def has_latent_parts(settings: Settings) -> bool:
+    """Tell whether more is hidden than normal effects, so that no rule can refine EP's value."""
+    return is_in_time(settings) or settings.effects == "fitted"
+
+
+def ep_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
+    objective = JointObjective.around(problem, settings, parameters, guarded=False)
+    return objective.at(objective.theta(parameters), 1e-5).value
 
 
 def joint_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
-    """Return the marginal log-likelihood; if several factors vary, EP's value of it."""
-    problem, parameters = without_idle_factors(problem, parameters)
-    make = _Refined if len(problem.factors) == 1 else ShiftedEP
-    objective = JointObjective(problem, settings, guarded=False, make=make)
-    return objective(objective.theta(parameters), 1e-5)[0]
+    """Return the marginal log-likelihood, or with latent parts or several factors EP's value."""
+    if not has_latent_parts(settings):
+        problem, parameters = without_idle_factors(problem, parameters)
+    if has_latent_parts(settings) or len(problem.factors) > 1:
+        return ep_loglike(problem, settings, parameters)
+    objective = JointObjective(problem, settings, False, lambda part, *_: _Refined(part, 1))
+    return objective.at(objective.theta(parameters), 1e-5).value

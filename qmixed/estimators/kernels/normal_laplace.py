@@ -7,6 +7,9 @@ import math
 from qmixed.estimators.kernels.jit import helper
 from qmixed.estimators.kernels.special import LOG_ROOT_2PI, ROOT_2PI, decay, mills
 
+# Below this share of the spread, an interval's chance is its width times the density to 7 digits.
+NARROW = 1e-3
+
 
 @helper
 def _lower_tail(z: float, s: float, tau: float) -> tuple[float, float, float, float]:
@@ -47,13 +50,6 @@ def below(x: float, s: float, tau: float) -> tuple[float, float, float, float]:
 
 
 @helper
-def log_beyond(x: float, s: float, tau: float, side: float) -> float:
-    """Return the log of the chance of lying below x if ``side`` is −1, and above it if 1."""
-    exponent, cdf, _, _ = below(-side * x, s, tau if side < 0 else 1 - tau)
-    return exponent + math.log(cdf)
-
-
-@helper
 def log_density(x: float, s: float, tau: float) -> tuple[float, float, float]:
     """Return log f(x), and its first two derivatives."""
     z = x / s
@@ -66,3 +62,34 @@ def log_density(x: float, s: float, tau: float) -> tuple[float, float, float]:
     normal = decay(min(-0.5 * z * z - LOG_ROOT_2PI - exponent, 0.0)) / s
     bend = ((1 - tau) ** 2 * negative + tau * tau * positive - normal) / total
     return exponent + math.log(tau * (1 - tau) * total), slope, min(bend - slope * slope, 0.0)
+
+
+@helper
+def log_chance(x: float, s: float, tau: float, span: float) -> tuple[float, float, float, float]:
+    """Return an interval's log chance, its slope and curvature in x, and its slope in log span.
+
+    The interval lies below x if ``span`` is −∞, above it if +∞, and otherwise has that width around
+    it. A negative width stands for the whole line. The curvature is minus the second derivative.
+    """
+    if -math.inf < span < 0:
+        return 0.0, 0.0, 0.0, 0.0
+    is_open = abs(span) == math.inf
+    if not is_open and span < NARROW * (s + 1):
+        value, slope, bend = log_density(x, s, tau)
+        return value + math.log(span), slope, -bend, 1.0
+    # Work in the nearer tail, where F keeps its digits.
+    mirrored = span > 0 if is_open else x * tau * (1 - tau) > 1 - 2 * tau
+    sign = -1.0 if mirrored else 1.0
+    level = 1 - tau if mirrored else tau
+    half = 0.0 if is_open else span / 2
+    exponent, cdf, hazard, bend = below(sign * x + half, s, level)
+    widening = 0.0
+    if not is_open:
+        low_exponent, low_cdf, low_hazard, low_bend = below(sign * x - half, s, level)
+        outside = math.exp(low_exponent - exponent) * low_cdf / cdf
+        inside = max(1 - outside, 1e-300)
+        cdf *= inside
+        widening = half * (hazard + outside * low_hazard) / inside
+        hazard = (hazard - outside * low_hazard) / inside
+        bend = (bend - outside * low_bend) / inside
+    return exponent + math.log(cdf), sign * hazard, max(hazard * hazard - bend, 0.0), widening

@@ -17,6 +17,7 @@ from qmixed.check_loss import check_loss
 from qmixed.estimators.independent.linear_program import solve_quantile
 from qmixed.estimators.likelihood.laws import loss_units
 from qmixed.estimators.likelihood.objective import Objective
+from qmixed.parallel import map_threads
 
 STAGES = 12
 
@@ -38,7 +39,11 @@ def _least_losses(X: Array, r: Array, weights: Array, tau: float) -> Iterator[fl
         psi = above - (1 - tau)
         curvature = (weighted * slope) @ X.T
         curvature.flat[:: len(X) + 1] += 1e-12 * curvature.trace()  # A chunk may lack a level.
-        move = lapack.dposv(curvature, weighted @ psi)[1] @ X
+        _, step, failed = lapack.dposv(curvature, weighted @ psi)
+        if failed:  # Then ψ is no point of the dual, and no loss is below zero.
+            yield 0.0
+            continue
+        move = step @ X
         psi -= slope * move
         yield float((weights * psi) @ r / max(psi.max() / tau, psi.min() / (tau - 1), 1e-300))
         reach = np.abs(move).max()  # in widths; beyond one, the step is not to be trusted
@@ -55,19 +60,19 @@ def boundary_may_win(objective: Objective, theta: Array, value: float) -> bool:
     tau = objective.settings.tau
     n = 0.0
     extra = 0.0
-    bounds = {}
-    for chunk in objective.chunks:
-        weights = chunk.row_weights
-        r = chunk.y - theta[units.fixed] @ chunk.X
-        n += chunk.total_weight
+    bounds = []
+    for block in (chunk.block for chunk in objective.chunks):
+        weights = block.row_weights
+        r = block.y - theta[units.fixed] @ block.X
+        n += block.total_weight
         if units.W is not None:
-            inverse = units.inverse_scale(theta, chunk.rows)
+            inverse = units.inverse_scale(theta, block.rows)
             extra = extra + float(weights @ (np.log(inverse) + 0.05))
             weights = weights * inverse
-        bounds[chunk] = _least_losses(chunk.X, r, weights, tau)
+        bounds.append(_least_losses(block.X, r, weights, tau))
     for _ in range(STAGES):
         # The chunks' least losses sum to no more than the whole's.
-        loss = sum(objective.each(lambda chunk: next(bounds[chunk])))
+        loss = sum(map_threads(next, bounds, objective.threads))
         if (
             loss > 0
             and n * np.log(tau * (1 - tau) * n / (loss * units.spread)) - n + extra <= value

@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from qmixed.arrays import Array
+
+# By factor: the effects' means (levels, q) and covariances (levels, q, q).
+Effects: TypeAlias = list[tuple[Array, Array]]
+# What an integrator found that shortens its work at a point nearby, such as EP's sites. Only that
+# integrator reads it, and never writes to it. None is a cold start.
+Warm: TypeAlias = Any
 
 
 class Integral(NamedTuple):
@@ -13,16 +20,15 @@ class Integral(NamedTuple):
     loglike: Array  # (M,)
     d_residual: Array  # (n,)
     d_loading: Array  # (q, n)
+    posterior: Callable[[], Effects]  # of v; few evaluations need it
+    warm: Warm = None
 
 
 class Integrator(Protocol):
     """Integrates the standardised effects v out of errors r − A'v that have unit scale.
 
-    An integrator belongs to one set of clusters, and may keep state to speed up its next call.
+    An integrator belongs to one set of clusters. No call changes it.
     """
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
+    def integrate(self, r: Array, A: Array, tolerance: float, warm: Warm = None) -> Integral:
         """Take residuals (n,) and loadings (q, n), both divided by the rows' σ."""
-
-    def posterior(self) -> list[tuple[Array, Array]]:
-        """Return the mean and covariance of v at the last call, by factor and level."""

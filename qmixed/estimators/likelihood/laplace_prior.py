@@ -29,6 +29,8 @@ class PriorRows:
         self.log_constant = q * np.log(ROOT_8 / 4)
 
     def insert(self, r: Array, A: Array) -> tuple[Array, Array]:
-        self.r[self.data] = r
-        self.A[:, self.data] = A
-        return self.r, self.A
+        all_r = self.r.copy()
+        all_A = self.A.copy()
+        all_r[self.data] = r
+        all_A[:, self.data] = A
+        return all_r, all_A

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.check_loss import al_mean, al_variance
 from qmixed.estimators.convolution.mixing import LaplaceEffects
 from qmixed.estimators.convolution.normal import NormalMixture
+from qmixed.estimators.ep.records import SiteLaw
 from qmixed.estimators.ep.single import SingleFactorEP
 from qmixed.estimators.exact.integrator import ExactIntegrator
 from qmixed.estimators.gaussian.normal_errors import NormalLevels
-from qmixed.estimators.likelihood.integrator import Integral, Integrator
+from qmixed.estimators.likelihood.integrator import Integral, Integrator, Warm
 from qmixed.estimators.likelihood.laplace_prior import ROOT_8
 from qmixed.estimators.likelihood.skewed import SkewedIntercept
 from qmixed.estimators.problem import Problem, Settings
@@ -29,13 +29,6 @@ def loss_units(settings: Settings) -> float:
     return ROOT_8 if settings.errors == "laplace" else 1.0
 
 
-def error_moments(settings: Settings) -> tuple[float, float]:
-    """Return the mean and variance of an error with σ = 1."""
-    if settings.errors == "asymmetric":
-        return al_mean(settings.tau), al_variance(settings.tau)
-    return 0.0, 1.0
-
-
 class _LaplaceErrors:
     """Gives an integrator at τ = ½ errors of unit variance."""
 
@@ -43,12 +36,9 @@ class _LaplaceErrors:
         self.inner = inner
         self.constant = sizes * np.log(ROOT_8)
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
-        loglike, d_r, d_A = self.inner.integrate(ROOT_8 * r, ROOT_8 * A, tolerance)
-        return Integral(loglike + self.constant, ROOT_8 * d_r, ROOT_8 * d_A)
-
-    def posterior(self) -> list[tuple[Array, Array]]:
-        return self.inner.posterior()
+    def integrate(self, r: Array, A: Array, tolerance: float, warm: Warm = None) -> Integral:
+        loglike, d_r, d_A, *rest = self.inner.integrate(ROOT_8 * r, ROOT_8 * A, tolerance, warm)
+        return Integral(loglike + self.constant, ROOT_8 * d_r, ROOT_8 * d_A, *rest)
 
 
 def _mixing_reach(problem: Problem) -> float:
@@ -57,15 +47,22 @@ def _mixing_reach(problem: Problem) -> float:
 
 
 def make_integrator(
-    problem: Problem, settings: Settings, several: Callable[..., Integrator] = SingleFactorEP
+    problem: Problem,
+    settings: Settings,
+    several: Callable[..., Integrator] = SingleFactorEP,
+    blur: float = 0.0,
 ) -> Integrator:
-    """Build the integrator; ``several`` makes the one for several effects of one factor."""
+    """Build the integrator; ``several`` makes the one for several effects of one factor.
+
+    ``blur`` is the variance of a normal part that EP adds to each error.
+    """
+    law = SiteLaw(settings.tau, blur)
     if len(problem.factors) > 1 and settings.errors == "normal":
         return NormalLevels(problem)
     if len(problem.factors) > 1:
         from qmixed.estimators.ep.multilevel import MultilevelEP
 
-        return MultilevelEP(problem, settings.tau, settings.n_jobs)
+        return MultilevelEP(problem, law, settings.n_jobs)
     if settings.effects == "skewed":
         return SkewedIntercept(problem.starts, settings.tau)
     laplace_effects = settings.effects == "laplace"
@@ -79,10 +76,10 @@ def make_integrator(
     def make(robust: bool = False) -> Integrator:
         if q == 1 and settings.closed_form:
             return ExactIntegrator(problem.starts, settings.tau, robust)
-        return several(problem.starts, q, settings.tau, robust)
+        return several(problem.starts, q, law, robust)
 
     if laplace_effects and q > 1:
-        integrator: Integrator = LaplaceEffects(make, problem.sizes, _mixing_reach(problem))
+        integrator: Integrator = LaplaceEffects(make(), problem.sizes, _mixing_reach(problem))
     else:
         integrator = make(robust=settings.effects != "normal")
     return _LaplaceErrors(integrator, problem.sizes) if laplace_errors else integrator

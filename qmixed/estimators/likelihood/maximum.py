@@ -11,7 +11,7 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.covariance import inverse_of
 from qmixed.estimators.controls import LikelihoodControl
-from qmixed.estimators.likelihood.bfgs import Ascent, Climber, Function
+from qmixed.estimators.likelihood.bfgs import Climber
 from qmixed.estimators.likelihood.boundary import boundary_may_win, fit_boundary
 from qmixed.estimators.likelihood.curvature import (
     crossed_information,
@@ -26,7 +26,7 @@ from qmixed.estimators.likelihood.degeneracy import (
     snap_singular,
 )
 from qmixed.estimators.likelihood.laws import has_kinks
-from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.objective import Evaluation, Function, Objective, WarmStarts
 from qmixed.estimators.likelihood.restricted import restricted
 from qmixed.estimators.likelihood.start import has_gross_outliers, starting_point
 from qmixed.estimators.problem import Estimate, Problem, Settings, Smoothing, Start
@@ -65,6 +65,7 @@ FRESH_CURVATURE_AT = (10.0, 0.1)
 
 @dataclass(frozen=True)
 class Peak:
+    objective: Objective  # with the smoothing that was chosen
     theta: Array
     value: float
     gradient_norm: float
@@ -77,40 +78,36 @@ class Peak:
         return self.gradient_norm <= self.limit
 
 
-def _resize_effects(objective: Objective, climber: Climber, state: Ascent, max_iter: int) -> None:
+def _resize_effects(climber: Climber, max_iter: int) -> None:
     """Once the rest has roughly settled, scale each factor's L by MacKay's fixed-point step.
 
     The likelihood is not concave in an L that is far too large, so BFGS would only crawl there.
     """
-    climber.climb(state, 100, max_iter)
-    if not state.iterations:
+    climber.climb(100, max_iter)
+    if not climber.iterations:
         return
+    units = climber.at.objective.units
     for _ in range(2):
-        theta = state.theta.copy()
-        effects = theta[objective.units.random]
-        for (mean, cov), block in zip(objective.posterior(), objective.units.blocks, strict=True):
+        theta = climber.at.theta.copy()
+        effects = theta[units.random]
+        for (mean, cov), block in zip(climber.at.posterior, units.blocks, strict=True):
             informed = mean.size - np.einsum("ikk->", cov)
             effects[block.span] *= np.clip(np.sqrt(np.sum(mean**2) / informed), 0.3, 3)
-        value, gradient = objective(theta, 1e-3)
-        if not value > state.value:
+        resized = climber.function(theta, 1e-3)
+        if not resized.value > climber.at.value:
             return
-        state.theta = theta
-        state.value = value
-        state.gradient = gradient
-        guess = np.diag(1 / state.inverse.diagonal())
-        state.inverse = np.linalg.inv(crossed_information(objective, theta, guess))
+        guess = np.diag(1 / climber.inverse.diagonal())
+        climber.restart(np.linalg.inv(crossed_information(resized, guess)), resized)
 
 
-def _approach_flat_peak(
-    objective: Objective, climber: Climber, state: Ascent, max_iter: int
-) -> None:
+def _approach_flat_peak(objective: Objective, climber: Climber, max_iter: int) -> None:
     """Climb most of the way, taking the curvature afresh from the scores as it changes."""
     problem = objective.problem
     if not objective.flattens or problem.n_clusters < MANY_CLUSTERS:
         return
     for decrement in FRESH_CURVATURE_AT:
-        climber.climb(state, decrement * problem.mean_weight, max_iter)
-        state.inverse = inverse_of(score_information(objective))
+        climber.climb(decrement * problem.mean_weight, max_iter)
+        climber.restart(inverse_of(score_information(climber.at)))
 
 
 def _has_few_scores(problem: Problem, parameters: int) -> bool:
@@ -121,65 +118,74 @@ def _has_few_scores(problem: Problem, parameters: int) -> bool:
     return problem.n_clusters < 2 * parameters or 3 * problem.sizes.max() > problem.n_rows
 
 
-def search(objective: Objective, first: Array, step: Callable[[], None], max_iter: int) -> Peak:
+def _first_curvature(function: Function, at: Evaluation) -> Array:
+    objective = at.objective
+    information = score_information(at)
+    if objective.problem.crossed and objective.settings.errors != "normal":
+        return crossed_information(at, information)
+    if _has_few_scores(objective.problem, len(at.theta)):
+        return difference_information(function, at.theta, information, objective.stiffness())
+    return information
+
+
+def search(
+    objective: Objective, starts: WarmStarts, first: Array, step: Callable[[], None], max_iter: int
+) -> Peak:
     """Climb, restarting with a fresh Hessian until the gradient test passes."""
     problem = objective.problem
     control = objective.settings.control
-    function: Function = partial(restricted, objective) if objective.settings.reml else objective
+    function = starts.of(objective)
+    if objective.settings.reml:
+        function = partial(restricted, starts.of(objective))
     unit_weight = problem.mean_weight
     scale = objective.units.scale
 
-    def stop(theta: Array) -> bool:
+    def stop(climber: Climber) -> bool:
         step()
+        theta = climber.at.theta
         if control.verbose:
-            print(f"  iteration {state.iterations}: log-likelihood {state.value:.6f}")
+            print(f"  iteration {climber.iterations}: log-likelihood {climber.at.value:.6f}")
         scale_moved = sum(map(abs, (theta[scale] - first[scale]).tolist())) > 3
         return has_vanished(objective, theta) or (scale_moved and has_collapsed(objective, theta))
 
     first = objective.within_penalty(first)
-    value, gradient = function(first, 0.03)
-    if not np.isfinite(value + gradient.sum()):
-        return Peak(first, np.nan, np.inf, 0)
-    information = score_information(objective)
+    at = function(first, 0.03)
+    if not np.isfinite(at.value + at.gradient.sum()):
+        return Peak(objective, first, np.nan, np.inf, 0)
+    inverse = inverse_of(_first_curvature(function, at))
+    climber = Climber(function, at, inverse, float(problem.weights @ problem.sizes), stop)
     if problem.crossed and objective.settings.errors != "normal":
-        information = crossed_information(objective, first, information)
-    elif _has_few_scores(problem, len(first)):
-        information = difference_information(function, first, information, objective.stiffness())
-        value, gradient = function(first, 0.03)
-    state = Ascent(first, value, gradient, inverse_of(information))
-    climber = Climber(function, float(problem.weights @ problem.sizes), stop)
-    if problem.crossed and objective.settings.errors != "normal":
-        _resize_effects(objective, climber, state, max_iter)
-    _approach_flat_peak(objective, climber, state, max_iter)
+        _resize_effects(climber, max_iter)
+    _approach_flat_peak(objective, climber, max_iter)
     limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
     tolerance = control.tol
     finest = LikelihoodControl.tol
     for _ in range(4 + (tolerance > finest)):
-        climber.climb(state, tolerance * unit_weight, max_iter)
-        climber.settle(state, 1e-5)
-        information = score_information(objective)
-        ended = stop(state.theta)
+        climber.climb(tolerance * unit_weight, max_iter)
+        climber.settle(1e-5)
+        at = climber.at
+        information = score_information(at)
+        ended = stop(climber)
         metric = inverse_of(information) / unit_weight
-        norm = max(float(state.gradient @ metric @ state.gradient), state.decrement / unit_weight)
+        norm = max(float(at.gradient @ metric @ at.gradient), climber.decrement / unit_weight)
         if limit < norm < np.inf and not ended:
-            norm = climber.ridge_norm(state, metric)
-        if not norm > limit or ended or state.iterations >= max_iter:
+            norm = climber.ridge_norm(metric)
+        if not norm > limit or ended or climber.iterations >= max_iter:
             break
         if tolerance > finest:  # A loose search can stop before it has learnt the curvature.
             tolerance = finest
             continue
-        state.inverse = np.linalg.inv(
-            difference_information(function, state.theta, information, objective.stiffness())
-        )
-    if state.iterations < max_iter:
+        fresh = difference_information(function, at.theta, information, objective.stiffness())
+        climber.restart(np.linalg.inv(fresh))
+    if climber.iterations < max_iter:
         limit = max(limit, STALLED_LIMIT**2)
-    return Peak(
-        state.theta, state.value, float(np.sqrt(abs(norm))), state.iterations, limit=limit**0.5
-    )
+    gradient_norm = float(np.sqrt(abs(norm)))
+    return Peak(objective, at.theta, at.value, gradient_norm, climber.iterations, limit=limit**0.5)
 
 
-def _or_boundary(objective: Objective, peak: Peak) -> Peak:
+def _or_boundary(peak: Peak) -> Peak:
     """Return the fit at Ψ = 0 if it is the better."""
+    objective = peak.objective
     if not has_kinks(objective.settings) or not np.isfinite(peak.value):
         return peak
     if not peak.converged and peak.iterations >= objective.settings.control.max_iter:
@@ -189,12 +195,14 @@ def _or_boundary(objective: Objective, peak: Peak) -> Peak:
     theta, value, solved = fit_boundary(objective, len(peak.theta))
     if value < peak.value and not has_vanished(objective, peak.theta):
         return peak
-    return Peak(theta, value, 0.0 if solved else np.inf, peak.iterations, "linear program")
+    gradient_norm = 0.0 if solved else np.inf
+    return Peak(objective, theta, value, gradient_norm, peak.iterations, "linear program")
 
 
-def _or_second_peak(objective: Objective, peak: Peak, step: Callable[[], None]) -> tuple[Peak, str]:
+def _or_second_peak(peak: Peak, starts: WarmStarts, step: Callable[[], None]) -> tuple[Peak, str]:
     """Search again from the side of large variances; return the peak to keep, and any caution."""
-    other = search(objective, starting_point(objective, absorbing=True), step, 60)
+    objective = peak.objective
+    other = search(objective, starts, starting_point(objective, absorbing=True), step, 60)
     gain = other.value - peak.value
     if not gain > 0.01 * objective.problem.mean_weight:
         return peak, ""
@@ -206,8 +214,9 @@ def _or_second_peak(objective: Objective, peak: Peak, step: Callable[[], None]) 
     return other if other.converged else peak, ""
 
 
-def _quadratic(objective: Objective, peak: Peak) -> Quadratic:
+def _quadratic(peak: Peak, starts: WarmStarts) -> Quadratic:
     """Describe the likelihood around a peak, as a function of β alone."""
+    objective = peak.objective
     problem = objective.problem
     units = objective.units
     theta = peak.theta
@@ -216,14 +225,14 @@ def _quadratic(objective: Objective, peak: Peak) -> Quadratic:
     if has_vanished(objective, theta):
         scale = units.spread / units.inverse_scale(theta)
         return plain_quadratic(problem, beta, objective.settings.tau, scale)
-    objective(theta, 1e-4)
-    pulls = np.concatenate([chunk.d_r * chunk.inverse for chunk in objective.chunks])
+    function = starts.of(objective)
+    pulls = function(theta, 1e-4).by_row(lambda part: part.d_r * part.inverse)
     variance = row_quadratic(problem, beta, 0.0, pulls / units.spread).variance
 
     def slope(move: Array) -> Array:
-        at = theta.copy()
-        at[fixed] += move
-        return (objective(at, 1e-4)[1] + objective.penalty(at)[1])[fixed]
+        moved = theta.copy()
+        moved[fixed] += move
+        return (function(moved, 1e-4).gradient + objective.penalty(moved)[1])[fixed]
 
     # Steps of about a standard error pass over the kinks of single rows.
     step = 1 / np.sqrt(problem.row_weights @ pulls**2)
@@ -233,28 +242,24 @@ def _quadratic(objective: Objective, peak: Peak) -> Quadratic:
     return Quadratic(beta, (root * np.maximum(values, 1e-6 * values[-1]) / 2) @ root.T, variance)
 
 
-def climb(objective: Objective, first: Array, step: Callable[[], None]) -> Peak:
+def climb(objective: Objective, starts: WarmStarts, first: Array, step: Callable[[], None]) -> Peak:
     """Find a peak, choosing the smoothness of any smooth terms on the way."""
     problem = objective.problem
     max_iter = objective.settings.control.max_iter
+    if not problem.smooths or objective.ridge is not None:
+        return _or_boundary(search(objective, starts, first, step, max_iter))
 
-    def fit(smoothing: Smoothing | None = None) -> Peak:
+    def fit(smoothing: Smoothing) -> Peak:
         nonlocal first
-        if smoothing:
-            objective.smooth(smoothing)
-        peak = _or_boundary(objective, search(objective, first, step, max_iter))
-        if (
-            smoothing
-            and peak.converged
-            and np.all(np.abs(peak.theta[objective.units.random]) > 0.01)
-        ):
+        peak = _or_boundary(
+            search(objective.with_smoothing(smoothing), starts, first, step, max_iter)
+        )
+        if peak.converged and np.all(np.abs(peak.theta[objective.units.random]) > 0.01):
             first = peak.theta  # but never a zero variance, which a search could not leave
         return peak
 
-    if not problem.smooths or objective.ridge is not None:
-        return fit()
     unit = objective.units.spread**-2
-    return choose_smoothing(problem, unit, fit, lambda peak, _: _quadratic(objective, peak))[0]
+    return choose_smoothing(problem, unit, fit, lambda peak, _: _quadratic(peak, starts))[0]
 
 
 def collapse(objective: Objective, theta: Array) -> str:
@@ -265,20 +270,27 @@ def collapse(objective: Objective, theta: Array) -> str:
 def maximise(problem: Problem, settings: Settings) -> Estimate:
     """Maximise the marginal likelihood over its possible peaks."""
     objective = Objective(problem, settings)
+    starts = WarmStarts()
     caution = ""
     trouble = ""
     with np.errstate(all="ignore"), progress_bar("Fitting", None, settings.progress) as step:
-        peak = climb(objective, starting_point(objective), step)
+        peak = climb(objective, starts, starting_point(objective), step)
         if has_gross_outliers(objective.units) and not settings.start:
-            peak, caution = _or_second_peak(objective, peak, step)
+            peak, caution = _or_second_peak(peak, starts, step)
         if scale_is_lost(objective, peak.theta):
             trouble = collapse(objective, peak.theta)
         elif has_pinned_rows(objective, peak.theta):
             caution = UNEVEN_COLLAPSE
-    return conclusion(objective, peak, trouble, caution)
+    estimate = conclusion(peak, starts.evaluations, trouble, caution)
+    # With several factors EP's value is the one reported, and costs much to find afresh.
+    is_plain = estimate.converged and not (estimate.singular or estimate.smoothing)
+    if is_plain and estimate.parameters.n_varying > 1:
+        return replace(estimate, llf=peak.value)
+    return estimate
 
 
-def conclusion(objective: Objective, peak: Peak, trouble: str = "", caution: str = "") -> Estimate:
+def conclusion(peak: Peak, evaluations: int, trouble: str = "", caution: str = "") -> Estimate:
+    objective = peak.objective
     if not trouble and not peak.converged:
         limit = objective.settings.control.max_iter
         remedy = STALLED
@@ -293,24 +305,13 @@ def conclusion(objective: Objective, peak: Peak, trouble: str = "", caution: str
     record = {
         "optimizer": peak.optimizer,
         "iterations": peak.iterations,
-        "evaluations": objective.evaluations,
+        "evaluations": evaluations,
         "gradient_norm": peak.gradient_norm,
         "objective": peak.value,
     }
     point = objective.parameters(theta)
-    smoothing = () if objective.ridge is None else (objective.smoothing,)
-    # With several factors EP's value is the one reported, and costs much to find afresh.
-    known = point.n_varying > 1 and not (singular or smoothing or len(point.shape) or trouble)
-    return Estimate(
-        point,
-        not trouble,
-        record,
-        peak.value if known else None,
-        singular,
-        trouble,
-        caution,
-        smoothing,
-    )
+    smoothing = objective.settings.smoothing[:1]
+    return Estimate(point, not trouble, record, None, singular, trouble, caution, smoothing)
 
 
 def smooth_maximum(problem: Problem, settings: Settings) -> Estimate:

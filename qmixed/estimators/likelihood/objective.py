@@ -1,231 +1,139 @@
-"""The log-likelihood and its gradient in standard units."""
+"""The log-likelihood and its gradient in standard units.
+
+An objective never changes. All that is known of a point is in the `Evaluation` that it returns.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from itertools import pairwise
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self, TypeVar
 
 import numpy as np
-from scipy.special import expit, logit
 
 from qmixed.arrays import Array
-from qmixed.estimators.convolution.correlation import CORRELATIONS
-from qmixed.estimators.likelihood.integrator import Integrator
+from qmixed.estimators.likelihood.chunks import Block, Chunk, Part, chunk_spans
+from qmixed.estimators.likelihood.extras import extra_of
+from qmixed.estimators.likelihood.integrator import Effects, Integrator, Warm
 from qmixed.estimators.likelihood.laws import make_integrator
-from qmixed.estimators.likelihood.skewed import SkewedIntercept, from_kappa, to_kappa
-from qmixed.estimators.likelihood.units import Units, standard_units
+from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings, Smoothing
 from qmixed.parallel import map_threads, thread_count
 
 T = TypeVar("T")
-# A chunk fits the processor's cache, and has enough clusters to fill the vector lanes.
-CHUNK_ROWS = 50_000
-CHUNK_CLUSTERS = 32
 TIGHT = 1e-7
 
 
-def _chunk_edges(problem: Problem) -> list[int]:
-    """Split the clusters by the data alone, so that no sum depends on the number of threads."""
-    count = min(problem.n_rows // CHUNK_ROWS, max(problem.n_clusters // CHUNK_CLUSTERS, 2))
-    if count < 2:
-        return [0, problem.n_clusters]
-    marks = np.linspace(0, problem.n_rows, count + count % 2 + 1)
-    return np.unique(np.searchsorted(problem.starts, marks)).tolist()
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The penalised log-likelihood at one point. Scores and effects are computed on first use."""
 
-
-class Chunk:
-    """A run of clusters, with its own integrator."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        rows: slice,
-        units: Units,
-        settings: Settings,
-        integrator: Integrator,
-        lowest: float,
-    ) -> None:
-        from qmixed.estimators.likelihood import passes
-
-        self.problem = problem
-        self.rows = rows
-        self.units = units
-        self.lowest = lowest
-        self.integrator = integrator
-        self.unit = 1.0  # the integrator's σ over the model's
-        self.y = units.y[rows]
-        self.X = units.X[:, rows]
-        self.Z = units.Z[:, rows]
-        self.W = None if units.W is None else units.W[:, rows]
-        self.weighted = bool((problem.weights != 1).any())
-        self.row_weights = np.ascontiguousarray(problem.row_weights, float)
-        self.total_weight = float(self.row_weights.sum())
-        self.standardise = passes.standardise
-        self.chain = passes.chain
-        kind = settings.correlation
-        self.whitener = CORRELATIONS[kind](problem) if kind else None
+    objective: Any
+    theta: Array
+    tolerance: float
+    value: float
+    gradient: Array
+    parts: Sequence[Any]  # a `Part` for each chunk
 
     @property
-    def propagator(self) -> Any:
-        """The EP object, for models that are integrated by one."""
-        return self.integrator
+    def warm(self) -> list[Warm] | None:
+        """What an evaluation nearby may start from. A failed one leaves nothing."""
+        return [part.warm for part in self.parts] if math.isfinite(self.value) else None
 
-    def independent(self, values: Array) -> Array:
-        """Return values (..., n) for the rows that EP's sites belong to."""
-        return values
+    def each(self, function: Callable[[Any], T]) -> list[T]:
+        return map_threads(function, self.parts, self.objective.threads)
 
-    @property
-    def site_scores(self) -> Array:
-        """The derivative by each of those rows' residual."""
-        return self.d_r
+    def by_row(self, function: Callable[[Any], Array]) -> Array:
+        """Join what each part gives along the last axis."""
+        pieces = self.each(function)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=-1)
 
-    def _integrate_correlated(
-        self, r: Array, A: Array, position: float, tolerance: float
-    ) -> tuple[Array, Array, Array, Array]:
-        whitener = self.whitener
-        step = 1e-5
-        assert whitener is not None
-        rho, up, down = self.lowest + (1 - self.lowest) * expit(
-            position + step * np.array([0, 1, -1])
-        )
-        both = np.vstack([r, A])
-        white = whitener.apply(rho, both)
-        loglike, d_r, d_A = self.integrator.integrate(white[0], white[1:], tolerance)
-        d_white = np.vstack([d_r, d_A])
-        moved = np.sum(d_white * (whitener.apply(up, both) - whitener.apply(down, both)), axis=0)
-        change = self.problem.cluster_sums(moved) + whitener.log_det(up) - whitener.log_det(down)
-        d_both = whitener.transposed(rho, d_white)
-        return loglike + whitener.log_det(rho), d_both[0], d_both[1:], change[None] / (2 * step)
-
-    def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> None:
-        """Store the log-likelihood and gradient, and the rows' derivatives in units of σ."""
-        units = self.units
-        first = self.rows.start
-        weights = self.problem.weights
-        inverse = units.inverse_scale(theta, self.rows) / self.unit
-        if isinstance(inverse, float):
-            level = math.log(inverse / units.spread) * self.total_weight if inverse else -math.inf
-            self.inverse = np.empty(len(self.y))
-            self.inverse.fill(inverse)
-        else:
-            level = self.row_weights @ np.log(inverse / units.spread)
-            self.inverse = inverse
-        r = (self.y if response is None else response[self.rows]).copy()
-        if response is not None:
-            r += theta[units.fixed] @ self.X
-        self.A = A = np.zeros((units.basis.shape[2], len(r)))
-        self.standardise(theta, units.X, units.Z, units.basis, first, self.inverse, r, A)
-        self.d_extra: Array | None = None
-        if isinstance(self.integrator, SkewedIntercept):
-            loglike, self.d_r, self.d_A, self.d_extra = self.integrator.with_skew(
-                theta[units.extra].item(), r, A
-            )
-        elif self.whitener is None:
-            loglike, self.d_r, self.d_A = self.integrator.integrate(r, A, tolerance)
-        else:
-            loglike, self.d_r, self.d_A, self.d_extra = self._integrate_correlated(
-                r, A, theta[units.extra].item(), tolerance
-            )
-        self.d_scale = np.empty(len(r))
-        self.totals = np.zeros(1 + len(theta))  # the log-likelihood, and then its gradient
-        self.gradient = self.totals[1:]
-        self.chain(
-            r,
-            A,
-            self.d_r,
-            np.ascontiguousarray(self.d_A),
-            units.X,
-            units.Z,
-            units.scale_columns,
-            units.basis,
-            first,
-            self.row_weights,
-            self.inverse * self.row_weights if self.weighted else self.inverse,
-            self.d_scale,
-            self.gradient,
-        )
-        self.totals[0] = weights.dot(loglike) + level
-        if self.d_extra is not None:
-            self.gradient[units.extra] = self.d_extra @ weights
-
+    @cached_property
     def scores(self) -> Array:
-        """Return each cluster's unweighted gradient, shape (parameters, M)."""
-        sums = self.problem.cluster_sums
-        units = self.units
-        d_A = self.d_A * self.inverse
-        d_root = np.concatenate(
-            [np.empty((0, self.problem.n_clusters)), *(sums(z * d_A) for z in self.Z)]
-        )
-        parts = [
-            sums(self.X * (self.d_r * -self.inverse)),
-            units.flat_basis @ d_root,
-            sums(units.scale_columns[:, self.rows] * self.d_scale),
+        """The clusters' gradients, shape (parameters, M)."""
+        return self.by_row(lambda part: part.scores())
+
+    @cached_property
+    def posterior(self) -> Effects:
+        """The mean and covariance of v, by factor."""
+        by_factor = zip(*(part.posterior() for part in self.parts), strict=True)
+        return [
+            (np.concatenate([mean for mean, _ in parts]), np.concatenate([cov for _, cov in parts]))
+            for parts in by_factor
         ]
-        return np.concatenate(parts if self.d_extra is None else [*parts, self.d_extra])
+
+
+Function = Callable[[Array, float], Evaluation]
 
 
 class Objective:
     """Evaluates the likelihood chunk by chunk, in threads when there are several chunks."""
 
-    chunk_kind = Chunk
     flattens = False  # whether the peak is far flatter than the start, in some direction
 
     def __init__(
         self,
         problem: Problem,
         settings: Settings,
-        make: Callable[..., Integrator] = make_integrator,
+        make: Callable[[Problem, Settings], Integrator] = make_integrator,
+        chunks: Sequence[Any] = (),
     ) -> None:
+        """``chunks`` are those of another objective of the same problem, to share."""
+        self._describe(problem, settings)
+        self.extra = extra_of(problem, settings)
+        self.size = self.units.size + self.extra.size
+        self.chunks = chunks or self._split(
+            self.units.y, lambda block: Chunk(block, make(block.problem, settings), self.extra)
+        )
+
+    def _describe(self, problem: Problem, settings: Settings) -> None:
         self.problem = problem
         self.settings = settings
         self.units = standard_units(problem)
-        self.ridge: Array | None = None
+        self.ridge = None
         if settings.smoothing:
-            self.smooth(settings.smoothing[0])
-        self.lowest = -1.0
-        self.skewed = settings.effects == "skewed"
-        if settings.correlation:
-            self.lowest = CORRELATIONS[settings.correlation](problem).lowest
-        spans = list(pairwise(_chunk_edges(problem)))
-        self.threads = min(thread_count(settings.n_jobs), len(spans)) if len(spans) > 1 else 1
+            self.ridge = self.units.standard_matrix(settings.smoothing[0].ridge)
+        self.spans = chunk_spans(problem)
+        self.threads = 1
+        if len(self.spans) > 1:
+            self.threads = min(thread_count(settings.n_jobs), len(self.spans))
 
-        def chunk(span: tuple[int, int]) -> Chunk:
-            part = problem.part(*span)
-            rows = slice(*problem.starts[list(span)].tolist())
-            return self.chunk_kind(
-                part, rows, self.units, settings, make(part, settings), self.lowest
-            )
+    def _split(self, y: Array, make_chunk: Callable[[Block], T]) -> list[T]:
+        def chunk(span: tuple[int, int]) -> T:
+            rows = slice(*self.problem.starts[list(span)].tolist())
+            return make_chunk(Block(self.problem.part(*span), rows, self.units, y))
 
-        self.chunks: Sequence[Chunk] = map_threads(chunk, spans, self.threads)
-        self.evaluations = 0
-        self.size = self.units.size
-        if settings.correlation or self.skewed:
-            self.size = self.units.extra.stop
+        return map_threads(chunk, self.spans, self.threads)
 
-    def each(self, function: Callable[[Any], T]) -> list[T]:
-        return map_threads(function, self.chunks, self.threads)
+    def with_smoothing(self, smoothing: Smoothing) -> Self:
+        settings = replace(self.settings, smoothing=(smoothing,))
+        return type(self)(self.problem, settings, chunks=self.chunks)
 
-    def __call__(
-        self, theta: Array, tolerance: float = TIGHT, response: Array | None = None
-    ) -> tuple[float, Array]:
-        """Return the log-likelihood and its gradient; ``response`` replaces the residuals."""
+    def at(
+        self,
+        theta: Array,
+        tolerance: float = TIGHT,
+        warm: Sequence[Warm] | None = None,
+        residuals: Array | None = None,
+    ) -> Evaluation:
+        """Evaluate at θ. ``residuals`` replace the data's."""
+        theta = theta.copy()
+        chunks = self.chunks
+        starts = warm or [None] * len(chunks)
 
-        self.evaluations += 1
-        total = self.evaluate(theta, tolerance, response)
-        value, gradient = self.penalty(theta)
-        return float(total[0] - value), total[1:] - gradient
+        def evaluate(k: int) -> Part:
+            return chunks[k].evaluate(theta, tolerance, starts[k], residuals)
 
-    def evaluate(self, theta: Array, tolerance: float, response: Array | None = None) -> Array:
-        """Return the log-likelihood and then its gradient, without the penalty."""
-        first, *others = self.chunks
-        if not others:
-            first.evaluate(theta, tolerance, response)
-            return first.totals
-        self.each(lambda chunk: chunk.evaluate(theta, tolerance, response))
-        return sum((chunk.totals for chunk in others), first.totals)
+        parts = map_threads(evaluate, range(len(chunks)), self.threads)
+        penalty, pull = self.penalty(theta)
+        value = parts[0].value - penalty
+        gradient = parts[0].gradient - pull
+        for part in parts[1:]:
+            value += part.value
+            gradient += part.gradient
+        return Evaluation(self, theta, tolerance, float(value), gradient, parts)
 
     def penalty(self, theta: Array) -> tuple[float, Array | float]:
         """Return what the search takes off the log-likelihood, and its gradient."""
@@ -235,15 +143,13 @@ class Objective:
         units = self.units
         gradient = np.zeros(len(theta))
         beta = units.user_beta(theta[units.fixed])
-        pull = self.smoothing.ridge * beta
+        pull = self.settings.smoothing[0].ridge * beta
         gradient[units.fixed] = units.spread * pull @ units.X_map
         return float(pull @ beta) / 2, gradient
 
     def with_penalty(self, information: Array) -> Array:
-        """Add the penalty's curvature, in place."""
-        if self.ridge is not None:
-            information += self.stiffness()
-        return information
+        """Add the penalty's curvature."""
+        return information if self.ridge is None else information + self.stiffness()
 
     def stiffness(self) -> Array:
         """Return the smooth terms' share of the curvature, which can dwarf the data's."""
@@ -251,10 +157,6 @@ class Objective:
         if self.ridge is not None:
             curvature[self.units.fixed, self.units.fixed] = self.ridge
         return curvature
-
-    def smooth(self, smoothing: Smoothing) -> None:
-        self.smoothing = smoothing
-        self.ridge = self.units.standard_matrix(smoothing.ridge)
 
     def within_penalty(self, theta: Array) -> Array:
         """Take out of a start the wiggles that the penalty forbids.
@@ -272,30 +174,32 @@ class Objective:
         )
         return theta
 
-    def scores(self) -> Array:
-        """Return the clusters' gradients at the last point, shape (parameters, M)."""
-        return np.concatenate(self.each(lambda chunk: chunk.scores()), axis=1)
-
-    def posterior(self) -> list[tuple[Array, Array]]:
-        """Return the mean and covariance of v at the last point, by factor."""
-        by_factor = zip(*(chunk.integrator.posterior() for chunk in self.chunks), strict=True)
-        return [
-            (np.concatenate([mean for mean, _ in parts]), np.concatenate([cov for _, cov in parts]))
-            for parts in by_factor
-        ]
+    def completed(self, common: Array) -> Array:
+        """Return a first point, given its β, L and scale."""
+        return np.concatenate([common, self.extra.start()])
 
     def theta(self, parameters: Parameters) -> Array:
-        common = self.units.theta(parameters)
-        if self.skewed:
-            return np.r_[common, from_kappa(parameters.skew)]
-        share = (parameters.correlation - self.lowest) / (1 - self.lowest)
-        return np.concatenate([common, logit(share)])
+        return np.concatenate([self.units.theta(parameters), self.extra.position(parameters)])
 
     def parameters(self, theta: Array) -> Parameters:
-        point = self.units.parameters(theta)
-        extra = theta[self.units.extra]
-        if self.skewed:  # A negative root mirrors the law.
-            return replace(point, skew=to_kappa(extra * np.sign(theta[self.units.random])))
-        if self.settings.correlation:
-            return replace(point, correlation=self.lowest + (1 - self.lowest) * expit(extra))
-        return point
+        units = self.units
+        return self.extra.added_to(units.parameters(theta), theta[units.extra], theta[units.random])
+
+
+class WarmStarts:
+    """One search's memory: each evaluation starts from the sites of the one before."""
+
+    def __init__(self, warm: list[Warm] | None = None) -> None:
+        self.warm = warm
+        self.evaluations = 0
+
+    def evaluate(
+        self, objective: Objective, theta: Array, tolerance: float, residuals: Array | None = None
+    ) -> Evaluation:
+        at = objective.at(theta, tolerance, self.warm, residuals)
+        self.warm = at.warm
+        self.evaluations += 1
+        return at
+
+    def of(self, objective: Objective) -> Function:
+        return partial(self.evaluate, objective)

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from qmixed.arrays import Array, Numbers
 from qmixed.check_loss import al_mean, al_variance
 from qmixed.estimators.exact.integrator import ExactIntegrator
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.integrator import Integral, Warm
 
 # Nearer to 0 or 1 the law is exponential as far as data can tell, and the likelihood is flat.
 LEAST_KAPPA = 0.02
@@ -29,21 +29,16 @@ def from_kappa(kappa: Numbers) -> Numbers:
 class SkewedIntercept(ExactIntegrator):
     def __init__(self, starts: Array, tau: float) -> None:
         super().__init__(starts, tau, robust=True)
-        assert self.prior is not None
-        self.plain_constant = self.constant - self.prior.log_constant
-        self.rows = self.starts[:-1]
 
-    def _at(self, position: float, r: Array, A: Array) -> Integral:
+    def with_skew(self, position: float, r: Array, A: Array, warm: Warm) -> Integral:
         assert self.prior is not None
         kappa = to_kappa(position)
         sd = np.sqrt(al_variance(kappa))
-        self.tau[self.rows] = kappa
-        self.prior.r[self.rows] = al_mean(kappa)
-        self.prior.A[0, self.rows] = -sd
-        self.constant = self.plain_constant + np.log(kappa * (1 - kappa) * sd)
-        return self.integrate(r, A)
-
-    def with_skew(self, position: float, r: Array, A: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the integral, and the clusters' derivatives by the position of κ."""
-        up, down = (self._at(position + step, r, A).loglike for step in (1e-5, -1e-5))
-        return *self._at(position, r, A), (up - down)[None] / 2e-5
+        prior_rows = self.starts[:-1]
+        r, A = self.prior.insert(r, A)
+        tau = self.tau.copy()
+        tau[prior_rows] = kappa
+        r[prior_rows] = al_mean(kappa)
+        A[0, prior_rows] = -sd
+        constant = self.constant - self.prior.log_constant + np.log(kappa * (1 - kappa) * sd)
+        return self.with_prior_rows(r, A, tau, constant, warm)

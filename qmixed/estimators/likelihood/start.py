@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import logit, ndtri
+from scipy.special import ndtri
 
 from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.codes import level_sums
-from qmixed.estimators.convolution.correlation import CORRELATIONS
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.units import Units
 
@@ -113,12 +112,7 @@ def starting_point(objective: Objective, absorbing: bool = False) -> Array:
         units.coordinates_of(covs),
         units.scale_coefficients(sigma),
     ]
-    if settings.correlation:
-        rho = CORRELATIONS[settings.correlation](problem).start
-        parts.append([logit((rho - objective.lowest) / (1 - objective.lowest))])
-    if objective.skewed:
-        parts.append([0.0])
-    theta = np.concatenate(parts)
+    theta = objective.completed(np.concatenate(parts))
     if absorbing or not settings.start:
         return theta
     given = objective.theta(settings.start.over(objective.parameters(theta)))

@@ -14,9 +14,10 @@ import numpy as np
 from scipy.special import gammaln, roots_legendre, stdtrit
 
 from qmixed.arrays import Array
+from qmixed.estimators.ep.records import SiteLaw
 from qmixed.estimators.ep.single import SingleFactorEP
 from qmixed.estimators.exact.integrator import ExactIntegrator
-from qmixed.estimators.likelihood.integrator import Integral
+from qmixed.estimators.likelihood.integrator import Integral, Warm
 from qmixed.estimators.likelihood.laws import make_integrator
 from qmixed.estimators.likelihood.objective import Objective
 from qmixed.estimators.likelihood.restricted import restricted
@@ -73,9 +74,9 @@ def _cloud_nodes(mean: Array, cov: Array, rows: int) -> Nodes:
 class _Refined(SingleFactorEP):
     """EP, with its log-likelihoods replaced by accurate ones."""
 
-    def __init__(self, starts: Array, q: int, tau: float, robust: bool) -> None:
-        super().__init__(starts, q, tau, robust)
-        self.inner = ExactIntegrator(starts, tau, robust)
+    def __init__(self, starts: Array, q: int, law: SiteLaw, robust: bool) -> None:
+        super().__init__(starts, q, law, robust)
+        self.inner = ExactIntegrator(starts, law.tau, robust)
         self.robust = robust
 
     def _turn(self, A: Array) -> Array:
@@ -88,10 +89,10 @@ class _Refined(SingleFactorEP):
         directions = A / np.maximum(np.linalg.norm(A, axis=0), 1e-300)
         return np.linalg.eigh(directions @ directions.T)[1][:, ::-1]
 
-    def integrate(self, r: Array, A: Array, tolerance: float) -> Integral:
-        rough = super().integrate(r, A, 1e-4)
+    def integrate(self, r: Array, A: Array, tolerance: float, warm: Warm = None) -> Integral:
+        rough = super().integrate(r, A, 1e-4, warm)
         turn = self._turn(A)
-        mean, cov = self.posterior()[0]
+        mean, cov = rough.posterior()[0]
         mean = mean @ turn[:, 1:]
         cov = turn[:, 1:].T @ cov @ turn[:, 1:]
         A = turn.T @ A
@@ -100,13 +101,15 @@ class _Refined(SingleFactorEP):
         else:
             nodes = _cloud_nodes(mean, cov, len(r))
         total = np.full(len(mean), -np.inf)
+        order = None
         for v, log_weight in nodes:
             shifted = r - np.einsum("kj,kj->j", A[1:], np.repeat(v, self.sizes, axis=1))
             prior = (
                 np.sqrt(2) * np.abs(v) + np.log(2) / 2 if self.robust else v * v / 2 + LOG_ROOT_2PI
             )
-            inner = self.inner.integrate(shifted, A[:1]).loglike
-            total = np.logaddexp(total, inner + log_weight - prior.sum(axis=0))
+            inner = self.inner.integrate(shifted, A[:1], warm=order)
+            order = inner.warm
+            total = np.logaddexp(total, inner.loglike + log_weight - prior.sum(axis=0))
         return rough._replace(loglike=total)
 
 
@@ -116,4 +119,4 @@ def true_loglike(problem: Problem, settings: Settings, parameters: Parameters) -
     problem, parameters = without_idle_factors(problem, parameters)
     objective = Objective(problem, settings, partial(make_integrator, several=_Refined))
     theta = objective.theta(parameters)
-    return (restricted(objective, theta) if settings.reml else objective(theta))[0]
+    return (restricted(objective.at, theta) if settings.reml else objective.at(theta)).value

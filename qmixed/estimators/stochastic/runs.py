@@ -11,7 +11,7 @@ from qmixed.arrays import Array
 from qmixed.estimators.independent.linear_program import quantile_fit
 from qmixed.estimators.likelihood.degeneracy import is_singular
 from qmixed.estimators.likelihood.maximum import smooth_maximum
-from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.objective import Objective, WarmStarts
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.parallel import progress_bar
@@ -74,13 +74,14 @@ def run_mcem(objective: Objective, theta: Array, update: Callable[[Array, int], 
     points = [objective.parameters(theta)]
     loglikes = list[float]()
     stopped = False
+    evaluate = WarmStarts().of(objective)
     with progress_bar("MCEM", None, settings.progress) as step:
         while not stopped and len(loglikes) < control.max_iter:
             theta = update(theta, control.size(len(loglikes)))
             effects = objective.units.random
             theta[effects] = annealed(theta[effects], len(points), settings)
             points.append(objective.parameters(theta))
-            loglikes.append(objective(theta, 1e-3)[0])
+            loglikes.append(evaluate(theta, 1e-3).value)
             step()
             if control.verbose:
                 print(f"  iteration {len(loglikes)}: log-likelihood {loglikes[-1]:.4f}")

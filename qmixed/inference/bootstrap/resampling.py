@@ -47,9 +47,9 @@ def redrawing(problem: Problem, settings: Settings, estimate: Estimate) -> Redra
         raise ArgumentError(
             "Counts with crossed factors have no bootstrap. Use the default errors."
         )
-    if problem.censored is not None:
+    if problem.span is not None:
         raise ArgumentError(
-            "With crossed factors the bootstrap moves the responses, which a censored row does not "
+            "With crossed factors the bootstrap moves the responses, which a bounded row does not "
             "have. Use the default errors."
         )
     point = estimate.parameters

@@ -40,6 +40,7 @@ class Uncertainty:
     floor: Array | None = None
     # The same from independent rows, whose cross-products count min(τ, τ') − ττ' times.
     bridge: Array | None = None
+    widened: bool = False  # to cover the jumps of a fit on ties
 
     @property
     def df_within(self) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.joint.fit import FirstStep
+from qmixed.estimators.joint.first_step import FirstStep
 
 
 def _ranks(values: Array) -> Array:

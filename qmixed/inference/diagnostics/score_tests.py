@@ -14,7 +14,7 @@ from scipy.special import ndtri, stdtr
 
 from qmixed.arrays import Array
 from qmixed.covariance import least_squares, whiten
-from qmixed.estimators.joint.fit import FirstStep
+from qmixed.estimators.joint.first_step import FirstStep
 
 
 class Verdict(NamedTuple):
@@ -42,25 +42,25 @@ class ScoreTests:
     """Values by row are in the order of the problem that ``first`` was fitted to."""
 
     def __init__(self, first: FirstStep) -> None:
-        objective = first.objective
-        objective(first.theta, 1e-5)
+        at = first.at
         self.first = first
-        self.problem = objective.problem
-        self.chunks = objective.chunks
+        self.problem = first.objective.problem
+        self.models = [part.normal_model() for part in at.parts]
         self.codes = self.problem.factors[0].codes
         self.weights = self.problem.weights
-        self.s = np.concatenate([chunk.site_scores for chunk in self.chunks])
-        self.T = np.concatenate([chunk.moments[2] for chunk in self.chunks])
-        self.A = np.hstack([chunk.independent(chunk.A) for chunk in self.chunks])
-        self.S = objective.posterior()[0][1]
+        self.s = np.concatenate([model.scores for model in self.models])
+        self.T = np.concatenate([model.T for model in self.models])
+        self.A = np.hstack([model.A for model in self.models])
+        ((self.effects, self.S),) = at.posterior
         Z = self.problem.factors[0].Z
         self.Z = whiten(Z).T @ Z
-        self.fitted = objective.scores()
-        self.d_skew = np.concatenate([chunk.d_shape[1] for chunk in self.chunks])
+        self.fitted = at.scores
+        self.d_skew = at.by_row(lambda part: part.d_shape()[1])
 
     def _moments(self, columns: Array) -> tuple[Array, Array]:
         """Return U's and U'PU for each cluster, where U holds columns like those of Z."""
-        U = np.hstack([c.independent(columns[:, c.rows] * c.inverse) for c in self.chunks])
+        pairs = zip(self.models, self.first.at.parts, strict=True)
+        U = np.hstack([m.whiten(columns[:, part.block.rows] * part.inverse) for m, part in pairs])
         sums = self.problem.cluster_sums
         weighted = U * self.T
         cross = np.moveaxis(sums(self.A[:, None] * weighted), -1, 0)
@@ -116,9 +116,8 @@ class ScoreTests:
     def variance(self, x: Array) -> Verdict:
         """Test whether Ψ changes with a cluster's x. Its size is log Ψ's change per SD of x."""
         # The effects are standard normal in A's coordinates, so their posterior says it all.
-        mean = self.first.objective.posterior()[0][0]
         informed = np.eye(len(self.A)) - self.S
-        scores = np.sum(mean**2, axis=1) - np.trace(informed, axis1=1, axis2=2)
+        scores = np.sum(self.effects**2, axis=1) - np.trace(informed, axis1=1, axis2=2)
         expected = 2 * np.sum(informed**2, axis=(1, 2))
         x = x[self.problem.starts[:-1]]
         x = (x - np.average(x, weights=expected + 1e-300)) / x.std()

@@ -11,7 +11,9 @@ from qmixed.arrays import Array
 from qmixed.covariance import Pattern
 from qmixed.design.matrices.checks import independent_columns
 from qmixed.estimators.controls import LikelihoodControl
-from qmixed.estimators.joint.fit import FirstStep, fit_first_step, second_step
+from qmixed.estimators.errors.record import is_in_time
+from qmixed.estimators.joint.first_step import FirstStep
+from qmixed.estimators.joint.fit import fit_first_step, second_step
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.core.subsample import sample_of
@@ -48,7 +50,7 @@ class SecondOpinion:
         settings: Settings,
         estimate: Estimate,
         W: Array | None,
-        streaks: bool = False,
+        in_time: bool = False,
     ) -> None:
         """``W`` is the scale design of the joint fit, and ``estimate`` any fit of ``problem``."""
         point = estimate.parameters
@@ -73,17 +75,17 @@ class SecondOpinion:
             "joint",
             control,
             errors="fitted",
-            streaks=streaks,
+            correlation="serial" if in_time else None,
             n_jobs=settings.n_jobs,
             progress=False,
         )
-        if self.is_whole and len(point.shape) and streaks == settings.streaks:
-            objective = JointObjective(problem, replace(settings, progress=False))
+        is_alike = settings.errors == "fitted" and in_time == is_in_time(settings)
+        if self.is_whole and is_alike:
+            objective = JointObjective.around(problem, replace(settings, progress=False), point)
             self.step_one = estimate
+            self.first = FirstStep(objective, point)
         else:
-            objective = JointObjective(joint, self.settings)
-            self.step_one = fit_first_step(objective)
-        self.first = FirstStep(objective, objective.theta(self.step_one.parameters))
+            self.step_one, self.first = fit_first_step(JointObjective(joint, self.settings))
 
     @property
     def error_sd(self) -> float:
@@ -100,9 +102,8 @@ class SecondOpinion:
     def _normal_fit(self, problem: Problem) -> tuple[float, Parameters]:
         """Fit step 1 with normal errors, whose likelihood rests on the covariances alone."""
         settings = replace(self.settings, smoothing=self.step_one.smoothing[:1])
-        objective = JointObjective(problem, settings)
-        point = fit_first_step(objective, normal=True).parameters
-        return objective(objective.theta(point), 1e-5)[0], point
+        _, first = fit_first_step(JointObjective(problem, settings), normal=True)
+        return first.at.value, first.point
 
     def slope_by_refit(self, x: Array) -> Verdict:
         """Test a further random slope by the likelihood ratio; sized as in `ScoreTests.slope`.

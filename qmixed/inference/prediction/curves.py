@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 
 from qmixed.arrays import Array
+from qmixed.rows import Rows
 
 # The model's own law counts as this many rows, which steadies the calibration of small data.
 TRUSTED_ROWS = 20
@@ -87,14 +89,20 @@ def even_shares(count: int) -> Array:
     return (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
 
 
-def scores_within_bounds(scores: Array, side: Array | None) -> Array:
-    """Spread the censored rows' scores evenly over the tails that their limits leave them."""
-    if side is None:
+def scores_within_bounds(score_of: Callable[[Array], Array], rows: Rows) -> Array:
+    """Return the rows' normal scores. Those of bounded rows are spread evenly over their ranges."""
+    scores = score_of(rows.y)
+    if (span := rows.span) is None:
         return scores
-    bounded = np.flatnonzero(side)
+    bounded = np.flatnonzero(span)
     bounded = bounded[np.argsort(scores[bounded], kind="stable")]
-    shares = even_shares(len(bounded))
-    outward = side[bounded]
-    spread = scores.copy()
-    spread[bounded] = -outward * ndtri(ndtr(-outward * scores[bounded].clip(-8, 8)) * shares)
-    return spread
+    low, high = scores.copy(), scores.copy()
+    if rows.width is not None:
+        low, high = score_of(rows.y - rows.width / 2), score_of(rows.y + rows.width / 2)
+    low = np.where(span == -np.inf, -np.inf, low.clip(-8, 8))[bounded]
+    high = np.where(span == np.inf, np.inf, high.clip(-8, 8))[bounded]
+    # Work in the nearer tail.
+    outward = np.where(low + high > 0, 1, -1)
+    far, near = np.sort(ndtr(-outward * np.array([low, high])), axis=0)
+    scores[bounded] = -outward * ndtri(far + (near - far) * even_shares(len(bounded)))
+    return scores

@@ -8,18 +8,20 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.estimators.problem import Settings
 from qmixed.inference.prediction.predictive import predictive
-from qmixed.inference.prediction.records import Evidence, read_records
+from qmixed.inference.prediction.records import Evidence
+from qmixed.inference.prediction.records_in_time import read_records
 from qmixed.inference.prediction.scales import Scale
 
 
 class Forecast:
-    def __init__(self, scales: Sequence[Scale], given: Evidence) -> None:
+    def __init__(self, settings: Settings, scales: Sequence[Scale], given: Evidence) -> None:
         self.scales = scales
         self.laws = []
         for scale in scales:
             rows = replace(given.rows, y=scale.transform(given.rows.y))
-            records = read_records(scale.point, replace(given, rows=rows))
+            records = read_records(settings, scale.point, replace(given, rows=rows))
             self.laws.append(predictive(records, scale.steadiness, scale.cov))
         self.horizons = records.horizons()[: len(scales[0].shares)]
 

@@ -14,10 +14,12 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.codes import level_sums, renumbered
+from qmixed.estimators.ep.records import SiteLaw
 from qmixed.estimators.ep.single import SingleFactorEP
+from qmixed.estimators.errors.fitted_law import ErrorLaw
+from qmixed.estimators.errors.record import Errors
 from qmixed.estimators.gaussian import make_solver, row_means
-from qmixed.estimators.joint.law import ErrorLaw
-from qmixed.estimators.joint.streaks import correlation_at, time_order
+from qmixed.estimators.likelihood.integrator import Integral
 from qmixed.estimators.problem import Parameters
 from qmixed.inference.prediction.effects import roots_of
 from qmixed.rows import Rows
@@ -30,7 +32,7 @@ class Evidence:
     rows: Rows
     observed: int
     wanted: Array  # the rows to forecast; an observed one is forecast from the others
-    # With streaks: observed rows that count at their own time already, and not only after it,
+    # In time: observed rows that count at their own time already, and not only after it,
     at_once: Array | None = None
     # and those that inform their own record alone, and not the outer factors' effects.
     private: Array | None = None
@@ -48,30 +50,27 @@ class Reading(NamedTuple):
     evidence: Array
 
 
-def row_scales(point: Parameters, rows: Rows) -> Array:
-    if rows.W is None:
-        return np.exp(np.full(len(rows), point.gamma[0]))
-    return np.exp(point.gamma @ rows.W)
-
-
 class Records:
     """Records whose rows are alike in time."""
 
-    def __init__(self, point: Parameters, given: Evidence) -> None:
+    def __init__(self, point: Parameters, errors: Errors, given: Evidence) -> None:
         rows = given.rows
         self.given = given
-        self.point = point
+        self.errors = errors
         self.is_seen = given.is_seen
-        self.scale = row_scales(point, rows)
+        self.scale = errors.scales(rows)
         self.fixed = point.centre @ rows.X
         self.levels = [renumbered(codes) for codes in rows.codes]
         self.codes = self.levels[-1]
         self.loadings = [
             roots_of(cov)[0].T @ Z / self.scale for cov, Z in zip(point.cov, rows.Z, strict=True)
         ]
+        self.loadings[-1] = self.loadings[-1] * errors.order.effect_sizes(rows.W)
+        self.span = None  # of the rows that were seen
+        if (span := rows.span) is not None and span[self.is_seen].any():
+            self.span = np.where(self.is_seen, span, 0) / self.scale
         self.residual = np.where(self.is_seen, rows.y - self.fixed, 0) / self.scale
-        self.rho = np.zeros(len(rows))  # with the last row seen
-        self.gaps = np.zeros(len(rows))  # since that row
+        self.gaps = np.zeros(len(rows))  # since the last row seen
         self.A = self.loadings[-1]
         self.X = rows.X / self.scale
         self.outer = np.zeros(len(rows))  # the other factors' share of the residual
@@ -85,24 +84,32 @@ class Records:
         self.present, sizes = np.unique(self.codes[self.order], return_counts=True)
         self.starts = np.r_[0, np.cumsum(sizes)]
 
-    def less_last(self, values: Array) -> Array:
-        """Take from values (..., n) what the last row seen passes on."""
+    def surprises(self, values: Array) -> Array:
+        """Take from values (..., n) what the errors of the rows seen before pass on."""
         return values
+
+    @property
+    def precisions(self) -> Array:
+        """One over the variance of each error's surprise, and 0 for a row that was not seen."""
+        return self.is_seen.astype(float)
+
+    def fresh_errors(self) -> tuple[Array, Array]:
+        """Return the SD of what is new in each row's error, and its share of the law's tails."""
+        ones = np.ones(len(self.codes))
+        return ones, ones
 
     def _clear_outer_effects(self) -> None:
         """Take the other factors' linear predictions out of the residuals, and out of X."""
         private = self.given.private
-        informs = self.is_seen if private is None else self.is_seen & ~private
-        T = informs / (1 - self.rho**2)
+        T = self.precisions if private is None else self.precisions * ~private
         loadings = np.vstack(self.loadings)
-        A = np.ascontiguousarray(self.less_last(loadings))
+        A = np.ascontiguousarray(self.surprises(loadings))
         n_outer = len(A) - len(self.A)
         self.solver = make_solver(self.levels, [len(part) for part in self.loadings])
-        self.solver.solve(A, T, T * 0)
+        self.solution = self.solver.solve(A, T, T * 0)
 
         def outer_share(values: Array) -> Array:
-            self.solver.again(A, T, T * self.less_last(values))
-            means = row_means(self.solver, self.levels)
+            means = row_means(self.solution.again(A, T, T * self.surprises(values)), self.levels)
             return np.einsum("kj,kj->j", loadings[:n_outer], means[:n_outer])
 
         self.outer = outer_share(self.residual)
@@ -130,31 +137,29 @@ class Records:
 
         The record's own rows make up for part of any error in β.
         """
-        A = self.less_last(self.A)
-        X = self.less_last(self.X)
-        weighted = A / (1 - self.rho**2)
+        A = self.surprises(self.A)
+        X = self.surprises(self.X)
+        weighted = A * self.precisions
         precision = np.eye(len(A)) + self._sums_of_record(weighted[:, None] * A)
         gains = np.linalg.solve(precision, A.T[self.given.wanted, :, None])[:, :, 0]
         explained = [np.einsum("jk,jk->j", gains, self._sums_of_record(weighted * x)) for x in X]
         return X[:, self.given.wanted] - np.reshape(explained, (len(X), len(gains)))
 
-    def _propagate(self, law: ErrorLaw, factor: float) -> tuple[SingleFactorEP, Array, Array]:
-        """Run EP on the records; return it, its residuals, and each record's log-likelihood."""
-        side = self.given.rows.censored
-        side = side[self.order] if side is not None and side[self.order].any() else None
-        ep = SingleFactorEP(self.starts, len(self.A), law.kappa, False, side)
-        ep.noise = law.noise
-        ep.keeps_moments = True
+    @cached_property
+    def _ep(self) -> SingleFactorEP:
+        return SingleFactorEP(self.starts, len(self.A), SiteLaw(0.5))
+
+    def _propagate(self, law: ErrorLaw, factor: float) -> tuple[Integral, Array, Array]:
+        """Run EP on the records; return its result, its residuals, and their log-likelihoods."""
         sigma = factor * law.sigma
+        span = None if self.span is None else self.span[self.order] / sigma
         r = (self.residual - self.outer)[self.order] / sigma + law.shift
-        integral = ep.integrate(r, self.A[:, self.order] / sigma, 1e-7)
-        self.site_scores = integral.d_residual
-        exact = (
-            np.diff(self.starts)
-            if side is None
-            else np.add.reduceat(side == 0, self.starts[:-1], dtype=int)
-        )
-        return ep, r, np.nan_to_num(integral.loglike - exact * np.log(sigma), nan=-1e300)
+        A = self.A[:, self.order] / sigma
+        integral = self._ep.propagate(r, A, SiteLaw(law.kappa, law.noise), 1e-7, None, span, True)
+        exact = np.diff(self.starts)
+        if span is not None:
+            exact = np.add.reduceat(span == 0, self.starts[:-1], dtype=int)
+        return integral, r, np.nan_to_num(integral.loglike - exact * np.log(sigma), nan=-1e300)
 
     def loglike(self, law: ErrorLaw, factor: float) -> Array:
         """Return each record's log-likelihood, if its errors were ``factor`` times as wide."""
@@ -166,8 +171,8 @@ class Records:
         cov = np.tile(np.eye(len(self.A)), (n_levels, 1, 1))
         evidence = np.zeros(n_levels)
         if len(self.order):
-            ep, r, evidence[self.present] = self._propagate(law, factor)
-            ((mean[self.present], cov[self.present]),) = ep.posterior()
+            integral, r, evidence[self.present] = self._propagate(law, factor)
+            ((mean[self.present], cov[self.present]),) = integral.posterior()
         wanted = self.given.wanted
         codes = self.codes[wanted]
         A = self.A[:, wanted]
@@ -177,123 +182,50 @@ class Records:
             evidence[codes],
         )
         if self.is_seen[wanted].any():
-            self._leave_out(reading, ep, r, law, factor)
+            self._leave_out(reading, integral, r, law, factor)
         return reading
 
     def _leave_out(
-        self, reading: Reading, ep: SingleFactorEP, r: Array, law: ErrorLaw, factor: float
+        self, reading: Reading, integral: Integral, r: Array, law: ErrorLaw, factor: float
     ) -> None:
         """Take each observed row's own site back out of its reading."""
         is_observed = self.is_seen[self.given.wanted]
         rows = self.given.wanted[is_observed]
         slots = np.argsort(self.order)[rows]
-        d, w, T = ep.row_moments()[:, slots]
+        d, w = (values[slots] for values in integral.warm.row_moments())
+        T = integral.warm.row_precisions()[slots]
         w = np.maximum(w, 0) / np.maximum(1 - T * w, 1e-14)
-        d = d - w * self.site_scores[slots]
+        d = d - w * integral.d_residual[slots]
         sigma = factor * law.sigma
         reading.mean[is_observed] = (r[slots] - d) * sigma
         reading.variance[is_observed] = w * sigma**2
         error = (d - law.shift) * law.sigma
-        below, density = law.below(error, w * law.sigma**2)
+        variance = w * law.sigma**2
+        below, density = law.below(error, variance)
         chance = density / factor
-        if (side := self.given.rows.censored) is not None:
-            chance = np.choose(side[rows].astype(int) + 1, [below, chance, 1 - below])
+        if self.span is not None:
+            span = self.span[rows] / factor
+            half = np.where(np.isinf(span), 0, span / 2)
+            inside = law.below(error + half, variance)[0] - law.below(error - half, variance)[0]
+            kinds = [span == 0, span == -np.inf, span == np.inf]
+            chance = np.select(kinds, [chance, below, 1 - below], inside)
         reading.evidence[is_observed] -= np.log(np.maximum(chance, 1e-300))
 
-    def read_all_factors(self, law: ErrorLaw) -> tuple[Array, Array]:
-        """Return the mean and variance of the wanted rows' effects, by EP over every factor."""
+    def read_all_factors(self, law: ErrorLaw) -> tuple[Array, Array] | None:
+        """Return the mean and variance of the wanted rows' effects, by EP over every factor.
+
+        Return None where `read` has allowed for all the factors already.
+        """
+        if len(self.levels) == 1:
+            return None
         from qmixed.estimators.ep.multilevel import settle
 
         r = np.where(self.is_seen, self.residual / law.sigma + law.shift, 0)
         A = np.vstack(self.loadings) / law.sigma
         T = self.is_seen * law.sigma**2
-        eta = -T * law.shift
-        side = self.given.rows.censored
-        if side is not None:
-            side = side.astype(float)
-        d, w, _ = settle(
-            self.solver, r, A, T, eta, law.kappa, law.noise, 1e-6, self.given.observed, side=side
-        )
+        span = None if self.span is None else self.span / law.sigma
+        given = self.solver, r, A, (T, -T * law.shift), SiteLaw(law.kappa, law.noise)
+        T, eta, (d, w), _ = settle(*given, 1e-6, self.given.observed, span=span).sites
         w = np.maximum(w, 0) / np.maximum(1 - T * w, 1e-14)
         mean = (r - d - w * (T * d + eta)) * law.sigma
         return mean[self.given.wanted], w[self.given.wanted] * law.sigma**2
-
-
-class RecordsInTime(Records):
-    """Records whose errors run in streaks. Each row is forecast from the rows before it."""
-
-    def _link(self) -> None:
-        rows = self.given.rows
-        assert rows.time is not None
-        n = len(rows)
-        observed = self.given.observed
-        # At one time: rows that count at once, then the rows to forecast, then the other rows.
-        turn = np.zeros(n)
-        if observed:
-            turn[time_order(rows.take(slice(observed)))] = 1 + np.arange(observed)
-        if self.given.at_once is not None:
-            turn[self.given.at_once] -= n + 1
-        self.order = np.lexsort([turn, rows.time, self.codes])
-        self.place = np.argsort(self.order)
-        self.is_first = np.diff(self.codes[self.order], prepend=-1) != 0
-        self.first = np.maximum.accumulate(np.arange(n) * self.is_first)[self.place]
-        seen_at = np.where(self.is_seen[self.order], np.arange(n), -1)
-        before = np.r_[-1, np.maximum.accumulate(seen_at)[:-1]][self.place]
-        self.follows = before >= self.first
-        self.last = self.order[before]
-        self.gaps = np.where(self.follows, rows.time - rows.time[self.last], 0)
-        self.rho = self.follows * correlation_at(self.gaps, self.point)
-
-    def less_last(self, values: Array) -> Array:
-        return values - self.rho * values[..., self.last]
-
-    def _clear_outer_effects(self) -> None:
-        """What is not known of the outer effects is shared by a record, as one more effect."""
-        super()._clear_outer_effects()
-        outer = zip(self.loadings[:-1], self.levels, self.solver.posterior(), strict=False)
-        variance = sum(np.einsum("kj,jkm,mj->j", A, cov[codes], A) for A, codes, (_, cov) in outer)
-        self.A = np.vstack([self.A, np.sqrt(np.maximum(variance, 0))])
-
-    def _sums_of_record(self, values: Array) -> Array:
-        counted = (values * self.is_seen)[..., self.order]
-        earlier = np.cumsum(counted, axis=-1) - counted
-        wanted = self.given.wanted
-        sums = earlier[..., self.place[wanted]] - earlier[..., self.first[wanted]]
-        return np.moveaxis(sums, -1, 0)
-
-    @property
-    def is_known(self) -> Array:
-        return self.follows[self.given.wanted] | (len(self.levels) > 1 and super().is_known)
-
-    @cached_property
-    def _in_order(self) -> tuple[Array, Array, Array]:
-        r = self.less_last(self.residual - self.outer)
-        A = np.ascontiguousarray(self.less_last(self.A).T[self.order])
-        return r[self.order], A, np.sqrt(1 - self.rho**2)[self.order]
-
-    @cached_property
-    def _passed_on(self) -> Array:
-        """What each wanted row inherits of the last residual."""
-        return (self.rho * (self.residual - self.outer)[self.last])[self.given.wanted]
-
-    def _follow(self, law: ErrorLaw, factor: float) -> Array:
-        from qmixed.estimators.joint.forecast_kernel import follow_records
-
-        r, A, width = self._in_order
-        q = A.shape[1]
-        out = np.empty((4, len(r)))
-        rows = r, A, width * (factor * law.sigma), self.is_first, self.is_seen[self.order]
-        work = np.empty(q), np.empty((q, q)), np.empty(q)
-        follow_records(*rows, law.kappa, law.noise, law.shift, *work, out)
-        return out
-
-    def loglike(self, law: ErrorLaw, factor: float) -> Array:
-        return self._follow(law, factor)[3, np.roll(self.is_first, -1)]
-
-    def read(self, law: ErrorLaw, factor: float) -> Reading:
-        mean, variance, evidence = self._follow(law, factor)[:3, self.place[self.given.wanted]]
-        return Reading(mean + self._passed_on, variance, evidence)
-
-
-def read_records(point: Parameters, given: Evidence) -> Records:
-    return RecordsInTime(point, given) if len(point.nugget) else Records(point, given)

@@ -1,7 +1,7 @@
 """What a joint fit learns from its own rows, so that its forecasts hold on new ones.
 
 The model's predictive law is right only if effects merely shift a cluster. Three things guard
-against that failing. They are learnt by forecasting each row from the others, or with streaks from
+against that failing. They are learnt by forecasting each row from the others, or with `time` from
 the earlier ones.
 
 - Clusters may differ in the width of their errors.
@@ -23,8 +23,8 @@ from qmixed.arrays import Array
 from qmixed.check_loss import check_loss
 from qmixed.codes import by_level
 from qmixed.estimators.controls import LikelihoodControl
+from qmixed.estimators.errors.record import is_in_time
 from qmixed.estimators.joint.fit import fit_first_step
-from qmixed.estimators.joint.law import ErrorLaw
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings, Start
@@ -39,7 +39,8 @@ from qmixed.inference.prediction.curves import (
 )
 from qmixed.inference.prediction.effects import LinearPredictor
 from qmixed.inference.prediction.predictive import predictive
-from qmixed.inference.prediction.records import Evidence, Records, read_records
+from qmixed.inference.prediction.records import Evidence, Records
+from qmixed.inference.prediction.records_in_time import read_records
 from qmixed.inference.prediction.steadiness import Steadiness, learn_steadiness
 
 SCORES = ndtri([0.05, 0.1, 0.5, 0.9, 0.95])  # where the loss is measured
@@ -110,31 +111,31 @@ class Trial(NamedTuple):
     weights: Array
 
 
-def _rehearsals(problem: Problem, point: Parameters) -> list[Records]:
+def _rehearsals(problem: Problem, settings: Settings, point: Parameters) -> list[Records]:
     """Set up forecasts of the rows: from nothing, from the others, and across a gap in time."""
     n = problem.n_rows
     every = np.arange(n)
     tasks = [Evidence(problem.rows, 0, every), Evidence(problem.rows, n, every)]
-    if len(point.nugget):
+    if is_in_time(settings):
         lowest = problem.factors[-1].codes
         is_later = every - np.searchsorted(lowest, lowest) >= np.bincount(lowest)[lowest] / 2
         halves = problem.rows.take(np.argsort(is_later, kind="stable"))
         earlier = int(np.sum(~is_later))
         tasks.append(Evidence(halves, earlier, every[earlier:]))
-    return [read_records(point, given) for given in tasks]
+    return [read_records(settings, point, given) for given in tasks]
 
 
-def _steadiness(whole: Problem, point: Parameters) -> Steadiness:
+def _steadiness(whole: Problem, settings: Settings, point: Parameters) -> Steadiness:
     problem = sample_of(whole, ROWS_TO_CHOOSE)
-    records = read_records(point, Evidence(problem.rows, problem.n_rows, np.arange(0)))
+    records = read_records(settings, point, Evidence(problem.rows, problem.n_rows, np.arange(0)))
     weights = by_level(problem.factors[-1].codes, problem.row_weights)
-    return learn_steadiness(records, ErrorLaw.of(point.shape), weights)
+    return learn_steadiness(records, records.errors.fitted_law, weights)
 
 
 def _narrowing(problem: Problem, settings: Settings, point: Parameters) -> float:
     """The rows helped to fit the parameters, so they lie closer to the fit than new ones will."""
     edf = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
-    fitted = edf + len(point.flat()) - 2 * len(point.beta)
+    fitted = edf + len(point.flat()) - 2 * len(point.beta) - len(point.traits)
     return float(np.sqrt(max(1 - fitted / problem.effective_rows, 0.5)))
 
 
@@ -142,12 +143,12 @@ def _learn(
     whole: Problem, settings: Settings, point: Parameters, transform: Curve
 ) -> tuple[Scale, list[Trial]]:
     """Calibrate one scale. ``whole`` has the response on that scale."""
-    steadiness = _steadiness(whole, point)
+    steadiness = _steadiness(whole, settings, point)
     problem = sample_of(whole, ROWS_TO_CALIBRATE)
     narrowing = _narrowing(whole, settings, point)
     curves = []
     trials = []
-    for horizon, records in enumerate(_rehearsals(problem, point)):
+    for horizon, records in enumerate(_rehearsals(problem, settings, point)):
         rows = records.given.rows.take(records.given.wanted)
         law = predictive(records, steadiness)
         relevance = records.horizons()[horizon] + 1e-9  # Some data have no row of a kind.
@@ -155,7 +156,7 @@ def _learn(
         count = relevance.sum() * whole.effective_rows / problem.n_rows
         if horizon != 1:  # A cluster's rows then err together.
             count = min(count, _level_count(whole, whole.factors[-1].codes))
-        scores = scores_within_bounds(law.score(rows.y), rows.censored)
+        scores = scores_within_bounds(law.score, rows)
         # How far a streak carries is learnt from clusters, as a variance is in Student's t.
         doubt = np.sqrt(count / (count + 2)) if horizon == 2 and count > 2 else 1.0
         curves.append(calibration(scores, weights, count, narrowing * doubt))
@@ -184,14 +185,14 @@ def _best_share(first: Trial, second: Trial, price: float) -> float:
 
 def learn_scales(problem: Problem, settings: Settings, point: Parameters) -> list[Scale]:
     first, trials = _learn(problem, settings, point, IDENTITY)
-    if problem.censored is not None:  # A censored row has no rank.
+    if problem.span is not None:  # A bounded row has no rank.
         return [first]
     transform = normal_scores(problem.y, problem.row_weights)
     scored = problem.with_response(transform(problem.y))
     afresh = replace(
         settings, smoothing=(), start=Start(), progress=False, control=LikelihoodControl()
     )
-    step_one = fit_first_step(JointObjective(scored, afresh), normal=True)
+    step_one, _ = fit_first_step(JointObjective(scored, afresh), normal=True)
     if not step_one.converged:
         return [first]
     afresh = replace(afresh, smoothing=step_one.smoothing)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from qmixed.arrays import Array
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.inference.prediction.records import Records
 
 NODES = np.linspace(-3.3, 3.3, 13)  # of a standard normal variable

@@ -7,15 +7,19 @@ rows grow many.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.check_loss import al_variance
-from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.estimators.likelihood.chunks import Part
+from qmixed.estimators.likelihood.laws import make_integrator
+from qmixed.estimators.likelihood.objective import Evaluation, Objective
 from qmixed.estimators.problem import beta_place
 from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level
 from qmixed.inference.core.uncertainty import excess, stable_inverse
-from qmixed.inference.standard_errors.hessian import differences
+from qmixed.inference.standard_errors.hessian import differences, fine_tolerance
 
 # The blur should not narrow an interval, unless the exact curvature is implausibly flat. With many
 # clusters the two agree.
@@ -30,20 +34,22 @@ def _variances(objective: Objective, curvature: Array) -> Array:
     return np.sum(X_map @ stable_inverse(curvature, 1e-14)[0] * X_map, axis=1)
 
 
-def _row_variances(objective: Objective) -> Array:
+def _row_variances(at: Evaluation) -> Array:
     """Return β's variances in the user's units, were the effects known."""
 
-    def gram(chunk: Chunk) -> Array:
-        return (chunk.X * (chunk.propagator.row_precisions() * chunk.inverse**2)) @ chunk.X.T
+    def gram(part: Part) -> Array:
+        X = part.block.X
+        return (X * (part.normal_model().T * part.inverse**2)) @ X.T
 
-    return _variances(objective, np.sum(objective.each(gram), axis=0))
+    return _variances(at.objective, np.sum(at.each(gram), axis=0))
 
 
-def _blur(objective: Objective, theta: Array, share: float) -> None:
+def _blurred(at: Evaluation, share: float) -> Evaluation:
     """Add to each error a normal part with that share of its variance."""
-    for chunk in objective.chunks:
-        chunk.propagator.noise = float(al_variance(objective.settings.tau) * share)
-    objective(theta, 1e-3 / np.sqrt(objective.problem.n_rows))
+    problem = at.objective.problem
+    settings = at.objective.settings
+    make = partial(make_integrator, blur=float(al_variance(settings.tau) * share))
+    return Objective(problem, settings, make).at(at.theta, fine_tolerance(problem), at.warm)
 
 
 def _most_ratio(df: float) -> float:
@@ -71,25 +77,24 @@ def _towards(exact: Array, blurred: Array, df: float) -> Array:
     return stretch
 
 
-def blurred_curvature(objective: Objective, theta: Array, df: float) -> tuple[Array, Array, Array]:
+def blurred_curvature(at: Evaluation, df: float) -> tuple[Array, Array, Array]:
     """Return `differences` under the blur, and the factor by which it changed each variance."""
+    objective = at.objective
     problem = objective.problem
     settings = objective.settings
     units = objective.units
     columns = settings.smoothing[0].edf.sum() if settings.smoothing else len(problem.X)
     rows = problem.row_weights.sum() ** 2 / (problem.weight_roots**2 @ problem.sizes)
-    before = _row_variances(objective)
     exact = None
     if cluster_count(problem) < MANY_CLUSTERS and not is_by_level(problem):
-        exact = differences(objective, theta, count=len(units.X))[0]
-    _blur(objective, theta, columns / rows)
-    raised = _row_variances(objective) / before
-    hessian, coupling = differences(objective, theta)
+        exact = differences(at, count=len(units.X))[0]
+    blurred = _blurred(at, columns / rows)
+    raised = _row_variances(blurred) / _row_variances(at)
+    hessian, coupling = differences(blurred)
     if np.einsum("kj,kj->j", units.X, units.X).max() * FEW_ROWS > problem.n_rows:
         # So few rows can all lie outside the blur. One that doubles the errors' SD gives the least
         # curvature.
-        _blur(objective, theta, 3.0)
-        least = differences(objective, theta, count=len(units.X))[0]
+        least = differences(_blurred(blurred, 3.0), count=len(units.X))[0]
         unfloored = hessian[units.fixed, units.fixed].copy()
         hessian[units.fixed, units.fixed] += excess(least, unfloored)
         moved = _variances(objective, unfloored) / _variances(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,21 +15,18 @@ from qmixed.inference.core.uncertainty import Uncertainty
 from qmixed.inference.standard_errors.censored import powell_errors
 from qmixed.inference.standard_errors.counts import jitter_errors, mixed_jitter_errors
 from qmixed.inference.standard_errors.independent import kernel_errors, nid_errors, rows_df
-from qmixed.inference.standard_errors.joint import joint_errors
+from qmixed.inference.standard_errors.joint import JointErrors, joint_errors
 from qmixed.inference.standard_errors.mixed import likelihood_errors
 from qmixed.inference.standard_errors.ties import Ties, ties_on_fit, with_jumps
 from qmixed.inference.standard_errors.unit_dummies import with_profiled_slopes
 from qmixed.parallel import serial_blas
 
+# Takes one fit's settings and estimate, and the kind of error.
+OfFit = Callable[[Settings, Estimate, str], Uncertainty]
 
-def _by_kind(problem: Problem, settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
+
+def _of_rows(problem: Problem, settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
     point = estimate.parameters
-    if kind == "jitter":
-        return (mixed_jitter_errors if problem.factors else jitter_errors)(
-            problem, settings, estimate
-        )
-    if problem.factors:
-        return likelihood_errors(problem, settings, point, kind)
     if problem.censored is not None:
         return powell_errors(problem, settings, point)
     if kind == "nid":
@@ -40,10 +37,39 @@ def _by_kind(problem: Problem, settings: Settings, estimate: Estimate, kind: str
     return errors
 
 
+def _of_likelihood(problem: Problem) -> OfFit:
+    return lambda settings, fit, kind: likelihood_errors(problem, settings, fit.parameters, kind)
+
+
+def _of_joint(problem: Problem) -> OfFit:
+    shared: list[JointErrors] = []  # step 1's part, which all the quantiles have alike
+
+    def at(settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
+        if not shared:
+            shared.append(joint_errors(problem, settings, estimate.parameters))
+        return shared[0].at(settings, estimate.parameters)
+
+    return at
+
+
+def _of_jitter(function: Callable[..., Uncertainty], problem: Problem) -> OfFit:
+    return lambda settings, estimate, kind: function(problem, settings, estimate)
+
+
+# By `Estimator.analytic_errors`.
+ANALYTIC_ERRORS: dict[str, Callable[[Problem], OfFit]] = {
+    "likelihood": _of_likelihood,
+    "joint": _of_joint,
+    "rows": lambda problem: partial(_of_rows, problem),
+    "jitter": partial(_of_jitter, jitter_errors),
+    "mixed jitter": partial(_of_jitter, mixed_jitter_errors),
+}
+
+
 def ties_of(problem: Problem, settings: Settings, point: Parameters) -> Ties | None:
     if (
         ESTIMATORS[settings.estimator].counts
-        or problem.censored is not None
+        or problem.span is not None
         or not point.at_boundary
         or settings.errors == "normal"
     ):
@@ -55,14 +81,11 @@ def analytic_errors(
     problem: Problem, fits: Sequence[tuple[Settings, Estimate]], kind: str
 ) -> list[Uncertainty]:
     """Return any kind but the bootstrap, for fits of one model."""
-    first_step = cache(lambda: joint_errors(problem, fits[0][0], fits[0][1].parameters))
+    of_fit = ANALYTIC_ERRORS[ESTIMATORS[fits[0][0].estimator].analytic_errors](problem)
 
     def at(settings: Settings, estimate: Estimate) -> Uncertainty:
         try:
-            if ESTIMATORS[settings.estimator].joint:
-                errors = first_step().at(settings, estimate.parameters)
-            else:
-                errors = _by_kind(problem, settings, estimate, kind)
+            errors = of_fit(settings, estimate, kind)
             if np.isfinite(errors.cov).all():
                 ties = ties_of(problem, settings, estimate.parameters)
                 return with_jumps(problem, ties, errors) if ties else errors

@@ -8,51 +8,49 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.likelihood.curvature import score_information
-from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.estimators.likelihood.objective import Evaluation
+from qmixed.estimators.problem import Problem
 
 SMALL_STEP = 0.01
 
 
-def _totals(chunk: Chunk) -> Array:
-    return np.concatenate([chunk.gradient, chunk.X @ (chunk.d_scale * chunk.problem.row_weights)])
-
-
-def _slopes(objective: Objective, theta: Array) -> Array:
+def _slopes(at: Evaluation) -> Array:
     """Return the gradient, followed by the score for X in log σ."""
-    tolerance = 1e-3 / np.sqrt(objective.problem.n_rows)
-
-    def at_point(chunk: Chunk) -> Array:
-        chunk.evaluate(theta, tolerance)
-        return _totals(chunk)
-
-    return _penalised(objective, theta, objective.each(at_point))
+    by_part = at.each(lambda part: part.block.X @ (part.d_scale * part.block.row_weights))
+    return np.concatenate([at.gradient, sum(by_part[1:], by_part[0])])
 
 
-def _penalised(objective: Objective, theta: Array, totals: list[Array]) -> Array:
-    total = sum(totals[1:], totals[0])
-    total[: len(theta)] -= objective.penalty(theta)[1]
-    return total
+def fine_tolerance(problem: Problem) -> float:
+    """Return the accuracy that EP needs for a difference over `SMALL_STEP` standard errors."""
+    return 1e-3 / np.sqrt(problem.n_rows)
+
+
+def spread_scores_of(at: Evaluation) -> Array:
+    """Return the clusters' scores for adding X to log σ."""
+    return at.by_row(lambda part: part.block.problem.cluster_sums(part.block.X * part.d_scale))
 
 
 def differences(
-    objective: Objective,
-    theta: Array,
-    note: Callable[[int, float], None] | None = None,
+    at: Evaluation,
+    note: Callable[[int, float, Evaluation], None] | None = None,
     count: int | None = None,
 ) -> tuple[Array, Array]:
     """Return minus the derivatives of the gradient, and of the score for X in log σ.
 
-    The objective must have been evaluated at θ last. ``note`` is called after each step. With
-    ``count``, only that many of the first parameters move.
+    ``note`` gets the place, the length and the evaluation of each step. With ``count``, only that
+    many of the first parameters move.
     """
-    information = score_information(objective) - objective.stiffness()
-    k = len(theta)
+    objective = at.objective
+    information = score_information(at) - objective.stiffness()
+    k = len(at.theta)
     steps = SMALL_STEP / np.sqrt(information.diagonal()[:count])
-    base = _penalised(objective, theta, objective.each(_totals))
+    tolerance = fine_tolerance(objective.problem)
+    base = _slopes(at)
     columns = []
     for place, move in enumerate(np.diag(steps) @ np.eye(len(steps), k)):
-        columns.append(base - _slopes(objective, theta + move))
+        moved = objective.at(at.theta + move, tolerance, at.warm)
+        columns.append(base - _slopes(moved))
         if note:
-            note(place, steps[place])
+            note(place, steps[place], moved)
     both = np.array(columns).T / steps
     return (both[: len(steps)] + both[: len(steps)].T) / 2, both[k:]

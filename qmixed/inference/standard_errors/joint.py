@@ -6,22 +6,22 @@ step-1 score carried through ∂U/∂θ.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy.special import ndtri
 
 from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.covariance import symmetric_root
+from qmixed.estimators.errors.fitted_law import N_SHAPE, ErrorLaw
 from qmixed.estimators.joint.bounded import BoundedRows
-from qmixed.estimators.joint.fit import FirstStep
-from qmixed.estimators.joint.law import N_SHAPE, ErrorLaw
-from qmixed.estimators.joint.objective import JointChunk, JointObjective
+from qmixed.estimators.joint.chunks import JointPart
+from qmixed.estimators.joint.first_step import FirstStep, bounded_rows, row_moments
+from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.likelihood.objective import Evaluation
 from qmixed.estimators.problem import Parameters, Problem, Settings, beta_place
 from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level, residual_df
 from qmixed.inference.core.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
-from qmixed.inference.standard_errors.hessian import differences
+from qmixed.inference.standard_errors.hessian import differences, spread_scores_of
 from qmixed.inference.standard_errors.level_scores import LevelScores, multiway
 from qmixed.inference.standard_errors.mixed import (
     floor_share,
@@ -29,6 +29,16 @@ from qmixed.inference.standard_errors.mixed import (
     to_user_units,
     unsupported,
 )
+from qmixed.randomness import stream
+
+# A sample of this many bounded rows gives their sum's derivative to about a percent.
+MOST_BOUNDED = 30_000
+
+
+def _some_of(places: Array) -> Array:
+    if len(places) <= MOST_BOUNDED:
+        return places
+    return np.sort(stream(0, "subsample").choice(places, MOST_BOUNDED, replace=False))
 
 
 def _tail_factor(problem: Problem, tau: float, parameters: int) -> float:
@@ -54,21 +64,29 @@ class JointErrors:
         self.at_tau = beta_place(len(problem.X))
         self.by_level = is_by_level(problem)
         if self.by_level:
-            self.levels = LevelScores(objective)
-            self.row_scores = _row_scores(objective)
+            self.levels = LevelScores(first.at)
+            self.row_scores = first.at.by_row(_row_scores)
         else:
-            self.scores = problem.centred(objective.scores())
-            spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))
+            self.scores = problem.centred(first.at.scores)
+            spread = spread_scores_of(first.at)
         # Single precision halves the largest arrays, and is ample for a derivative.
         self.moves = np.empty((len(theta), 2, problem.n_rows), np.float32)
         self.steps = np.empty(len(theta))
-        base = np.array([first.mean, first.variance])
+        self.selection_slope = np.zeros((len(problem.X), len(theta)))
+        self.sampled = _some_of(first.bounded_places)
+        self.moved_bounds: list[BoundedRows] = []  # the sampled rows' law after each step in θ
 
-        def note(k: int, step: float) -> None:
+        def note(k: int, step: float, moved: Evaluation) -> None:
+            moments = row_moments(moved)
+            slopes = (moments - first.moments) / step
             self.steps[k] = step
-            self.moves[k] = (objective.effects() - base) / step
+            self.moves[k] = slopes[:2]
+            if objective.coordinates.in_time:
+                self.selection_slope[:, k] = first.projection @ slopes[2]
+            if len(self.sampled):
+                self.moved_bounds.append(bounded_rows(moved, moments, self.sampled))
 
-        self.hessian, coupling = differences(objective, theta, note)
+        self.hessian, coupling = differences(first.at, note)
         self.bread = stable_inverse(self.hessian)[0]
         self.jacobian = to_user_units(objective, theta)
         if self.by_level:
@@ -78,25 +96,25 @@ class JointErrors:
         self.described = self.levels.levels(self.bread) if self.by_level else None
         self.spread_scores = np.linalg.solve(self.units.X_map.T, spread).T
 
-    @cached_property
-    def _moved_bounds(self) -> list[BoundedRows]:
-        """The censored rows' law after each of the Hessian's steps in θ."""
+    def _bounded_slope(self, beta: Array) -> Array:
+        """Return the bounded rows' part of ∂U/∂θ. They lean on step 1's law, and on its β."""
         first = self.first
-        rows = first.censored_rows
-        laws = []
-        for move, step, slopes in zip(np.diag(self.steps), self.steps, self.moves, strict=True):
-            mean, variance = step * slopes[:, rows] + [first.mean[rows], first.variance[rows]]
-            laws.append(first.bounded_at(first.theta + move, mean, variance))
-        return laws
-
-    def _censored_slope(self, beta: Array) -> Array:
-        """Return the censored rows' part of ∂U/∂θ. They lean on step 1's law, and on its β."""
-        first = self.first
-        X = self.units.X[:, first.censored_rows]
+        X = self.units.X[:, self.sampled]
         fitted = beta @ X
-        moved = np.array([law.below(fitted)[0] for law in self._moved_bounds])
-        changes = (moved - first.bounded.below(fitted)[0]) / self.steps[:, None]
-        return (X * first.weights[first.censored_rows]) @ changes.T
+        base = bounded_rows(first.at, first.moments, self.sampled).below(fitted)[0]
+        moved = np.array([law.below(fitted)[0] for law in self.moved_bounds])
+        weights = first.weights[self.sampled] * len(first.bounded_places) / len(self.sampled)
+        return (X * weights) @ ((moved - base) / self.steps[:, None]).T
+
+    def _selection(self) -> tuple[Array, Array]:
+        """Return each row's move of `FirstStep.selection`, and its derivative by θ."""
+        first = self.first
+        units = self.units
+        weighted = first.projection * (first.moments[2] - first.selection @ units.X)
+        slope = self.selection_slope.copy()
+        if units.W is not None:  # The projection weighs rows by 1/s².
+            slope[:, units.scale] -= 2 * weighted @ units.W.T
+        return weighted / self.problem.row_weights, slope
 
     def _second_step(self, settings: Settings, beta: Array) -> tuple[Array, Array, Array]:
         """Return each row's move of β, β's derivative by θ, and the penalties' variance."""
@@ -114,19 +132,25 @@ class JointErrors:
         inverse, rank = stable_inverse(curvature + ridge)
         if rank < len(X):
             raise np.linalg.LinAlgError("no density at the quantile")
-        dense[:, first.censored_rows] = 0  # Their share of the slope is found apart.
+        dense[:, first.bounded_places] = 0  # Their share of the slope is found apart.
         slope = (dense.astype(np.float32) @ self.moves[:, 0].T).astype(float)
         slope += (dense * (tilt / 2)).astype(np.float32) @ self.moves[:, 1].T
-        if len(first.censored_rows):
-            slope += self._censored_slope(beta)
+        if len(first.bounded_places):
+            slope += self._bounded_slope(beta)
         slope[:, units.fixed] -= ridge
         if units.W is not None:
             slope[:, units.scale] -= (X * (first.weights * pull)) @ units.W.T
         carried = -inverse @ slope
+        moves = -inverse @ (X * (pull / first.scale))
+        if first.objective.coordinates.in_time:
+            unpenalised = np.eye(len(X)) - inverse @ ridge
+            of_rows, by_theta = self._selection()
+            moves -= unpenalised @ of_rows
+            carried -= unpenalised @ by_theta
         bias = inverse @ prior @ inverse
         if settings.smoothing:
             bias += carried @ smoothing_covariance(first.objective, self.bread) @ carried.T
-        return -inverse @ (X * (pull / first.scale)), carried, bias
+        return moves, carried, bias
 
     def _floor(self, tau: float) -> Array:
         """Return R, where R'R is the covariance of step 1's own quantile, were its law true.
@@ -136,7 +160,7 @@ class JointErrors:
         first = self.first
         units = self.units
         score = ndtri(tau)
-        shape = first.objective.shape
+        shape = first.objective.coordinates.shape
         quantile = ErrorLaw.of(first.theta[shape]).quantile(score)
         moved = [
             ErrorLaw.of(first.theta[shape] + move).quantile(score)
@@ -180,7 +204,7 @@ class JointErrors:
         units = self.units
         beta = (np.linalg.solve(units.X_map, parameters.beta) - units.centre) / units.spread
         combine = self._by_level if self.by_level else self._by_cluster
-        moves, carried, bias = self._second_step(settings, beta)
+        moves, carried, bias = self._second_step(settings, beta + self.first.selection)
         cov, influence = combine(moves, carried)
         cov[self.at_tau, self.at_tau] += bias
         return cov, (self.jacobian[units.fixed, units.fixed] @ influence[self.at_tau]).T
@@ -196,13 +220,6 @@ class JointErrors:
         by_theta = self.jacobian.copy()
         by_theta[places.location] = by_theta[places.beta]
         by_theta[places.beta] = 0
-        by_theta[places.shape, self.first.objective.shape] = np.eye(N_SHAPE)
-        streak = self.first.objective.streak
-        for place, k in zip(
-            (places.correlation, places.nugget), range(len(self.first.theta))[streak], strict=False
-        ):
-            share = parameters.flat()[place]
-            by_theta[place, k] = share * (1 - share)
         by_quantile = np.zeros((len(by_theta), len(parameters.beta)))
         by_quantile[places.beta] = self.jacobian[places.beta, fixed]
         return np.hstack([by_quantile, by_theta])
@@ -233,23 +250,19 @@ class JointErrors:
         )
 
 
-def _row_scores(objective: JointObjective) -> Array:
+def _row_scores(part: JointPart) -> Array:
     """Return each row's term of the gradient, shape (parameters, n)."""
-
-    def rows(chunk: JointChunk) -> Array:
-        d_root = (chunk.Z[:, None] * (chunk.d_A * chunk.inverse)).reshape(-1, len(chunk.y))
-        return np.vstack(
-            [
-                chunk.X * (chunk.d_r * -chunk.inverse),
-                objective.units.flat_basis @ d_root,
-                chunk.d_scale if chunk.W is None else chunk.W * chunk.d_scale,
-                chunk.d_law,
-            ]
-        )
-
-    return np.hstack(objective.each(rows))
+    block = part.block
+    d_root = (block.Z[:, None] * (part.d_A * part.inverse)).reshape(-1, len(block.y))
+    return np.vstack(
+        [
+            block.X * (part.d_r * -part.inverse),
+            block.units.flat_basis @ d_root,
+            part.d_scale if block.W is None else block.W * part.d_scale,
+            part.d_later(),
+        ]
+    )
 
 
 def joint_errors(problem: Problem, settings: Settings, parameters: Parameters) -> JointErrors:
-    objective = JointObjective(problem, settings)
-    return JointErrors(FirstStep(objective, objective.theta(parameters)))
+    return JointErrors(FirstStep(JointObjective.around(problem, settings, parameters), parameters))

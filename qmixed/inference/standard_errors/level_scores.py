@@ -11,7 +11,8 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.codes import is_nested, level_sums, renumbered
-from qmixed.estimators.likelihood.objective import Chunk, Objective
+from qmixed.estimators.likelihood.chunks import Part
+from qmixed.estimators.likelihood.objective import Evaluation
 from qmixed.estimators.problem import Problem
 from qmixed.inference.core.degrees_of_freedom import ENOUGH_CLUSTERS, describe_levels, factor_df
 from qmixed.inference.core.uncertainty import Levels, excess
@@ -49,36 +50,28 @@ def spread_scores(problem: Problem, X: Array, d_scale: Array) -> Array:
     return level_sums(largest.codes, (X - X.mean(axis=1, keepdims=True)) * d_scale).T
 
 
-def _split_columns(chunk: Chunk) -> list[Array]:
+def _split_columns(part: Part) -> list[Array]:
     """Return X̃, the rows' T and derivatives, and then G and v for each factor in turn."""
-    ep = chunk.propagator
-    effects = [mean.T for mean, _ in ep.posterior()]
+    whiten, A, T, scores = part.normal_model()
+    effects = [mean.T for mean, _ in part.posterior()]
+    solution = part.block.solver.solve(A, T, T)
     left = []
     gains = []
-    A = chunk.independent(chunk.A)
-    for x in chunk.independent(chunk.X * chunk.inverse):
-        left.append(x - ep.solver.again(A, ep.T, ep.T * x))
-        gains.append([mean.T for mean, _ in ep.solver.posterior()])
+    for x in whiten(part.block.X * part.inverse):
+        for_column = solution.again(A, T, T * x)
+        left.append(x - for_column.project(A)[0])
+        gains.append([mean.T for mean, _ in for_column.posterior()])
     pairs = zip(map(np.array, zip(*gains, strict=True)), effects, strict=True)
-    return [
-        np.array(left),
-        ep.T.copy(),
-        chunk.site_scores,
-        chunk.d_scale,
-        *(one for pair in pairs for one in pair),
-    ]
+    return [np.array(left), T, scores, part.d_scale, *(one for pair in pairs for one in pair)]
 
 
 class LevelScores:
-    """Reads what it needs from an objective that was last evaluated at the fit."""
-
-    def __init__(self, objective: Objective) -> None:
-        self.problem = objective.problem
-        self.units = objective.units
-        self.df = factor_df(objective.problem)
+    def __init__(self, at: Evaluation) -> None:
+        self.problem = at.objective.problem
+        self.units = at.objective.units
+        self.df = factor_df(self.problem)
         left, T, d_r, d_scale, *by_factor = (
-            np.concatenate(parts, axis=-1)
-            for parts in zip(*objective.each(_split_columns), strict=True)
+            np.concatenate(parts, axis=-1) for parts in zip(*at.each(_split_columns), strict=True)
         )
         gains = by_factor[::2]  # each (p, q, levels)
         effects = by_factor[1::2]  # each (q, levels)

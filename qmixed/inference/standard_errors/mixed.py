@@ -18,7 +18,6 @@ from qmixed.arrays import Array
 from qmixed.estimators.likelihood.degeneracy import is_without_effects
 from qmixed.estimators.likelihood.laws import has_kinks
 from qmixed.estimators.likelihood.objective import Objective
-from qmixed.estimators.likelihood.skewed import to_kappa
 from qmixed.estimators.problem import Parameters, Problem, Settings, beta_place
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import DataError
@@ -30,7 +29,7 @@ from qmixed.inference.core.uncertainty import (
     stable_inverse,
 )
 from qmixed.inference.standard_errors.blur import blurred_curvature
-from qmixed.inference.standard_errors.hessian import differences
+from qmixed.inference.standard_errors.hessian import differences, fine_tolerance, spread_scores_of
 from qmixed.inference.standard_errors.independent import kernel_errors
 from qmixed.inference.standard_errors.level_scores import LevelScores
 
@@ -52,15 +51,10 @@ def to_user_units(objective: Objective, theta: Array) -> Array:
         halves = [move @ root.mT for move, root in zip(moves, roots, strict=True)]
         jacobian[places.cov, k] = np.concatenate([(half + half.mT).ravel() for half in halves])
     jacobian[places.gamma, units.scale] = units.W_map
-    if objective.settings.correlation:
-        rho = point.correlation[0]
-        jacobian[places.correlation, units.extra] = (
-            (rho - objective.lowest) * (1 - rho) / (1 - objective.lowest)
-        )
-    if objective.skewed:
-        jacobian[places.skew, units.extra] = (
-            to_kappa(theta[units.extra] + 1e-6) - point.skew
-        ) / 1e-6
+    for k in range(units.size, len(theta)):  # Whatever the laws add.
+        step = 1e-6 * np.eye(1, len(theta), k)[0]
+        up, down = (objective.parameters(theta + move).flat() for move in (step, -step))
+        jacobian[:, k] = (up - down) / 2e-6
     return jacobian
 
 
@@ -89,7 +83,7 @@ def smoothing_covariance(objective: Objective, bread: Array) -> Array | float:
     if objective.ridge is None:
         return 0.0
     fixed = bread[objective.units.fixed]
-    return fixed.T @ objective.units.standard_matrix(objective.smoothing.prior) @ fixed
+    return fixed.T @ objective.units.standard_matrix(objective.settings.smoothing[0].prior) @ fixed
 
 
 def floor_of(objective: Objective, hessian: Array, df: float) -> Array:
@@ -141,16 +135,16 @@ def likelihood_errors(
     roots = problem.weight_roots
     # Differences need far more digits than scores, but by level they are all taken under the blur.
     by_level = is_by_level(problem)
-    objective(theta, 1e-3 if by_level and blurs else 1e-3 / np.sqrt(problem.n_rows))
-    scores = objective.scores()
+    at = objective.at(theta, 1e-3 if by_level and blurs else fine_tolerance(problem))
+    scores = at.scores
     if by_level:
-        pieces = LevelScores(objective)
+        pieces = LevelScores(at)
     else:
-        spread = np.hstack(objective.each(lambda c: c.problem.cluster_sums(c.X * c.d_scale)))
+        spread = spread_scores_of(at)
     if blurs:
-        hessian, coupling, raised = blurred_curvature(objective, theta, df)
+        hessian, coupling, raised = blurred_curvature(at, df)
     else:
-        hessian, coupling = differences(objective, theta)
+        hessian, coupling = differences(at)
         raised = np.ones(1)
     if settings.errors == settings.effects == "normal":
         # These terms have expectation zero, and nlme and metafor leave them out.

@@ -16,7 +16,6 @@ from qmixed.randomness import stream
 # A jump of this many standard errors adds a fifth to the variance, and spoils the density.
 LARGE_JUMP = 1.5
 FEW_ON_FIT = 0.1
-WIDENED = ", widened for ties"
 
 
 class Ties(NamedTuple):
@@ -71,7 +70,9 @@ def with_jumps(problem: Problem, ties: Ties, errors: Uncertainty) -> Uncertainty
     added = excess(least, cov[beta, beta])
     cov[beta, beta] += added
     if np.any(added.diagonal() > 0.01 * cov.diagonal()[beta]):  # Else they cover a step already.
-        errors = replace(errors, description=errors.description + WIDENED, cov=cov)
+        errors = replace(
+            errors, description=f"{errors.description}, widened for ties", cov=cov, widened=True
+        )
     # A fit that is stuck on ties does not move with the other quantiles.
     influence, floor, bridge = (
         None if rows is None else 0 * rows

@@ -118,7 +118,7 @@ def tau_styles(fits: Sequence[Fit]) -> list[Style]:
     styles = []
     for k, fit in enumerate(fits):
         few = len(fits) <= len(COLOURS)
-        label = f"τ = {fit.tau:g}" if fit.estimator.front_end != "nlmm" else "median"
+        label = f"τ = {fit.tau:g}" if fit.estimator.family.takes_tau else "median"
         styles.append(
             {
                 "color": COLOURS[k] if few else plt.get_cmap("viridis")(0.9 * fit.tau),

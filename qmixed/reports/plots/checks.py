@@ -16,7 +16,6 @@ from qmixed.analysis.prediction import predict
 from qmixed.analysis.rows import fitted_level
 from qmixed.design.data.columns import as_labels, as_series
 from qmixed.design.queries.grids import counts_days, is_categorical
-from qmixed.estimators.joint.streaks import correlation_at
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plot_arguments import Target
@@ -88,18 +87,18 @@ def _streaks(panel: Axes, fit: Fit) -> None:
     panel.plot(table["gap"], table["observed"], "o", color="black", markersize=4, label="residuals")
     panel.plot(table["gap"], table["expected"], "--", color=GREY, label="expected of residuals")
     gaps = np.linspace(0, table["gap"].max(), 100)
-    fitted = correlation_at(gaps / fit.layout[1], fit.point)
+    fitted = fit.error_model.serial.correlation(gaps / fit.layout[1])
     panel.plot(gaps, fitted, color=COLOURS[0], label="fitted, of errors")
     panel.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
     panel.legend(frameon=False, fontsize="x-small")
     unit = " (days)" if counts_days(fit.design) else ""
     panel.set(xlabel=f"Gap in time{unit}", ylabel="Correlation")
-    panel.set_title("Streaks", fontsize="medium")
+    panel.set_title("Serial correlation", fontsize="medium")
 
 
 def _quantile_quantile(panel: Axes, fits: Sequence[Fit], k: int, j: int) -> None:
     part = fits[0].design.random[k]
-    normal = fits[0].settings.effects == "normal"
+    normal = fits[0].settings.effects in ("normal", "fitted")
     count = part.grouping.n_levels
     ranks = np.sort(some_rows(np.arange(count)))
     p = (ranks + 0.5) / count
@@ -120,13 +119,13 @@ def diagnostics(fits: Sequence[Fit], x: str | None, ax: Target | None) -> Figure
     design = fits[0].design
     design.require_rows()
     effects = [(k, j) for k, part in enumerate(design.random) for j in range(len(part.Z))]
-    canvas = Canvas(2 + len(effects) + fits[0].settings.streaks, ax, (3.8, 3.2))
+    canvas = Canvas(2 + len(effects) + fits[0].error_model.in_time, ax, (3.8, 3.2))
     _calibration(canvas.panels[0], fits, default_x(design, x))
     central = int(np.argmin([abs(fit.tau - 0.5) for fit in fits]))
     _residuals(canvas.panels[1], fits[central], tau_styles(fits)[central])
     for panel, (k, j) in zip(canvas.panels[2:], effects, strict=False):
         _quantile_quantile(panel, fits, k, j)
-    if fits[0].settings.streaks:
+    if fits[0].error_model.in_time:
         _streaks(canvas.panels[-1], fits[0])
     return canvas.finish(legend=len(fits) > 1)
 

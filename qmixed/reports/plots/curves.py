@@ -307,7 +307,9 @@ def curves(
     if bands is None:
         bands = len(fits) == 1 and bool(design.fixed.smooths) and not drawer.is_categorical
     of_clusters = by in [part.grouping.name for part in design.random]
-    is_chart = len(fits) > 1 and fits[0].estimator.front_end == "lqm" and not drawer.is_categorical
+    is_chart = (
+        len(fits) > 1 and fits[0].estimator.family.plain_quantiles and not drawer.is_categorical
+    )
     if overlay:
         canvas = Canvas(1, ax, (6.4, 4.4))
         _draw_together(canvas.panels[0], drawer, parts, bands)

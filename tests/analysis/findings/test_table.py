@@ -1,11 +1,11 @@
 """Each finding is said once, gravest first."""
 
 import pytest
+from qmixed.analysis.findings.merging import merged
 from scipy import stats
 from support import ignoring_warnings, skewed
 
 from qmixed import lqmm
-from qmixed.analysis.findings.merging import merged
 from qmixed.analysis.findings.table import FINDINGS
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from support import TESTS, clustered, ignoring_warnings, multilevel, read, record, skewed
 
 from qmixed import ArgumentError, DataError, DataWarning, ModelWarning, load, lqm, lqmm
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.inference.prediction.predictive import predictive
 from qmixed.inference.prediction.records import Evidence, read_records, row_scales
 from qmixed.inference.prediction.steadiness import Steadiness

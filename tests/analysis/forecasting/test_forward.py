@@ -7,7 +7,7 @@ from scipy import stats
 from support import ignoring_warnings, in_streaks, record
 
 from qmixed import ArgumentError, DataError, cross_validate, datasets, lqmm
-from qmixed.estimators.joint.law import ErrorLaw
+from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.inference.prediction.predictive import predictive
 from qmixed.inference.prediction.records import Evidence, read_records, row_scales
 from qmixed.inference.prediction.steadiness import Steadiness

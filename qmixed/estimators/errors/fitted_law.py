@@ -43,6 +43,14 @@ class ErrorLaw(NamedTuple):
         return CONTRASTS @ np.log(np.maximum(squares, 1e-30)) / 2
 
     @property
+    def mean(self) -> float:
+        return 0.0
+
+    @property
+    def variance(self) -> float:
+        return 1.0
+
+    @property
     def sigma(self) -> float:
         return self.upper * self.lower / (self.upper + self.lower)
 

@@ -1,0 +1,260 @@
+"""The log-likelihood, its derivatives and the rows' posterior, at the fixed point of `latent.py`.
+
+There the sites' own changes cancel, so every derivative is that of the normal model that they make.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qmixed.arrays import Array
+from qmixed.estimators.ep.sites import site_evidence
+from qmixed.estimators.errors.serial_kernel import NOISE, ROOT, STEP, UNKNOWN
+from qmixed.estimators.errors.whitening import Filtered, SerialFilter
+from qmixed.estimators.gaussian import Solution, row_means
+from qmixed.estimators.joint.intercept_sites import InterceptSites
+from qmixed.estimators.joint.posterior import GivenEffects
+from qmixed.estimators.joint.site_terms import SiteTerms
+from qmixed.estimators.likelihood.chunks import NormalModel
+from qmixed.estimators.likelihood.integrator import Integral, Warm
+from qmixed.estimators.problem import Problem
+
+
+class Layout(NamedTuple):
+    problem: Problem
+    firsts: Array  # each person's first row
+    traits: Array  # (k, people)
+    gaps: Array  # since the row before, 0 for a first row; empty without `time`
+
+
+class Chain(NamedTuple):
+    """The serial law at one point."""
+
+    carry: Array  # (n,)
+    unit: Array  # the size of every row's noise, and then of any steps
+    shares: Array  # (2, people) the persistence and the noise share
+    size: Array | None  # (n,) the factor on the person's effects
+
+
+class Smoothed(NamedTuple):
+    """The normal model that one set of sites makes. See `serial_kernel.backward` for the terms."""
+
+    series: SerialFilter
+    filtered: Filtered  # the residuals, and then the loadings
+    solution: Solution
+    means: Array  # of each part, by its site
+    variances: Array
+    of_loadings: Array  # (2, q, n) how the parts' scores fall as v rises
+    precisions_given_effects: Array  # of the noise
+    scores: Array
+    precisions: Array
+    cavity_mean: Array
+    cavity_variance: Array
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("kj,kj->j", first, second)
+
+
+@dataclass(frozen=True, eq=False)
+class LatentPosterior:
+    """See `RowPosterior`."""
+
+    layout: Layout
+    chain: Chain
+    terms: SiteTerms
+    intercept: InterceptSites | None
+    seen: Smoothed
+    r: Array
+    A: Array  # with the sizes of the people's effects
+    span: Array | None  # of the noise's sites
+    warm: Warm  # None if EP did not settle
+
+    @property
+    def in_time(self) -> bool:
+        return bool(len(self.layout.gaps))
+
+    def _by_row(self, by_part: Array) -> Array:
+        """Add each row's step to its noise."""
+        n = len(self.r)
+        return by_part[..., :n] + by_part[..., n:] if self.in_time else by_part
+
+    @cached_property
+    def _effects(self) -> Array:
+        return row_means(self.seen.solution, [f.codes for f in self.layout.problem.factors])
+
+    @cached_property
+    def _white_residual(self) -> Array:
+        white = self.seen.filtered.white
+        return white[0] - _dot(white[1:], self._effects)
+
+    def _loglike(self) -> Array:
+        """Correct the normal model's likelihood by each part's true factor over its site's."""
+        seen = self.seen
+        problem = self.layout.problem
+        n = len(self.r)
+        unit = self.chain.unit
+        no_site, true = np.zeros((2, len(unit)))
+        cavity = seen.cavity_mean, seen.cavity_variance.copy()
+        site_evidence(*cavity, no_site, no_site, *self.terms.law, true)
+        if self.span is not None:
+            from qmixed.estimators.ep.bounded_sites import bounded_evidence
+
+            given = seen.cavity_mean[:n], seen.cavity_variance, no_site, no_site, self.span
+            bounded_evidence(*given, *self.terms.law, true)
+            true[:n] += (self.span != 0) * np.log(unit[:n])  # A chance has no unit.
+        normal = np.log(seen.precisions * unit * unit) - seen.scores**2 / seen.precisions
+        rows = self._by_row(true - normal / 2 + (self.terms.log_constant + np.log(2 * np.pi) / 2))
+        rows += (
+            np.log(seen.filtered.terms[ROOT]) - (self._white_residual**2 + np.log(2 * np.pi)) / 2
+        )
+        if self.intercept is not None:
+            rows[self.layout.firsts] += self.intercept.evidence(seen.solution)
+        return problem.cluster_sums(rows) + seen.solution.log_normaliser()
+
+    @cached_property
+    def _d_loading(self) -> Array:
+        seen = self.seen
+        score = seen.scores[: len(self.r)]
+        return score * self._effects - seen.solution.spread(seen.of_loadings[NOISE])
+
+    @cached_property
+    def integral(self) -> Integral:
+        loglike = self._loglike()
+        if self.warm is None:
+            loglike[0] = np.nan  # away from a fixed point the value means nothing
+        d_A = self._d_loading
+        if self.chain.size is not None:
+            d_A = d_A.copy()
+            d_A[-len(self.layout.problem.factors[-1].Z) :] *= self.chain.size
+        d_r = -self.seen.scores[: len(self.r)]
+        return Integral(loglike, d_r, d_A, self.seen.solution.posterior, self.warm)
+
+    @cached_property
+    def _parts(self) -> Array:
+        """The posterior mean of each noise and step."""
+        return self.seen.means + self.seen.variances * self.seen.scores
+
+    @cached_property
+    def _by_law_and_span(self) -> tuple[Array, Array | float]:
+        seen = self.seen
+        unit = self.chain.unit
+        n = len(self.r)
+        x = self._parts / unit + self.terms.shift
+        scores = self.terms.law_scores(x, -unit * seen.scores, unit * unit * seen.precisions)
+        if self.span is None:
+            return self._by_row(scores), 0.0
+        from qmixed.estimators.ep.bounded_sites import bounded_scores
+
+        d_span = np.zeros(n)
+        cavity = seen.cavity_mean[:n], seen.cavity_variance
+        bounded_scores(*cavity, self.span, *self.terms.law, scores[2], d_span)
+        return self._by_row(scores), (self.span != 0) - d_span
+
+    @property
+    def law_scores(self) -> Array:
+        return self._by_law_and_span[0]
+
+    @property
+    def d_unit(self) -> Array | float:
+        return self._by_law_and_span[1]
+
+    @cached_property
+    def _process(self) -> Array:
+        """The posterior mean of the serial process at each row."""
+        return self.r - _dot(self.A, self._effects) - self._parts[: len(self.r)]
+
+    def _d_log_carry(self) -> Array:
+        """Return the derivative by each log carry, with the size of its step held."""
+        seen = self.seen
+        n = len(self.r)
+        carry = self.chain.carry
+        # How the process at the row before falls as v rises.
+        before = np.roll(self.A - seen.variances[:n] * seen.of_loadings[NOISE], 1, axis=1)
+        d_carry = _dot(seen.solution.spread(seen.of_loadings[STEP]), before)
+        given_effects = seen.precisions[n:] + seen.solution.project(seen.of_loadings[STEP])[1]
+        d_carry[1:] += seen.scores[n + 1 :] * self._process[:-1]
+        d_carry[1:] -= (given_effects * carry)[1:] * seen.filtered.terms[UNKNOWN, :-1]
+        return carry * d_carry
+
+    @cached_property
+    def _serial_scores(self) -> Array:
+        """Each person's derivatives (3, people) by logit ρ, logit ν and their effects' log size."""
+        seen = self.seen
+        n = len(self.r)
+        carry = self.chain.carry
+        d_log_unit = seen.scores * self._parts - seen.variances * seen.precisions
+        of_step = d_log_unit[n:]
+        squared = carry * carry
+        own = slice(-len(self.layout.problem.factors[-1].Z), None)
+        by_row = [
+            (self._d_log_carry() - of_step * squared / (1 - squared)) * self.layout.gaps,
+            d_log_unit[:n] + self.d_unit,
+            of_step,
+            _dot(self.A[own], self._d_loading[own]),
+        ]
+        sums = np.add.reduceat(by_row, self.layout.firsts, axis=1)
+        by_log_persistence, by_noise, by_steps, by_size = sums
+        persistence, noise = self.chain.shares
+        by_share = (by_noise * (1 - noise) - by_steps * noise) / 2
+        return np.array([by_log_persistence * (1 - persistence), by_share, by_size])
+
+    def other_gradient(self, weights: Array) -> Array:
+        weights = weights[self.layout.firsts]
+        parts = []
+        if self.in_time:
+            weighted = self._serial_scores * weights
+            parts += [weighted[:2].sum(axis=1), (weighted @ self.layout.traits.T).ravel()]
+        if self.intercept is not None:
+            parts.append(self.intercept.shape_scores(self.seen.solution) @ weights)
+        return np.concatenate(parts)
+
+    def other_scores(self) -> Array:
+        """A person's terms stand at their first row."""
+        firsts = self.layout.firsts
+        parts = []
+        if self.in_time:
+            by_trait = self._serial_scores[:, None] * self.layout.traits
+            parts += [self._serial_scores[:2], by_trait.reshape(-1, len(firsts))]
+        if self.intercept is not None:
+            parts.append(self.intercept.shape_scores(self.seen.solution))
+        by_person = np.vstack(parts)
+        scores = np.zeros((len(by_person), len(self.r)))
+        scores[:, firsts] = by_person
+        return scores
+
+    def effects(self) -> tuple[Array, Array]:
+        mean, variance = self.seen.solution.project(self.A)
+        return mean, np.maximum(variance, 0)
+
+    def effects_of_others(self) -> Array:
+        seen = self.seen
+        n = len(self.r)
+        leverage = _dot(self.A, seen.solution.spread(seen.of_loadings[NOISE]))
+        return self.effects()[0] - leverage * seen.scores[:n] / seen.precisions[:n]
+
+    def carried(self) -> Array | None:
+        return self.chain.carry * np.roll(self._process, 1) if self.in_time else None
+
+    def given_effects(self) -> GivenEffects | None:
+        if not self.in_time:
+            return None
+        seen = self.seen
+        n = len(self.r)
+        total = 1 / seen.precisions_given_effects
+        mean, variance = self.effects()
+        falls = self.A - seen.of_loadings[NOISE] * total  # The process does, as v rises.
+        spread = seen.solution.spread(falls)
+        slope = -_dot(self.A, spread) / np.sqrt(np.maximum(variance, 1e-300))
+        rest = total - seen.variances[:n] + _dot(falls, spread) - slope**2
+        centre = self.r - mean - seen.means[:n] - seen.scores[:n] * total
+        return GivenEffects(centre, slope, np.maximum(rest, 0), self.chain.unit[:n])
+
+    def normal_model(self) -> NormalModel:
+        white = self.seen.filtered.white
+        ones = np.ones(len(self.r))
+        return NormalModel(self.seen.series.apply, white[1:], ones, -self._white_residual)
