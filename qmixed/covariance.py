@@ -100,7 +100,9 @@ def inverse_root(gram: Array) -> Array | None:
     root, failed = lapack.dpotrf(gram)
     if failed:
         return None
-    inverse = lapack.dtrtri(root)[0]
+    inverse, failed = lapack.dtrtri(root)
+    if failed:
+        return None
     return inverse if gram.diagonal() @ (inverse * inverse).sum(axis=1) < 1e8 else None
 
 

@@ -8,11 +8,10 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ContextDecorator, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from functools import cache
-from threading import Lock
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -64,51 +63,16 @@ def map_threads(function: Callable[[Item], T], items: Sequence[Item], threads: i
             return function(item)
 
     pool = _thread_pool(threads, os.getpid())
-    futures = [pool.submit(run, item) for item in items]
+    futures: list[Future[T]] = []
     try:
+        # Python closes every pool when the main thread ends. Other threads then work alone.
+        with suppress(RuntimeError):
+            futures.extend(pool.submit(run, item) for item in items)
+        rest = [function(item) for item in items[len(futures) :]]
         wait(futures)
-        return [future.result() for future in futures]
+        return [future.result() for future in futures] + rest
     finally:
         wait([future for future in futures if not future.cancel()])  # Ctrl-C drops the queue
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  SciPy brings its own BLAS, which must be found too
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-class _SerialBlas(ContextDecorator):
-    """Hold BLAS to one thread while any fit runs.
-
-    Threaded BLAS sums in an order that depends on the thread count, and would compete with our
-    own threads. The count of users lets fits overlap in threads and still restore the setting.
-    """
-
-    def __init__(self) -> None:
-        self.lock = Lock()
-        self.users = 0
-        self.before: list[int] = []
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if self.users == 0:
-                self.before = [library.num_threads for library in _blas_libraries()]
-                for library in _blas_libraries():
-                    library.set_num_threads(1)
-            self.users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                for library, threads in zip(_blas_libraries(), self.before, strict=True):
-                    library.set_num_threads(threads)
-
-
-serial_blas = _SerialBlas()
 
 
 @contextmanager

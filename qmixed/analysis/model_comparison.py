@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 
 from qmixed.analysis.estimate_tables import noted
 from qmixed.arrays import Array
+from qmixed.blas import serial_blas
 from qmixed.design.matrices.design import RandomPart
 from qmixed.estimators.joint.true_value import ep_loglike
 from qmixed.estimators.likelihood.objective import Objective
@@ -18,7 +19,6 @@ from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.exceptions import ArgumentError, listed
 from qmixed.fitted.fit import Fit
-from qmixed.parallel import serial_blas
 
 WORKING = (
     "The asymmetric Laplace law is a working likelihood. Its ratio and criteria rank the fits by "

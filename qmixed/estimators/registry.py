@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qmixed.blas import serial_blas
 from qmixed.estimators import controls
 from qmixed.estimators.convolution.mcem import fit_convolution_mcem
 from qmixed.estimators.independent import fit as rows
@@ -23,7 +24,6 @@ from qmixed.estimators.quadrature.fit import fit_quadrature
 from qmixed.estimators.quadrature.surface import rule_loglike
 from qmixed.estimators.stochastic.mcem import fit_mcem
 from qmixed.estimators.stochastic.saem.fit import fit_saem
-from qmixed.parallel import serial_blas
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.blas import serial_blas
 from qmixed.design.data.columns import as_series
 from qmixed.design.expressions.dates import as_times
 from qmixed.design.matrices.derived import with_age_axis
@@ -22,7 +23,6 @@ from qmixed.exceptions import ArgumentError, DataError
 from qmixed.fitted.call import Call
 from qmixed.fitted.notes import Note
 from qmixed.inference.prediction.centile_curves import CentileCurves, centile_curves, dispersion_of
-from qmixed.parallel import serial_blas
 from qmixed.randomness import stream
 
 AXIS_POWERS = (1.0, 0.5, 0.3)  # Growth is fastest at birth, and a root of age spreads it out.

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.blas import serial_blas
 from qmixed.codes import by_level
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count
@@ -31,7 +32,7 @@ from qmixed.inference.prediction.effects import Effects, mean_effects
 from qmixed.inference.prediction.marginal import variance_shares
 from qmixed.inference.standard_errors.counts import jittered_fits
 from qmixed.inference.standard_errors.dispatch import analytic_errors
-from qmixed.parallel import map_tasks, progress_bar, serial_blas, spreads_work
+from qmixed.parallel import map_tasks, progress_bar, spreads_work
 
 T = TypeVar("T")
 

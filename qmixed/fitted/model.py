@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qmixed.blas import serial_blas
 from qmixed.design.data.kinds import Covariances, Values
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.joint.true_value import has_latent_parts
@@ -19,7 +20,6 @@ from qmixed.fitted.arrangement import Arrangement, arrange
 from qmixed.fitted.call import Call
 from qmixed.fitted.notes import Note
 from qmixed.fitted.points import read_cov, read_scale, read_shape, read_start, read_vector
-from qmixed.parallel import serial_blas
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,6 +106,8 @@ def update(model: ModelRecord, formula: str | None, changes: dict[str, Any]) -> 
     constants = _inherited(model.call, changes)
     if changes.get("method", model.estimator.method) != model.estimator.method:
         _for_other_method(model, arguments, changes["method"])
+    if model.estimator.joint and not changes.keys() & {"nK", "rule", "type"}:
+        arguments["method"] = model.estimator.method  # even if what chose it is now taken away
     if changes.keys() & {key, "random", "group"}:
         _revise_formula(model, arguments, changes, key)
     arguments |= {"tau": model.tau} if "tau" in defaults else {}

@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
 
 from qmixed.analysis.findings.table import warn_of_model
+from qmixed.blas import serial_blas
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count, control_names
 from qmixed.estimators.problem import Settings
@@ -18,7 +19,6 @@ from qmixed.fitted.call import FRONT_ENDS, Call
 from qmixed.fitted.model import make_model
 from qmixed.frontends.options import Control, StartValues
 from qmixed.hints import control_key, refuse_unknown, remedy
-from qmixed.parallel import serial_blas
 from qmixed.results.base import Results
 from qmixed.results.collection import present
 from qmixed.results.mixed import MixedResults

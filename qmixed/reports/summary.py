@@ -17,10 +17,10 @@ from qmixed.analysis.findings.table import notes_of
 from qmixed.analysis.hypothesis_tests import smooth_terms
 from qmixed.analysis.questions import Imputations
 from qmixed.arrays import Array
+from qmixed.blas import serial_blas
 from qmixed.design.matrices.encoder import Encoder
 from qmixed.exceptions import check_option, listed
 from qmixed.fitted.fit import Fit, with_default_errors
-from qmixed.parallel import serial_blas
 from qmixed.reports.document import Block, Summary, number, p_value
 from qmixed.reports.lines import description, fit_rows, spread_rows, tau_label, title
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections import UserDict
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -49,7 +48,7 @@ class TTest:
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the intervals of the left sides."""
-        return self.summary_frame(alpha)[["conf_low", "conf_high"]].to_numpy()
+        return self.summary_frame(alpha)[["conf_low", "conf_high"]].to_numpy(copy=True)
 
     @property
     def tvalue(self) -> Array:
@@ -59,7 +58,7 @@ class TTest:
 
     @property
     def pvalue(self) -> Array:
-        return self.summary_frame()["p_value"].to_numpy()
+        return self.summary_frame()["p_value"].to_numpy(copy=True)
 
     def _shown(self) -> NotedFrame:
         note = f"t tests with {describe_df(self.df_denom)} df, and 95% intervals."
@@ -113,8 +112,8 @@ class WaldTest:
 Test = TypeVar("Test", TTest, WaldTest)
 
 
-class ByTau(UserDict[float, Test]):
-    """One test at several quantiles. ``tests[0.25]`` is one of them, and it prints as one table.
+class ByTau(dict[float, Test]):
+    """A dict of one test at several quantiles, which prints as one table.
 
     Examples
     --------
@@ -126,8 +125,25 @@ class ByTau(UserDict[float, Test]):
     1  0.75      0.64
     """
 
-    def __reversed__(self) -> Iterator[float]:
-        return reversed(self.data)
+    @property
+    def data(self) -> dict[float, Test]:
+        """The tests as a plain dict."""
+        return dict(self)
+
+    def copy(self) -> ByTau[Test]:
+        """Return a copy that prints as a table too."""
+        return ByTau(self)
+
+    def __or__(self, other: Mapping[Any, Any]) -> Any:
+        return ByTau({**self, **other})
+
+    def __ror__(self, other: Mapping[Any, Any]) -> Any:
+        return ByTau({**other, **self})
+
+    def _is_a_table(self) -> bool:
+        """A user may have added other things, as to any dict."""
+        kinds = {type(test) for test in self.values()}
+        return kinds in ({TTest}, {WaldTest})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each quantile and hypothesis."""
@@ -138,7 +154,7 @@ class ByTau(UserDict[float, Test]):
         return shown(stack_rows(tables, list(self)))
 
     def __repr__(self) -> str:
-        return repr(self.summary_frame())
+        return repr(self.summary_frame()) if self._is_a_table() else super().__repr__()
 
-    def _repr_html_(self) -> str:
-        return shown(self.summary_frame()).as_html()
+    def _repr_html_(self) -> str | None:
+        return shown(self.summary_frame()).as_html() if self._is_a_table() else None

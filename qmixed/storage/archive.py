@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -27,6 +26,7 @@ from qmixed.storage.anonymous import design_without_rows, without_rows
 from qmixed.storage.checks import check_chart, check_fit, check_model
 from qmixed.storage.codec import decode, encode
 from qmixed.storage.migrations import migrate
+from qmixed.storage.replacing import replacing
 from qmixed.storage.schema import FINDING_KEYS, FIT_KEYS, IN_PLACE_OF_ROWS
 from qmixed.version import __version__
 
@@ -94,7 +94,6 @@ def save_chart(chart: ChartRecord, path: str | os.PathLike[str], data: bool) -> 
 
 
 def _write(content: Mapping[str, Any], fits: Sequence[Mapping[str, Any]], target: Path) -> None:
-    """Write beside the target and rename, so that a failure leaves any earlier file whole."""
     arrays: list[Array] = []
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     try:
@@ -106,23 +105,14 @@ def _write(content: Mapping[str, Any], fits: Sequence[Mapping[str, Any]], target
         raise StorageError(
             f"A label cannot be stored: {error}. Convert labels to text, and refit."
         ) from error
-    if not target.parent.is_dir() or target.is_dir():
-        raise StorageError(
-            f"`path` must name a file in a folder that exists, and is {str(target)!r}."
-        )
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(MANIFEST, json.dumps(manifest, allow_nan=False))
-                for k, array in enumerate(arrays):
-                    with archive.open(f"arrays/{k}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with (
+        replacing(target) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(MANIFEST, json.dumps(manifest, allow_nan=False))
+        for k, array in enumerate(arrays):
+            with archive.open(f"arrays/{k}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def _read(

@@ -7,6 +7,7 @@ import pytest
 from support import clustered, ignoring_warnings, multilevel, record
 
 from qmixed import lqmm, nlmm
+from qmixed.estimators.ep.records import SiteLaw
 from qmixed.estimators.ep.single import SingleFactorEP
 from qmixed.estimators.exact.integrator import ExactIntegrator
 from qmixed.estimators.kernels import special
@@ -43,8 +44,9 @@ def test_exact_integral_with_ties_and_zero_or_negative_loadings(law, tau):
     random, starts = np.random.default_rng(0), np.array([0, 1, 5, 12, 212])
     r, a = np.round(3 * random.normal(size=212)), random.choice([-2.0, 0, 1, 1], 212)
     integrator = ExactIntegrator(starts, tau, law == "robust")
-    loglike = integrator.integrate(r, a[None].copy()).loglike
-    ((mean, cov),) = integrator.posterior()
+    integral = integrator.integrate(r, a[None].copy(), 0.0)
+    loglike = integral.loglike
+    ((mean, cov),) = integral.posterior()
     for i in range(4):
         rows = slice(starts[i], starts[i + 1])
         expected = oracle.grid_posterior(r[rows], a[rows, None], 1.0, tau, law)
@@ -55,7 +57,10 @@ def test_exact_integral_with_ties_and_zero_or_negative_loadings(law, tau):
 @pytest.mark.parametrize("loading", [0, 1e-200, 1e-12])
 def test_vanishing_effects_leave_the_plain_density(loading):
     r, starts = np.array([1e6, -2.0, 0.5, 0.0]), np.array([0, 4])
-    for integrator in (ExactIntegrator(starts, 0.3, False), SingleFactorEP(starts, 1, 0.3, False)):
+    for integrator in (
+        ExactIntegrator(starts, 0.3, False),
+        SingleFactorEP(starts, 1, SiteLaw(0.3)),
+    ):
         integral = integrator.integrate(r, np.full((1, 4), float(loading)), 1e-8)
         assert integral.loglike[0] == pytest.approx(oracle.al_logpdf(r, 1, 0.3).sum(), abs=1e-8)
         np.testing.assert_allclose(integral.d_residual[:3], [-0.3, 0.7, -0.3], atol=1e-9)
@@ -63,9 +68,9 @@ def test_vanishing_effects_leave_the_plain_density(loading):
 
 def test_ep_is_exact_for_one_row():
     r, A = np.array([-40.0, -1.0, 0.0, 3.0, 500.0]), np.array([[0.01, 1.0, 30.0, 1e3, 2.0]])
-    exact = ExactIntegrator(np.arange(6), 0.2, False).integrate(r, A)
-    ep = SingleFactorEP(np.arange(6), 1, 0.2, False).integrate(r, A, 1e-9)
-    for expected, approximate in zip(exact, ep, strict=True):
+    exact = ExactIntegrator(np.arange(6), 0.2, False).integrate(r, A, 0.0)
+    ep = SingleFactorEP(np.arange(6), 1, SiteLaw(0.2)).integrate(r, A, 1e-9)
+    for expected, approximate in zip(exact[:3], ep[:3], strict=True):
         np.testing.assert_allclose(approximate, expected, atol=1e-7)
 
 
@@ -102,16 +107,15 @@ def test_loglike_with_a_scale_formula():
     assert model.loglike([0, 1], 2.0, [-1, 0.4]) == pytest.approx(expected, abs=1e-4)
 
 
-def assert_gradient(model, function=lambda objective, theta: objective(theta, 1e-10)):
+def assert_gradient(model, function=lambda objective, theta: objective.at(theta, 1e-10)):
     objective = Objective(record(model).problem, record(model).settings)
     theta = starting_point(objective)
     theta += 0.1 * np.random.default_rng(0).normal(size=len(theta))
-    expected = oracle.finite_gradient(lambda point: function(objective, point)[0], theta)
-    np.testing.assert_allclose(function(objective, theta)[1], expected, rtol=1e-5, atol=1e-4)
-    gradient = objective(theta, 1e-10)[1]
-    np.testing.assert_allclose(
-        objective.scores() @ record(model).problem.weights, gradient, atol=1e-8
-    )
+    expected = oracle.finite_gradient(lambda point: function(objective, point).value, theta)
+    np.testing.assert_allclose(function(objective, theta).gradient, expected, rtol=1e-5, atol=1e-4)
+    at = objective.at(theta, 1e-10)
+    objective.at(theta + 1)  # Another point must not reach the first one's record.
+    np.testing.assert_allclose(at.scores @ record(model).problem.weights, at.gradient, atol=1e-8)
 
 
 @pytest.mark.parametrize(("structure", "law"), LAWS)
@@ -143,4 +147,4 @@ def test_convolution_gradient(model, correlation):
 
 def test_reml_gradient():
     model = nlmm("y ~ x + (x | g)", data=clustered(), model="NN", correlation="ar1", fit=False)
-    assert_gradient(model, restricted)
+    assert_gradient(model, lambda objective, theta: restricted(objective.at, theta))

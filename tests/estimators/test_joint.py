@@ -71,8 +71,8 @@ def test_gradient_against_finite_differences(terms):
     fit = record(joint(f"y ~ x + {terms}", data, weights=None if "item" in terms else "w"))
     objective = JointObjective(fit.problem, fit.settings)
     theta = objective.theta(fit.point) + 0.15
-    numeric = oracle.finite_gradient(lambda at: objective(at, 1e-9)[0], theta, 1e-5)
-    np.testing.assert_allclose(objective(theta, 1e-9)[1], numeric, atol=1e-4)
+    numeric = oracle.finite_gradient(lambda at: objective.at(at, 1e-9).value, theta, 1e-5)
+    np.testing.assert_allclose(objective.at(theta, 1e-9).gradient, numeric, atol=1e-4)
 
 
 @pytest.mark.parametrize("width", [0.0, 0.5])

@@ -46,8 +46,8 @@ def test_the_gradient_against_differences(terms):
         fit = record(lqmm(f"y ~ x + {terms}", DATA, **BOTH))
     objective = JointObjective(fit.problem, fit.settings)
     theta = objective.theta(fit.point) + 0.1
-    expected = slopes_of(lambda moved: objective(moved, 1e-11)[0], theta)
-    np.testing.assert_allclose(objective(theta, 1e-11)[1], expected, rtol=1e-4, atol=1e-3)
+    expected = slopes_of(lambda moved: objective.at(moved, 1e-11).value, theta)
+    np.testing.assert_allclose(objective.at(theta, 1e-11).gradient, expected, rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize(("side", "share"), [("censor_below", 0.25), ("censor_above", 0.75)])
@@ -65,7 +65,7 @@ def test_viral_loads_against_lmec():
     loads["limit"] = loads.RNA.where(loads.RNAcens == 1)
     formula = "log10(RNA) ~ 0 + factor(Fup) + (1 | Patid)"
     model = record(lqmm(formula, loads, censor_below="limit", scale_formula="~ 1", fit=False))
-    point = fit_first_step(JointObjective(model.problem, model.settings), normal=True).parameters
+    point = fit_first_step(JointObjective(model.problem, model.settings), normal=True)[1].point
     means = [3.619, 4.181, 4.256, 4.375, 4.582, 4.585, 4.693, 4.809]
     np.testing.assert_allclose(point.location, means, atol=0.01)
     np.testing.assert_allclose(

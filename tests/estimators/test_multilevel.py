@@ -10,9 +10,10 @@ from support import assert_same_fit, clustered, ignoring_warnings, multilevel, r
 
 from qmixed import ArgumentError, DataError, DataWarning, datasets, lqmm
 from qmixed.estimators.ep.multilevel import MultilevelEP
+from qmixed.estimators.ep.records import SiteLaw
 from qmixed.estimators.gaussian import make_solver
 from qmixed.estimators.likelihood.maximum import search
-from qmixed.estimators.likelihood.objective import Objective
+from qmixed.estimators.likelihood.objective import Objective, WarmStarts
 from qmixed.estimators.likelihood.start import starting_point
 
 
@@ -52,22 +53,24 @@ def test_solvers_match_dense_algebra(factors):
         [oracle.indicators(c, block.T) for c, block in zip(codes, blocks, strict=True)]
     )
     S = np.linalg.inv(np.eye(dense.shape[1]) + dense.T * T @ dense)
-    mu, solver = S @ dense.T @ b, make_solver(codes, sizes)
-    mean, variance = solver.solve(A, T, b)
+    mu, solution = S @ dense.T @ b, make_solver(codes, sizes).solve(A, T, b)
+    mean, variance = solution.project(A)
     np.testing.assert_allclose(mean, dense @ mu, atol=1e-10)
     np.testing.assert_allclose(variance, np.diag(dense @ S @ dense.T))
     np.testing.assert_allclose(
-        np.concatenate([m.ravel() for m, _ in solver.posterior()]), mu, atol=1e-10
+        np.concatenate([m.ravel() for m, _ in solution.posterior()]), mu, atol=1e-10
     )
-    assert solver.log_normaliser().sum() == pytest.approx((np.linalg.slogdet(S)[1] - mu @ mu) / 2)
+    assert solution.log_normaliser().sum() == pytest.approx((np.linalg.slogdet(S)[1] - mu @ mu) / 2)
 
 
 def test_one_factor_through_the_general_path():
     fit = lqmm("y ~ x + (x | g)", data=clustered(), tau=0.2)
     general = Objective(
-        record(fit).problem, record(fit).settings, lambda part, settings: MultilevelEP(part, 0.2)
+        record(fit).problem,
+        record(fit).settings,
+        lambda part, settings: MultilevelEP(part, SiteLaw(0.2)),
     )
-    peak = search(general, starting_point(general), lambda: None, 100)
+    peak = search(general, WarmStarts(), starting_point(general), lambda: None, 100)
     assert peak.value == pytest.approx(fit.optimization["objective"], abs=1e-7)
     np.testing.assert_allclose(
         general.parameters(peak.theta).flat(), record(fit).estimate.parameters.flat(), atol=1e-4
@@ -152,7 +155,7 @@ def test_chunks_of_a_nested_model_add_up(monkeypatch):
         fit=False,
     )
     whole = model.fit()
-    monkeypatch.setattr("qmixed.estimators.likelihood.objective.CHUNK_ROWS", 100)
+    monkeypatch.setattr("qmixed.estimators.likelihood.chunks.CHUNK_ROWS", 100)
     parts = replace(model).fit()
     np.testing.assert_allclose(parts.params, whole.params, atol=1e-5)
     posterior = parts.ranef("posterior")["school:pupil"]
@@ -209,10 +212,11 @@ def test_the_sparse_solver_against_a_dense_inverse(sizes):
     S = np.linalg.inv(np.eye(Z.shape[1]) + (Z.T * T) @ Z)
     solver, mu = make_solver(codes, sizes), S @ Z.T @ b
     assert solver.plan.tail and solver.head > 300 * sizes[-1]
-    np.testing.assert_allclose(
-        solver.solve(A, T, b), [Z @ mu, np.sum(Z @ S * Z, axis=1)], atol=1e-9
+    solution = solver.solve(A, T, b)
+    np.testing.assert_allclose(solution.project(A), [Z @ mu, np.sum(Z @ S * Z, axis=1)], atol=1e-9)
+    np.testing.assert_allclose(solution.log_normaliser(), (np.linalg.slogdet(S)[1] - mu @ mu) / 2)
+    variances = np.concatenate(
+        [np.einsum("ikk->ik", cov).ravel() for _, cov in solution.posterior()]
     )
-    np.testing.assert_allclose(solver.log_normaliser(), (np.linalg.slogdet(S)[1] - mu @ mu) / 2)
-    variances = np.concatenate([np.einsum("ikk->ik", cov).ravel() for _, cov in solver.posterior()])
     np.testing.assert_allclose(variances, S.diagonal())
-    np.testing.assert_allclose(solver.again(A, T, T), Z @ S @ Z.T @ T, atol=1e-9)
+    np.testing.assert_allclose(solution.again(A, T, T).project(A)[0], Z @ S @ Z.T @ T, atol=1e-9)

@@ -61,12 +61,11 @@ def test_sampled_scores_are_the_exact_ones(metropolis):
         np.array([-0.3, 0.1, 0.8, -1.0]),
     )
     units = objective.units
-    objective(theta)
     chains = Chains(record(model).problem, units.y, units.X, units.Z, 0.2, seed=0)
     point = (theta[:2], units.root(theta), 1 / units.inverse_scale(theta))
     sums = chains.simulate(*point, 500, np.zeros((0, 0, 0)))
     sums = chains.simulate(*point, 40_000, _proposal(sums) if metropolis else np.zeros((0, 0, 0)))
-    np.testing.assert_allclose(sums.scores, objective.scores(), atol=0.12)
+    np.testing.assert_allclose(sums.scores, objective.at(theta).scores, atol=0.12)
 
 
 @pytest.mark.parametrize("rule", ["relative", "standard_error"])

@@ -21,18 +21,42 @@ UNEVEN = DATA.assign(t=np.array([0, 1, 1, 3, 4, 8, 9, 15])[DATA.t], site=DATA.g 
 
 
 def test_the_likelihood_against_brute_force():
-    fit = record(lqmm(FORMULA, UNEVEN[UNEVEN.g < 20], time="t"))
-    point = replace(fit.point, shape=np.array([0.3, 0.6]), nugget=np.array([0.2]))
-    rows, u = fit.problem.rows, np.linspace(-8, 8, 3001)[:, None, None]
-    scale = np.exp(point.gamma @ rows.W).reshape(20, 8)
-    e = ((rows.y - point.location @ rows.X).reshape(20, 8) - u) / scale
-    rho = point.correlation ** (0.2 + 0.8 * np.diff(rows.time.reshape(20, 8)))
-    width = np.c_[np.ones(20), np.sqrt(1 - rho**2)]
-    fresh = np.concatenate([e[..., :1], e[..., 1:] - rho * e[..., :-1]], axis=-1) / width
-    density = ErrorLaw.of(point.shape).below(fresh)[1] / (width * scale)
-    prior = stats.norm.pdf(u[:, 0], 0, point.cov[0].item() ** 0.5)
-    expected = np.log(np.trapezoid(prior * density.prod(axis=-1), u.ravel(), axis=0)).sum()
-    assert joint_loglike(fit.problem, fit.settings, point) == pytest.approx(expected, abs=1e-3)
+    """The chain and the level are integrated on a grid, one row at a time."""
+    fit = record(lqmm(FORMULA, DATA[(DATA.g < 20) & (DATA.t < 4)], time="t", scale_formula="~ 1"))
+    changes = {"correlation": np.array([0.42]), "noise_share": np.array([0.3])}
+    point = replace(fit.point, shape=np.array([0.8, 0.4]), **changes)
+    law, scale, rho = ErrorLaw.of(point.shape), np.exp(point.gamma[0]), 0.6
+
+    def density(e, sd):
+        return law.below(e / sd)[1] / sd
+
+    process, step = np.linspace(-7, 7, 281, retstep=True)
+    moves = density(process - rho * process[:, None], np.sqrt(0.7 * (1 - rho**2))) * step
+    u = np.linspace(-5, 5, 101)
+    r = (fit.problem.y - point.location @ fit.problem.X).reshape(20, 4)
+    mass = density(process, np.sqrt(0.7)) * step
+    for j in range(4):
+        noise = (r[:, j, None, None] - u[:, None]) / scale - process
+        mass = (mass @ moves if j else mass) * density(noise, np.sqrt(0.3)) / scale
+    prior = stats.norm.pdf(u, 0, point.cov[0].item() ** 0.5)
+    expected = np.log(np.trapezoid(mass.sum(axis=-1) * prior, u)).sum()
+    assert joint_loglike(fit.problem, fit.settings, point) == pytest.approx(expected, abs=0.03)
+
+
+def test_with_a_normal_law_the_likelihood_is_that_of_dense_algebra():
+    data = UNEVEN.assign(arm=UNEVEN.g % 2)
+    fit = record(lqmm("y ~ x + arm + (1 | g)", data, time="t"))
+    point = replace(fit.point, shape=np.array([9.0, 0.0]))
+    rows, serial = fit.problem.rows, fit.error_model.serial
+    rho, noise, size = serial.person(rows.W)
+    scale, expected = np.exp(point.gamma @ rows.W), 0.0
+    for of_person in np.arange(640).reshape(80, 8):
+        k, t, s = of_person[0], rows.time[of_person], scale[of_person]
+        errors = (1 - noise[k]) * rho[k] ** np.abs(t - t[:, None]) + noise[k] * np.eye(8)
+        V = point.cov[0].item() * size[k] ** 2 + errors * np.outer(s, s)
+        mean = point.location @ rows.X[:, of_person]
+        expected += stats.multivariate_normal(mean, V).logpdf(rows.y[of_person])
+    assert joint_loglike(fit.problem, fit.settings, point) == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("terms", ["(x | g)", "(1 | site/g)"])
@@ -41,8 +65,8 @@ def test_the_gradient_against_differences(terms):
         fit = record(lqmm(f"y ~ x + {terms}", UNEVEN, time="t"))
     objective = JointObjective(fit.problem, fit.settings)
     theta = objective.theta(fit.point) + 0.1
-    expected = slopes_of(lambda moved: objective(moved, 1e-11)[0], theta)
-    np.testing.assert_allclose(objective(theta, 1e-11)[1], expected, rtol=1e-4, atol=1e-3)
+    expected = slopes_of(lambda moved: objective.at(moved, 1e-11).value, theta)
+    np.testing.assert_allclose(objective.at(theta, 1e-11).gradient, expected, rtol=1e-4, atol=1e-3)
 
 
 def test_with_normal_errors_it_is_the_normal_model():
@@ -61,8 +85,11 @@ def test_outer_quantiles_are_unbiased(rho):
     fits = lqmm("y ~ 1 + offset(x) + (1 | g)", data, tau=TAUS, time="t")
     assert fits.method == "joint"
     np.testing.assert_allclose(fits.params.iloc[0], stats.norm.ppf(TAUS), atol=0.1)
-    plain = fits.update(time=None, method="joint").params.iloc[0]
-    assert plain[0.9] - plain[0.1] == pytest.approx(1.69 if rho else 2.56, abs=0.06)
+    # Without `time` the errors keep only their variance about each person's own mean.
+    lags = np.abs(np.arange(8) - np.arange(8)[:, None])
+    within = np.sqrt((1 - np.mean(float(rho) ** lags)) * 8 / 7)
+    plain = fits.update(time=None).params.iloc[0]
+    assert plain[0.9] - plain[0.1] == pytest.approx(2 * stats.norm.ppf(0.9) * within, abs=0.06)
 
 
 def test_skewed_margins_do_not_pass_for_a_weaker_streak():
@@ -122,7 +149,6 @@ def test_a_missing_time_follows_missing():
     [
         ({"method": "ep"}, ArgumentError, 'method="joint"'),
         ({"nK": 7}, ArgumentError, "quadrature"),
-        ({"censor_below": -1}, ArgumentError, "Leave `time` out"),
         ({"fixed": "y ~ x + (1 | g) + (1 | t)"}, ArgumentError, "crossed"),
         ({"data": DATA.assign(t="week " + DATA.t.astype(str))}, DataError, "to_numeric"),
         ({"data": DATA.assign(t=DATA.g)}, DataError, "never differs"),

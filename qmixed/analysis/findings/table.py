@@ -19,13 +19,13 @@ from qmixed.analysis.findings import (
     responses,
     support,
 )
+from qmixed.blas import serial_blas
 from qmixed.design.data.kinds import Level
 from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
 from qmixed.fitted.chart import ChartRecord
 from qmixed.fitted.fit import Fit, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.notes import Note
-from qmixed.parallel import serial_blas
 
 Check: TypeAlias = Callable[..., Note | None]  # of a model, a fit, a collection's fits or a chart
 

@@ -12,13 +12,13 @@ from scipy.special import ndtri
 from qmixed.analysis.forecasting.centiles import between_curves, centile_table
 from qmixed.analysis.forecasting.histories import Known, as_evidence, forecast_scales, gather
 from qmixed.arrays import Array
+from qmixed.blas import serial_blas
 from qmixed.design.data.kinds import Frame
 from qmixed.design.queries.back_transform import way_back
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
 from qmixed.inference.prediction.forecaster import Forecast
 from qmixed.inference.prediction.records import Evidence
-from qmixed.parallel import serial_blas
 from qmixed.rows import Rows
 
 LONG_RECORD = 30

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmixed.covariance import STRUCTURES
+from qmixed.design.building.request import Request
 from qmixed.design.building.workspace import Workspace
 from qmixed.design.data.frames import normal_form
 from qmixed.design.data.kinds import Vector
@@ -28,16 +29,24 @@ class RandomTerm:
     structure: str
 
 
+def _several(request: Request) -> str:
+    """Say what to write for several grouping factors."""
+    if request.mixed:
+        return "For nested factors write group='a/b', and for crossed ones group='a + b'."
+    return (
+        "Name the largest clusters that are independent, as in group='a'. If b is numbered afresh "
+        "within each a and its units are independent, write group='a:b'. For crossed factors use "
+        "lqmm('y ~ x + (1 | a) + (1 | b)', data=df)."
+    )
+
+
 def _group_text(workspace: Workspace) -> str | None:
     """Return the `group` argument as the right side of a bar."""
     request = workspace.request
     table = workspace.table
     group = workspace.request.group
     if isinstance(group, list | tuple) and 0 < len(group) < min(len(table), 5):
-        raise ArgumentError(
-            "`group` takes one name or a value for each row. For nested factors write "
-            "group='a/b', and for crossed ones group='a + b'."
-        )
+        raise ArgumentError(f"`group` takes one name or a value for each row. {_several(request)}")
     if group is None and request.names("known_variance"):
         index = table.index
         group = index if index.is_unique and index.nlevels == 1 else np.arange(len(index))

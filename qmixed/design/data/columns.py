@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -122,8 +123,32 @@ def as_labels(column: Any) -> Labels:
     return Labels(rank[codes], levels)
 
 
+def _in_one_zone(values: Any) -> Any:
+    """Bring datetimes that have zones to the first one's.
+
+    Python compares them by the clock, which merges the hour that autumn repeats.
+    """
+    if values.dtype != object:
+        return values
+    first = next((value for value in values if pd.isna(value) is not True), None)
+    if not isinstance(first, datetime.datetime) or first.tzinfo is None:
+        return values
+    given = values[pd.notna(values)]
+    if not all(isinstance(value, datetime.datetime) and value.tzinfo for value in given):
+        return values
+    instants = pd.Series(pd.NaT, range(len(values)), dtype=object)
+    instants[np.asarray(pd.notna(values))] = [value.astimezone(datetime.UTC) for value in given]
+    return pd.to_datetime(instants, utc=True).dt.tz_convert(first.tzinfo).array
+
+
+def _widened(array: Array) -> Array:
+    """Arithmetic on small integers would wrap."""
+    is_small = array.dtype.kind in "iu" and array.dtype.itemsize < 8
+    return array.astype(np.int64) if is_small else array
+
+
 def _from_objects(values: Any) -> Column:
-    labels = as_labels(values)
+    labels = as_labels(_in_one_zone(values))
     if not all(isinstance(level, Real | Decimal | np.bool_) for level in labels.levels):
         return labels
     numbers = np.array([float(x) if isinstance(x, Decimal) else x for x in labels.levels])
@@ -157,12 +182,13 @@ def as_column(values: Any) -> Column:
         array = np.asarray(getattr(values, "values", values))
         if dtype.kind == "f":
             return array.astype(float, copy=False)
-        return _from_objects(array.astype(object)) if dtype.kind in "OSUT" else array
+        return _from_objects(array.astype(object)) if dtype.kind in "OSUT" else _widened(array)
     if dtype.kind == "f":
         return values.to_numpy(dtype=float, na_value=np.nan)
     if dtype.kind in "biu":
         gaps = np.asarray(values.isna())
         array = values.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        array = _widened(array)
         return np.ma.masked_array(array, gaps) if gaps.any() else array
     if str(dtype).startswith("dictionary"):
         return from_dictionary(pd.array(values).__arrow_array__())

@@ -35,6 +35,11 @@ def _from_narwhals(series: Any) -> Any:
         (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count()
     ):
         return series.to_numpy()
+    if dtype == nw.Datetime and dtype.time_zone:
+        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(dtype.time_zone).array
+    if dtype in (nw.Datetime, nw.Duration):
+        return series.to_numpy()
     if dtype == nw.Categorical and hasattr(native, "unify_dictionaries"):
         return from_dictionary(native)
     values = np.empty(len(series), dtype=object)
@@ -182,3 +187,11 @@ class Table:
             if labelled and self.index.isin(values.index).all():
                 values = values.reindex(self.index)
         return as_column(_as_pandas(values))
+
+
+def listed_values(values: Any) -> list[Any]:
+    """Read one value or several, as they would be read from a column of a frame."""
+    values = _as_pandas(values)
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.ravel(values if isinstance(values, np.ndarray) else np.array(values, object))
+    return as_series(as_column(values)).tolist() if len(values) else []

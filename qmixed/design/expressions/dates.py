@@ -27,10 +27,32 @@ def is_time(value: Any) -> bool:
     return isinstance(value, _TIMES) or (isinstance(value, np.ndarray) and value.dtype.kind in "Mm")
 
 
+def is_period(value: Any) -> bool:
+    return isinstance(value, Labels) and any(isinstance(v, pd.Period) for v in value.levels[:1])
+
+
+def is_clock(value: Any) -> bool:
+    """Tell whether `as_time` reads it. Periods are labels in a formula, and dates as `time`."""
+    return is_time(value) or is_period(value)
+
+
+def kind_of_time(column: Column) -> str:
+    """Name what a column of times holds. Values of two kinds cannot be compared."""
+    if not is_clock(column):
+        return "text" if isinstance(column, Labels) else "numbers"
+    first = Labels(np.zeros(1, int), column.levels[:1]) if isinstance(column, Labels) else column
+    dtype = pd.Series(as_time(first)).dtype
+    if dtype.kind == "m":
+        return "time spans"
+    return "dates with a time zone" if hasattr(dtype, "tz") else "dates without a time zone"
+
+
 def as_time(value: Times) -> pd.Series | pd.Timestamp | pd.Timedelta:
     """Return a pandas column or scalar. Text must be written year first, which is unambiguous."""
     if isinstance(value, Labels):
         series = pd.Series(value.values())
+        if is_period(value):
+            return series.astype(pd.PeriodDtype(value.levels[0].freq)).dt.start_time
         if isinstance(value.levels[0], datetime.timedelta):
             return pd.to_timedelta(series)
         if isinstance(value.levels[0], str) and not all(
@@ -88,7 +110,7 @@ def calculate(
 
 def as_times(name: str, column: Column) -> Array:
     """Return times as numbers: dates and time spans in days, and numbers as they are."""
-    if is_time(column):
+    if is_clock(column):
         return np.asarray(in_days(column))
     if isinstance(column, Labels):
         raise DataError(

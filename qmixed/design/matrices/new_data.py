@@ -14,7 +14,7 @@ from qmixed.design.data.columns import Column, Labels, has_blank, is_missing, se
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame
 from qmixed.design.data.text_checks import as_numbers, require_finite
-from qmixed.design.expressions.dates import as_times, is_time
+from qmixed.design.expressions.dates import as_times, kind_of_time
 from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.censoring import LIMITS, Censoring, as_limits, response_column
 from qmixed.design.matrices.design import Design, RandomPart
@@ -145,11 +145,13 @@ def _random_design(part: RandomPart, data: Mapping[str, Column], n: int) -> Arra
 
 def _encode_time(design: Design, clock: Expression, data: Mapping[str, Column]) -> Array:
     for name in clock.columns.values():
-        if len(design.data[name]) and is_time(design.data[name]) != is_time(data[name]):
-            kind = "dates or time spans" if is_time(design.data[name]) else "numbers"
+        fitted = design.data[name]
+        is_known = not isinstance(fitted, Labels) or fitted.levels  # Files without rows lack them.
+        if is_known and kind_of_time(fitted) != kind_of_time(data[name]):
             raise DataError(
-                f"The fit's `time`, {name!r}, held {kind}. Give the same kind here; text needs "
-                "pandas.to_datetime or pandas.to_numeric first."
+                f"The fit's `time`, {name!r}, held {kind_of_time(fitted)}, and here it holds "
+                f"{kind_of_time(data[name])}. Give the same kind, with pandas.to_datetime, "
+                "to_timedelta, to_numeric or .dt.tz_localize."
             )
     times = as_times(clock.label, clock.evaluate(data))
     require_finite([clock.label], times[None], None)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, as_column
-from qmixed.design.expressions.dates import DAY, as_time, as_times, is_time
+from qmixed.design.expressions.dates import DAY, as_time, as_times, is_clock
 from qmixed.design.matrices.design import Design
 
 # Visits stray by days from their nominal week, so two measures of time never agree exactly.
@@ -42,7 +42,7 @@ def paces(design: Design, record: pd.DataFrame, x: str, names: list[str]) -> dic
     slopes = {
         name: _pace(along, as_times(name, columns[name]), clusters)
         for name in names
-        if name != x and (is_time(columns[name]) or not isinstance(columns[name], Labels))
+        if name != x and (is_clock(columns[name]) or not isinstance(columns[name], Labels))
     }
     return {name: slope for name, slope in slopes.items() if slope is not None}
 
@@ -57,7 +57,7 @@ def rows_along(
         elapsed = elapsed / DAY
     for name, pace in moving.items():
         last = as_column(rows[name])
-        if is_time(last):
+        if is_clock(last):
             rows[name] = as_time(last) + pace * elapsed * DAY
         else:
             rows[name] = last + pace * elapsed

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,12 @@ from formulaic.utils.constraints import LinearConstraints
 
 from qmixed.arrays import Array
 from qmixed.exceptions import ArgumentError, listed, suggest
+
+
+def _is_one_bracket(text: str) -> bool:
+    """Tell whether the first character opens a bracket that only the last one closes."""
+    depths = list(accumulate((letter == "(") - (letter == ")") for letter in text))
+    return len(text) > 1 and text[-1] == ")" and min(depths[:-1]) > 0
 
 
 def _from_text(text: str, names: list[str]) -> tuple[Array, Array]:
@@ -30,7 +36,7 @@ def _from_text(text: str, names: list[str]) -> tuple[Array, Array]:
     rows = []
     for constraint in plain.split(","):
         constraint = constraint.strip()
-        if constraint.count("=") and constraint[0] + constraint[-1] == "()":
+        if _is_one_bracket(constraint):
             constraint = constraint[1:-1]
         sides = constraint.split("=") if "=" in constraint else [constraint, "0"]
         rows += [f"{left} = {right}" for left, right in pairwise(sides)]

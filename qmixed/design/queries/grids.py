@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, as_column, as_labels
+from qmixed.design.data.frames import listed_values
 from qmixed.design.data.kinds import Cell, Names
-from qmixed.design.expressions.dates import is_time
+from qmixed.design.expressions.dates import is_clock
 from qmixed.design.expressions.expression import Evaluation, Expression, syntax_tree
 from qmixed.design.expressions.smooths import shared_range
 from qmixed.design.matrices.design import Design
@@ -81,7 +82,7 @@ def read_at(design: Design, at: Mapping[str, ArrayLike] | None) -> dict[str, lis
     if at is not None and not isinstance(at, Mapping):
         raise ArgumentTypeError("`at` must be a dict by variable, such as {'age': [8, 14]}.")
     settings = {
-        column_named(design, "at", name): list(np.ravel(np.array(values, object)))
+        column_named(design, "at", name): listed_values(values)
         for name, values in (at or {}).items()
     }
     for name, values in settings.items():
@@ -146,4 +147,4 @@ def counts_days(design: Design) -> bool:
     clock = design.row_sources.get("time")
     if not isinstance(clock, Expression) or clock.label not in design.data:
         return False
-    return is_time(design.data[clock.label])
+    return is_clock(design.data[clock.label])

@@ -60,7 +60,10 @@ def _shortest_combination(gradients: list[Array], inverse: Array) -> float:
     values, vectors = np.linalg.eigh(inverse)
     scaled = (np.array(gradients) @ vectors * np.sqrt(np.abs(values))).T
     rows = np.vstack([scaled, np.full(len(gradients), 1e3)])
-    shares = nnls(rows, np.r_[np.zeros(len(scaled)), 1e3], maxiter=100 * len(gradients))[0]
+    try:
+        shares = nnls(rows, np.r_[np.zeros(len(scaled)), 1e3], maxiter=100 * len(gradients))[0]
+    except RuntimeError:  # It ran out of iterations, so only the point's own gradient counts.
+        shares = np.eye(len(gradients))[0]
     return float(np.sum((scaled @ shares) ** 2))
 
 

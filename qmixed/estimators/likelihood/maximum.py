@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.blas import serial_blas
 from qmixed.covariance import inverse_of
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.likelihood.bfgs import Climber
@@ -31,7 +32,7 @@ from qmixed.estimators.likelihood.restricted import restricted
 from qmixed.estimators.likelihood.start import has_gross_outliers, starting_point
 from qmixed.estimators.problem import Estimate, Problem, Settings, Smoothing, Start
 from qmixed.estimators.smoothing import Quadratic, choose_smoothing, plain_quadratic, row_quadratic
-from qmixed.parallel import progress_bar, serial_blas
+from qmixed.parallel import progress_bar
 
 # The largest gradient that passes, in standard deviations of the score.
 GRADIENT_LIMIT = 3e-3

@@ -156,13 +156,9 @@ def centile_curves(
     scoring: Scoring, solution: Solution, bounds: tuple[float, float]
 ) -> CentileCurves:
     problem = scoring.problem
-    scores = np.concatenate(
-        [
-            solution.terms.law(solution.coefficients, columns).score(scoring.v[rows])
-            for rows, columns in scoring.pieces()
-        ]
-    )
-    scores = scores_within_bounds(scores, problem.censored)
+    pieces = [solution.terms.law(solution.coefficients, columns) for _, columns in scoring.pieces()]
+    law = Law(*np.hstack(pieces))
+    scores = scores_within_bounds(lambda y: law.score(solution.scale(y)), problem.rows)
     inverse = solution.inverse
     smoothing = solution.smoothing
     variance = _gradient_variance(scoring, solution, scores)

@@ -56,7 +56,10 @@ def _best_with(
         return -logsumexp(LOG_WEIGHTS[:, None] - np.exp(log_drop(at)), axis=0) @ weights
 
     bounds = [(-1.5, 0.5), (0.02, LARGEST_SD)]
-    centre, sd = minimize(loss, [-0.1, 0.3], bounds=bounds, options={"ftol": 1e-11}).x.round(3)
+    best = minimize(loss, [-0.1, 0.3], bounds=bounds, options={"ftol": 1e-11})
+    if not best.success:  # The gradient by differences failed it; a simplex needs none.
+        best = minimize(loss, best.x, method="Nelder-Mead", bounds=bounds)
+    centre, sd = best.x.round(3) if best.success else (0.0, bounds[1][0])
     steadiness = Steadiness(float(centre), float(sd), tails)
     exact = [records.loglike(law.with_tails(tails), factor) for factor in steadiness.factors]
     return float(logsumexp(LOG_WEIGHTS[:, None] + exact, axis=0) @ weights), steadiness

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from qmixed.blas import serial_blas
 from qmixed.design.matrices.checks import has_own_dummies
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS
@@ -19,7 +20,6 @@ from qmixed.inference.standard_errors.joint import JointErrors, joint_errors
 from qmixed.inference.standard_errors.mixed import likelihood_errors
 from qmixed.inference.standard_errors.ties import Ties, ties_on_fit, with_jumps
 from qmixed.inference.standard_errors.unit_dummies import with_profiled_slopes
-from qmixed.parallel import serial_blas
 
 # Takes one fit's settings and estimate, and the kind of error.
 OfFit = Callable[[Settings, Estimate, str], Uncertainty]

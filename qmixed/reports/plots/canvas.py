@@ -92,7 +92,7 @@ def _thin_long_ticks(panel: Axes) -> None:
     axis = panel.xaxis
     locator = axis.get_major_locator()
     if isinstance(locator, AutoDateLocator):
-        axis.set_major_formatter(ConciseDateFormatter(locator))
+        axis.set_major_formatter(ConciseDateFormatter(locator, tz=locator.tz))
     elif isinstance(locator, AutoLocator):
         low, high = panel.get_xlim()
         labels = axis.get_major_formatter().format_ticks(

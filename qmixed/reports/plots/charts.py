@@ -70,9 +70,9 @@ def _draw_curves(panel: Axes, chart: ChartRecord, cell: Cell, back_transform: bo
 def _draw_tracks(panel: Axes, chart: ChartRecord, rows: pd.DataFrame, back_transform: bool) -> None:
     design = chart.design
     names = design.clusters.columns if design.clusters else []
-    tracks = (
-        [track for _, track in rows.groupby(names)] if names and set(names) <= set(rows) else [rows]
-    )
+    tracks = [rows]
+    if names and set(names) <= set(rows):  # Rows without an id make a track of their own.
+        tracks = [track for _, track in rows.groupby(names, observed=True, dropna=False)]
     for track in tracks:
         track = track.sort_values(chart.age)
         encoded = encode(design, track, response=True)

@@ -14,15 +14,16 @@ from qmixed.analysis.forecasting.forecasts import forecast, require_joint
 from qmixed.design.data.columns import as_column, as_series
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame
-from qmixed.design.expressions.dates import Moment, as_time, is_time
+from qmixed.design.expressions.dates import Moment, as_time, is_clock
 from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.censoring import LIMITS
 from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.grouping import Grouping
 from qmixed.design.matrices.new_data import encode
 from qmixed.design.queries.ahead import paces, rows_along
 from qmixed.design.queries.back_transform import way_back
 from qmixed.design.queries.grids import column_named, is_categorical
-from qmixed.exceptions import ArgumentError, ArgumentTypeError, listed
+from qmixed.exceptions import ArgumentError, ArgumentTypeError, DataError, listed
 from qmixed.fitted.fit import Fit
 from qmixed.reports.plot_arguments import Target
 from qmixed.reports.plots.canvas import COLOURS, GREY, Canvas, label_ends, ordinal, scatter
@@ -33,6 +34,23 @@ def _limit_columns(design: Design) -> list[str]:
     """Name the columns of limits, where a gap means no limit and not an incomplete row."""
     sources = [design.row_sources.get(argument) for argument in LIMITS]
     return [source.label for source in sources if isinstance(source, Expression)]
+
+
+def _of_one_cluster(
+    grouping: Grouping, group: Hashable | None, past: pd.DataFrame
+) -> tuple[Hashable, pd.DataFrame]:
+    """Return a cluster's label and its rows in a history, matched as forecasts match them."""
+    codes, unseen = grouping.locate({name: as_column(past[name]) for name in grouping.columns})
+    labels = [*grouping.labels(), *unseen]
+    present = np.unique(codes)
+    if group is None and len(present) > 1:
+        raise ArgumentError(
+            "`history` holds several clusters. Choose one with `group`: "
+            f"{listed([labels[k] for k in present])}."
+        )
+    group = labels[present[0]] if group is None else group
+    wanted = [k for k in present if labels[k] == group or str(labels[k]) == str(group)]
+    return group, past[np.isin(codes, wanted)]
 
 
 def _cluster_rows(
@@ -54,15 +72,13 @@ def _cluster_rows(
         table = Table(history, "history")
         past = pd.DataFrame({name: as_series(table[name]) for name in design.data if name in table})
         past = past.dropna(subset=past.columns.difference(_limit_columns(design)))
+        if past.empty:
+            raise DataError(
+                "`history` has no complete row. Fill in its responses and covariates, or leave it "
+                "out; forecast() gives the band of a person of whom nothing is known."
+            )
         if all(name in past for name in grouping.columns):
-            names = past[grouping.columns].astype(str).agg(":".join, axis=1)
-            if group is None and names.nunique() > 1:
-                raise ArgumentError(
-                    "`history` holds several clusters. Choose one with `group`: "
-                    f"{listed(names.unique())}."
-                )
-            group = names.iloc[0] if group is None else group
-            past = past[names == str(group)]
+            group, past = _of_one_cluster(grouping, group, past)
         elif frames:
             past = past.assign(**frames[0].iloc[0][grouping.columns])
         frames.append(past)
@@ -103,6 +119,8 @@ def _along(design: Design, record: pd.DataFrame, x: str | None) -> tuple[str, di
 
 def _grid(times: pd.Series, everyone: pd.Series, until: float | Moment | None) -> pd.Series:
     """Return values from the record's first to where the band ends."""
+    if times.dtype.kind in "iu":  # An older file may hold small integers.
+        times, everyone = times.astype(float), everyone.astype(float)
     first = times.iloc[0]
     if until is None:
         span = everyone.max() - everyone.min()
@@ -141,7 +159,7 @@ def forecast_band(
     is_timed = "time" in design.row_sources
     record = record.sort_values(x)
     everyone = record[x] if design.rows_withheld else as_series(design.data[x])
-    if is_time(column := as_column(record[x])):
+    if is_clock(column := as_column(record[x])):
         everyone = pd.Series(as_time(as_column(everyone)))
         record[x] = pd.Series(as_time(column)).array
     new = rows_along(record, x, _grid(record[x], everyone, until), moving)

@@ -11,7 +11,8 @@ from support import TESTS, clustered, ignoring_warnings, multilevel, read, recor
 from qmixed import ArgumentError, DataError, DataWarning, ModelWarning, load, lqm, lqmm
 from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.inference.prediction.predictive import predictive
-from qmixed.inference.prediction.records import Evidence, read_records, row_scales
+from qmixed.inference.prediction.records import Evidence
+from qmixed.inference.prediction.records_in_time import read_records
 from qmixed.inference.prediction.steadiness import Steadiness
 
 TAUS = [0.05, 0.5, 0.95]
@@ -28,11 +29,11 @@ def fits():
 def test_the_predictive_law_against_brute_force():
     fit = record(lqmm("y ~ x + (1 | g)", data=skewed(law=stats.logistic()), method="joint"))
     rows, point = fit.problem.rows.take(np.arange(4)), fit.point
-    law, u, scale = ErrorLaw.of(point.shape), np.linspace(-8, 8, 4001), row_scales(point, rows)
+    law, u, scale = ErrorLaw.of(point.shape), np.linspace(-8, 8, 4001), fit.error_model.scales(rows)
     cdf, density = law.below(((rows.y - point.location @ rows.X)[:, None] - u) / scale[:, None])
     posterior = stats.norm.pdf(u, 0, point.cov[0].item() ** 0.5) * density[:3].prod(axis=0)
     for observed in (3, 4):  # as a new row, and left out
-        records = read_records(point, Evidence(rows, observed, np.array([3])))
+        records = read_records(fit.settings, point, Evidence(rows, observed, np.array([3])))
         score = predictive(records, Steadiness()).score(rows.y[3:]).item()
         assert stats.norm.cdf(score) == pytest.approx(
             cdf[3] @ posterior / posterior.sum(), abs=2e-3

@@ -1,5 +1,7 @@
 """Forecasts forward in time, and for people who differ in steadiness."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,8 @@ from support import ignoring_warnings, in_streaks, record
 from qmixed import ArgumentError, DataError, cross_validate, datasets, lqmm
 from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.inference.prediction.predictive import predictive
-from qmixed.inference.prediction.records import Evidence, read_records, row_scales
+from qmixed.inference.prediction.records import Evidence
+from qmixed.inference.prediction.records_in_time import read_records
 from qmixed.inference.prediction.steadiness import Steadiness
 
 FORMULA = "y ~ x + (1 | g)"
@@ -24,15 +27,17 @@ def inside(fits, new, **options):
 @pytest.mark.parametrize("steadiness", [Steadiness(), Steadiness(-0.1, 0.5)])
 def test_the_next_rows_law_against_brute_force(steadiness):
     fit = record(lqmm(FORMULA, in_streaks(), time="t"))
-    rows, point = fit.problem.rows.take(np.arange(5)), fit.point
+    # Without noise the errors are a Markov chain, so one integral over the level is exact.
+    point = replace(fit.point, noise_share=np.array([1e-9]))
+    rows = fit.problem.rows.take(np.arange(5))
     law, rho = ErrorLaw.of(point.shape), point.correlation[0]
     u, factor = np.linspace(-8, 8, 2001)[:, None], steadiness.factors[:, None, None]
-    e = (rows.y - point.location @ rows.X - u) / row_scales(point, rows)
+    e = (rows.y - point.location @ rows.X - u) / fit.error_model.scales(rows)
     width = factor * np.r_[1, np.full(4, np.sqrt(1 - rho**2))]
     cdf, density = law.below((e - rho * np.c_[0 * u, e[:, :-1]]) / width)
     posterior = (density / width)[..., :4].prod(axis=-1) * np.exp(steadiness.log_weights)[:, None]
     posterior *= stats.norm.pdf(u.T, 0, point.cov[0].item() ** 0.5)
-    records = read_records(point, Evidence(rows, 4, np.array([4])))
+    records = read_records(fit.settings, point, Evidence(rows, 4, np.array([4])))
     z = predictive(records, steadiness).score(rows.y[4:]).item()
     assert stats.norm.cdf(z) == pytest.approx(np.average(cdf[..., 4], weights=posterior), abs=3e-3)
 
@@ -109,3 +114,18 @@ def test_a_record_in_time_is_scored_from_its_earlier_rows_alone():
     expected = fit.centile(rows[4:5], history=rows[:4]).z.item()
     assert fit.centile(rows, history=rows).z.iloc[4] == pytest.approx(expected)
     assert fit.centile().z.iloc[4] == pytest.approx(expected)
+
+
+def test_the_next_rows_law_with_noise_against_the_normal_model():
+    fit = record(lqmm(FORMULA, in_streaks(), time="t", scale_formula="~ 1"))
+    point = replace(fit.point, shape=np.array([9.0, 0.0]), noise_share=np.array([0.3]))
+    rows = fit.problem.rows.take(np.array([0, 1, 3, 4, 7]))
+    lags = np.abs(rows.time - rows.time[:, None])
+    errors = 0.7 * (point.correlation / 0.7) ** lags + 0.3 * np.eye(5)
+    V = point.cov[0].item() + np.exp(2 * point.gamma) * errors
+    r = rows.y - point.location @ rows.X
+    gain = np.linalg.solve(V[:4, :4], V[:4, 4])
+    expected = (r[4] - gain @ r[:4]) / np.sqrt(V[4, 4] - gain @ V[:4, 4])
+    records = read_records(fit.settings, point, Evidence(rows, 4, np.array([4])))
+    z = predictive(records, Steadiness()).score(rows.y[4:]).item()
+    assert z == pytest.approx(expected, abs=1e-3)

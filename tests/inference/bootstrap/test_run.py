@@ -16,8 +16,9 @@ from support import clustered, record
 from threadpoolctl import threadpool_info
 
 from qmixed import ConvergenceWarning, datasets, lqm, lqm_counts, lqmm, nlmm
+from qmixed.blas import serial_blas
 from qmixed.inference.bootstrap.resampling import resampled_weights
-from qmixed.parallel import map_tasks, serial_blas, thread_count
+from qmixed.parallel import map_tasks, thread_count
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Quadrature ended")
 
