@@ -22,6 +22,13 @@ ERRORS = {
 }
 
 
+def require_data(name):
+    """Return the path of a file that is not in the repository, or stop and name it."""
+    if not (DATA / name).exists():
+        sys.exit(f"This benchmark needs {name}, which {DATA} lacks. Set QMIXED_DATA to its folder.")
+    return DATA / name
+
+
 def reference_fits():
     """Yield the reference maxima whose data are at hand, each with its frame."""
     for case in json.loads((ROOT / "tests" / "reference" / "maxima.json").read_text()):

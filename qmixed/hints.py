@@ -49,7 +49,8 @@ _REMEDIES = {
     "family": "For counts use lqm_counts(); other responses need no family. For a log link, "
     "write log(y) in the formula.",
     "correlation": 'For errors that run in streaks, give lqmm() the column of times: time="week".',
-    "censored cens lod left right": "Give detection limits as `censor_below` or `censor_above`.",
+    "censored cens lod left right": "Give detection limits as `censor_below` or `censor_above`, "
+    "or a flag on the left side, as in censored(y, below=flag) or Surv(days, died).",
     "offset exposure": "Put it in the formula, as in 'y ~ x + offset(log(t))'.",
     "random re_formula": "Random effects are for lqmm(). Here, `group` allows for clusters.",
     "y x": "Give a formula and a frame, as in lqmm('y ~ x + (x | g)', data=df).",

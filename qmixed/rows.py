@@ -49,8 +49,19 @@ class Rows:
 
     @property
     def exact_y(self) -> Array:
-        """The responses, with NaN where only a bound is known."""
+        """The responses, with the middle of two bounds, and NaN where only one is known."""
         return self.y if self.censored is None else np.where(self.censored == 0, self.y, np.nan)
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The least and the greatest value that each response may have."""
+        if self.censored is None:
+            return self.y, self.y
+        half = 0.0 if self.width is None else self.width / 2
+        return (
+            np.where(self.censored < 0, -np.inf, self.y - half),
+            np.where(self.censored > 0, np.inf, self.y + half),
+        )
 
     def take(self, chosen: Selection) -> Rows:
         """Return some rows. A run of them is a view; levels keep their numbers."""

@@ -9,6 +9,7 @@ from qmixed.arrays import Array
 from qmixed.estimators.problem import Problem
 from qmixed.fitted.fit import Fit
 from qmixed.inference.core.subsample import sample_of
+from qmixed.inference.prediction.curves import even_shares
 from qmixed.inference.prediction.effects import LinearPredictor
 from qmixed.inference.prediction.simulate import draw_effects, draw_errors
 from qmixed.randomness import stream
@@ -26,6 +27,20 @@ def _within_clusters(problem: Problem, fit: Fit) -> Array:
         r = r - np.einsum("kj,jk->j", factor.Z, mean[factor.codes])
     r = r / problem.scales(point.gamma)
     return r / r.std()
+
+
+def _as_seen(problem: Problem, values: Array) -> Array:
+    """Blunt simulated values as the real ones were, which weakens their correlation alike."""
+    rows = problem.rows
+    values = rows.within_limits(values)
+    if rows.censored is not None and rows.censor_below is None and rows.censor_above is None:
+        for side, clip in ((-1, np.maximum), (1, np.minimum)):
+            if (is_open := rows.censored == side).any():  # as many as were censored
+                share = is_open.mean() if side < 0 else 1 - is_open.mean()
+                values = clip(values, np.quantile(values, share))
+    if rows.width is not None:
+        values = values + rows.width * (even_shares(len(values)) - 0.5)
+    return values
 
 
 def correlation_by_gap(fit: Fit) -> pd.DataFrame:
@@ -50,7 +65,11 @@ def correlation_by_gap(fit: Fit) -> pd.DataFrame:
     laws = stream(0, "simulate"), problem, fit.settings, fit.point
     centre = fit.point.centre @ problem.X
     simulated = [
-        products(problem.with_response(centre + draw_effects(*laws) + draw_errors(*laws)))
+        products(
+            problem.with_response(
+                _as_seen(problem, centre + draw_effects(*laws) + draw_errors(*laws))
+            )
+        )
         for _ in range(min(3 + MOST_ROWS // problem.n_rows, 50))
     ]
     gaps = pd.Series((time[later] - time[earlier]).round(6))

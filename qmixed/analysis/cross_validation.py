@@ -8,9 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from qmixed.analysis.charts import scores as charts
+from qmixed.analysis.charts.rows import site_places
 from qmixed.analysis.estimate_tables import noted
 from qmixed.analysis.folds import (
+    MOST_PIECES,
     Candidate,
     Clusters,
     assign_folds,
@@ -21,11 +25,12 @@ from qmixed.analysis.folds import (
     with_column,
     with_copies_apart,
 )
-from qmixed.analysis.forecasting.forecasts import forecast_in_turn, forecast_rows
+from qmixed.analysis.forecasting.forecasts import forecast_in_turn, forecast_rows, likely_values
 from qmixed.analysis.prediction import chosen_factors, linear_predictor, response_scale
 from qmixed.analysis.scoring import Scorer
 from qmixed.arrays import Array
 from qmixed.codes import by_level
+from qmixed.copies import copies_of
 from qmixed.covariance import least_squares
 from qmixed.design.data.kinds import Level
 from qmixed.design.matrices.checks import independent_columns
@@ -33,6 +38,7 @@ from qmixed.design.matrices.derived import take_columns, with_age_axis, without_
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack, way_back
 from qmixed.estimators.controls import check_count
+from qmixed.estimators.errors.record import for_refits
 from qmixed.estimators.problem import Start
 from qmixed.exceptions import (
     ArgumentError,
@@ -43,12 +49,18 @@ from qmixed.exceptions import (
     warn,
 )
 from qmixed.fitted.arrangement import arrange
-from qmixed.fitted.chart import ChartRecord, fit_chart
+from qmixed.fitted.charts.fitting import fit_chart
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.fit import Fit, fit_model, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.inference.bootstrap.run import quietly
 from qmixed.parallel import map_tasks, progress_bar
 from qmixed.rows import Rows
+
+
+def _one_end(design: Design) -> Array:
+    """Return each response, or its upper bound. Unlike a midpoint, that survives a transform."""
+    return design.y if design.rows.width is None else design.y + design.rows.width / 2
 
 
 def _responses(designs: Sequence[Design]) -> tuple[Array, list[WayBack]]:
@@ -61,8 +73,9 @@ def _responses(designs: Sequence[Design]) -> tuple[Array, list[WayBack]]:
         )
     for transformed in (False, True):
         ways = [way_back(design, transformed) for design in designs]
-        each = [way(design.y) for way, design in zip(ways, designs, strict=True)]
-        if np.allclose(each, each[0], rtol=1e-6, atol=1e-6 * each[0].std()):
+        each = [way(_one_end(design)) for way, design in zip(ways, designs, strict=True)]
+        is_bounded = {bool(design.response.bounding_calls) for design in designs}
+        if len(is_bounded) == 1 and np.allclose(each, each[0], 1e-6, 1e-6 * each[0].std()):
             return np.sort(each, axis=0)[len(each) // 2], ways
     labels = dict.fromkeys(design.response.label for design in designs)
     raise ArgumentError(
@@ -110,9 +123,13 @@ def _predict_chart(chart: ChartRecord, is_held: Array) -> tuple[Array, int]:
     design = chart.design
     training = np.flatnonzero(~is_held)
     held = np.flatnonzero(is_held)
-    refitted = fit_chart(without_empty_levels(design.take(training)), chart.taus, chart.age)
+    smaller = without_empty_levels(design.take(training))
+    refitted = fit_chart(smaller, chart.taus, chart.age, chart.values.given)
     X = with_age_axis(design.take(held), chart.age, refitted.axis_power).X
-    predicted = refitted.curves.quantiles(X, np.array(chart.taus))
+    sites = None
+    if design.by:
+        sites = site_places(refitted, list(design.by.labels()))[design.by.codes[held]]
+    predicted = refitted.curves.values_at(X, ndtri(chart.taus), sites)
     plain = design.X[design.fixed.plain_columns]
     if len(plain):
         kept = independent_columns(plain[:, training])
@@ -134,7 +151,7 @@ def _predict_fold(models: Sequence[Candidate], task: Task) -> tuple[Array, int]:
     design = take_columns(model.design, fixed, scale)
     smaller = without_empty_levels(design.take(training))
     start = model.settings.start if len(fixed) == len(X) else Start()
-    settings = replace(quietly(model.settings, 1), start=start)
+    settings = replace(quietly(for_refits(model.settings), 1), start=start)
     fits = fit_model(ModelRecord(smaller, settings, model.tau, arrange(smaller, settings)))
     rows = _held_out_rows(design, is_held)
     level = prediction_used(model, holdout)[1]
@@ -240,6 +257,24 @@ def _folds(
     return assign_folds(units, within, int(folds), check_count("seed", seed, 0))
 
 
+def _values_within_bounds(
+    by_model: Sequence[Sequence[Fit] | ChartRecord],
+    designs: Sequence[Design],
+    ways: Sequence[WayBack],
+) -> Array:
+    """Return one value for each bounded row: the mean of those that the fits find likely."""
+    each = []
+    for fitted, design, way in zip(by_model, designs, ways, strict=True):
+        if isinstance(fitted, ChartRecord):
+            each.append(way(charts.likely_values(replace(fitted, design=design))))
+        else:
+            whole = fitted[0].design
+            is_written_out = design.n_rows != whole.n_rows
+            source = copies_of(whole.rows, MOST_PIECES).source if is_written_out else slice(None)
+            each.append(way(likely_values(fitted[0])[source]))
+    return np.mean(each, axis=0)
+
+
 def _limits(designs: Sequence[Design], ways: Sequence[WayBack]) -> tuple[Array, Array]:
     """Return the range in which each row's response was measured, on the scale of the scores."""
     low, high = np.full((2, designs[0].n_rows), [[-np.inf], [np.inf]])
@@ -267,6 +302,8 @@ def cross_validate(
     models = _prepared(by_model, holdout, folds, time)
     designs = [model.design for model in models]
     y, ways = _responses(designs)
+    if is_bounded := bool(designs[0].response.bounding_calls):
+        y = _values_within_bounds(by_model, designs, ways)
     clusters = shared_clusters(designs)
     fold = _folds(designs[0], clusters, holdout, folds, seed)
     visits = (
@@ -307,9 +344,11 @@ def cross_validate(
         " Each row but a cluster's first is forecast from that cluster's earlier rows.": visits
         is not None,
         " excess is the loss above the best model's, row by row.": len(models) > 1,
-        " A prediction beyond a detection limit is scored as that limit.": any(
-            design.rows.censored is not None for design in designs
-        ),
+        " A prediction beyond a detection limit is scored as that limit.": not is_bounded
+        and any(design.rows.censored is not None for design in designs),
+        " Rows known by their bounds are scored at values spread over those bounds by the fits' "
+        "own "
+        "laws, the same for every model.": is_bounded,
         f" {np.sum(asked & ~scored)} rows with a level that their fold's fit lacks are left out.": (
             asked & ~scored
         ).any(),

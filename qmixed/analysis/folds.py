@@ -18,7 +18,7 @@ from qmixed.design.expressions.dates import as_times
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.grouping import Grouping
 from qmixed.exceptions import ArgumentError, DataError, listed
-from qmixed.fitted.chart import ChartRecord
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.model import ModelRecord
 from qmixed.randomness import stream
 

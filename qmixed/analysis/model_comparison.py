@@ -36,7 +36,8 @@ def _row_order(fit: Fit) -> Array:
 def _require_comparable(fits: Sequence[Fit]) -> None:
     def rows(fit: Fit) -> Array:
         design = fit.design
-        censored = np.zeros(design.n_rows) if design.rows.censored is None else design.rows.censored
+        span = design.rows.span
+        censored = np.zeros(design.n_rows) if span is None else np.arctan(span)
         weights = fit.model.arrangement.to_design(fit.problem.row_weights)
         table = np.array([design.y, weights, censored])
         return table[:, np.lexsort(table[::-1])]

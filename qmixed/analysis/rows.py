@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.analysis.estimate_tables import beside, by_factor
+from qmixed.analysis.forecasting.forecasts import likely_values
 from qmixed.analysis.prediction import predict, predict_each
 from qmixed.check_loss import check_loss
 from qmixed.design.data.frames import Table
@@ -28,8 +29,9 @@ def pseudo_r_squared(fit: Fit) -> float:
     design = fit.design
     tau = fit.tau
     fitted = predict(fit, level=fitted_level(design)).to_numpy()
-    errors = design.y - design.rows.within_limits(fitted)
-    y = design.y if fit.estimator.counts else design.y - design.rows.offset
+    y = likely_values(fit) if design.response.bounding_calls else design.y
+    errors = y - design.rows.within_limits(fitted)
+    y = y if fit.estimator.counts else y - design.rows.offset
     constant = np.quantile(y, tau, method="inverted_cdf", weights=design.weights)
     loss, null = (
         np.average(check_loss(e, tau), weights=design.weights) for e in (errors, y - constant)

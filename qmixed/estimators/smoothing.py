@@ -46,15 +46,18 @@ def next_smoothing(
     share: float,
     steps: int = 100,
     least_dispersion: float = 0.0,
+    invert: Callable[[Array, Array], Array] = penalised_inverse,
 ) -> Smoothing:
     """Take Fellner–Schall steps on the quadratic model, and go that ``share`` of their way."""
     H = local.curvature
-    inverse = penalised_inverse(local.curvature, ridge)
+    inverse = invert(H, ridge)
     pseudo_data = H @ local.beta + ridge * local.beta
     first = ridge
     ridge = ridge.copy()
     dispersion = np.zeros(len(ridge))
-    actual, nominal = (np.sum(inverse @ matrix * inverse, axis=1) for matrix in (local.variance, H))
+    actual = nominal = np.ones(len(ridge))
+    if local.variance is not H:
+        actual, nominal = (np.sum(inverse @ each * inverse, axis=1) for each in (local.variance, H))
     for columns in smooths:
         dispersion[columns] = max(actual[columns].sum() / nominal[columns].sum(), least_dispersion)
     edf = np.zeros(len(ridge))
@@ -72,10 +75,10 @@ def next_smoothing(
             )
             largest = H.diagonal()[columns].max()
             ridge[columns] = np.clip(wanted, 1e-9 * largest, STIFFEST * largest)
-        inverse = penalised_inverse(H, ridge)
+        inverse = invert(H, ridge)
     # The wiggliest columns are tiny, so one penalty for all would hold them far harder than needed.
     ridge = np.minimum(ridge, STIFFEST * H.diagonal()) ** share * first ** (1 - share)
-    inverse = penalised_inverse(H, ridge)
+    inverse = invert(H, ridge)
     return Smoothing(ridge, dispersion * ridge, 1 - ridge * inverse.diagonal())
 
 

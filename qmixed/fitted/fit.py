@@ -15,9 +15,8 @@ from qmixed.blas import serial_blas
 from qmixed.codes import by_level
 from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count
-from qmixed.estimators.errors.record import Errors
+from qmixed.estimators.errors.record import Errors, for_refits, has_latent_parts
 from qmixed.estimators.independent.counts import written_out
-from qmixed.estimators.joint.true_value import has_latent_parts
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -161,7 +160,8 @@ class Fit:
     @property
     def has_ep_loglike(self) -> bool:
         """Tell whether the log-likelihood is EP's approximation, which no rule refines."""
-        return self.point.n_varying > 1 or has_latent_parts(self.settings)
+        several = len(self.point.cov) if self.error_model.in_time else self.point.n_varying
+        return several > 1 or has_latent_parts(self.settings)
 
     @property
     def true_llf(self) -> float:
@@ -210,12 +210,17 @@ class Fit:
 
     @property
     def censored_shares(self) -> Array:
-        """The shares of the rows below their lower limit, and above their upper one."""
+        """The shares of the rows below their lower limit, above their upper one, and between two.
+
+        Older files lack the third.
+        """
 
         def shares() -> Array:
             side = self.design.rows.censored
             assert side is not None
-            return np.average([side < 0, side > 0], axis=1, weights=self.design.copies)
+            width = self.design.rows.width
+            between = np.zeros(len(side), bool) if width is None else width > 0
+            return np.average([side < 0, side > 0, between], axis=1, weights=self.design.copies)
 
         return self.remember(Kept.CENSORED, shares)
 
@@ -265,6 +270,19 @@ def whole_model(fits: Sequence[Fit]) -> ModelRecord:
     return replace(fits[0].model, tau=tuple(fit.tau for fit in fits), findings={})
 
 
+def _of_stored_order(errors: Uncertainty, point: Parameters) -> Uncertainty:
+    """Keep what a bootstrap of today's model shares with a stored fit: all before its nugget."""
+    assert errors.replicates is not None
+    shared = point.places.nugget.start
+    added = len(point.flat()) - shared
+    return replace(
+        errors,
+        description=f"{errors.description}, of today's model: a serial process plus noise",
+        cov=np.pad(errors.cov[:shared, :shared], (0, added)),
+        replicates=np.pad(errors.replicates[:, :shared], ((0, 0), (0, added))),
+    )
+
+
 def with_errors(
     fits: Sequence[Fit],
     kind: str,
@@ -284,7 +302,7 @@ def with_errors(
     if kind == "bootstrap":
         errors = run_bootstrap(
             problem,
-            [fit.settings for fit in fits],
+            [for_refits(fit.settings) for fit in fits],
             [redrawing(problem, fit.settings, fit.estimate) for fit in fits]
             if problem.crossed
             else [],
@@ -293,6 +311,8 @@ def with_errors(
             settings.n_jobs if n_jobs is None else n_jobs,
             settings.progress if progress is None else progress,
         )
+        if for_refits(settings) is not settings:
+            errors = [_of_stored_order(each, fits[0].point) for each in errors]
     elif R is not None:
         raise ArgumentError(f"`R` is for the bootstrap; {kind!r} errors draw nothing at random.")
     else:

@@ -11,7 +11,7 @@ import numpy as np
 from qmixed.blas import serial_blas
 from qmixed.design.data.kinds import Covariances, Values
 from qmixed.design.matrices.design import Design
-from qmixed.estimators.joint.true_value import has_latent_parts
+from qmixed.estimators.errors.record import is_in_time
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS, Estimator
@@ -108,10 +108,11 @@ def loglike_at(
     settings = model.at(taus[0] if tau is None else tau).settings
     if model.estimator.counts:
         raise ArgumentError("Jittered fits of counts have no likelihood.")
-    if has_latent_parts(settings):
+    if settings.effects == "fitted":  # The values that a user gives describe normal effects.
+        settings = replace(settings, effects="normal")
+    if is_in_time(settings):
         raise ArgumentError(
-            "loglike() cannot take the parameters of serial errors, or of a skewed intercept. Read "
-            "`llf` of the fit."
+            "loglike() cannot take the parameters of serial errors. Read `llf` of the fit."
         )
     if not _is_as_needed(correlation, settings.correlation is not None, -1, 1):
         raise ArgumentError(

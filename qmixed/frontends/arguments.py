@@ -190,6 +190,12 @@ def finish(
             f"it cannot fit {design.fixed.smooths[0].variable.label}. Use a spline of fixed size, "
             "such as ns(x, df=4), or lqm() or lqmm() with the default or joint method."
         )
+    if design.response.bounding_calls and not entry.intervals:
+        raise ArgumentError(
+            f"Method {entry.method!r} of {entry.family.front_end}() cannot take bounds that differ "
+            f"from row to row, as {design.response.label} has. Use lqmm() with a random term such "
+            'as (1 | centre) and method="joint", or for independent rows centile_chart().'
+        )
     with serial_blas:  # Once here, since each fresh entry asks every library for its threads.
         record = make_model(design, settings, tau, _start_values(start, design), call)
         warn_of_model(record)

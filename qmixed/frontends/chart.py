@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from qmixed.analysis.findings.table import check_chart
 from qmixed.design.building.build import build_design
@@ -12,13 +15,48 @@ from qmixed.design.building.request import Request
 from qmixed.design.data.frames import Table
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.expressions.smooths import DEFAULT_KNOTS
+from qmixed.design.syntax.formula import check_text, split_formula
+from qmixed.exceptions import ArgumentError, FormulaError
 from qmixed.fitted.call import Call
-from qmixed.fitted.chart import FEWEST_ROWS, age_of, fit_chart, require_rows
+from qmixed.fitted.charts.fitting import FEWEST_ROWS, age_of, fit_chart, require_rows
+from qmixed.fitted.charts.values import Bounds
 from qmixed.frontends.arguments import explains_calls
 from qmixed.results.chart import Chart
 from qmixed.taus import Taus, read_taus
 
 CHART_KNOTS = 22
+
+
+def _without_site(formula: str) -> tuple[str, str | None]:
+    """Take ``(1 | site)`` out of a formula, and return the site's text too."""
+    parts = split_formula("formula", formula)
+    if not parts.bars:
+        return formula, None
+    site = parts.bars[0].grouping
+    if len(parts.bars) > 1 or parts.bars[0].effects != "1" or set(site) & set("/:+"):
+        raise FormulaError(
+            "A chart takes one random term, (1 | site), which shifts each site's centre and "
+            "spread. For people measured repeatedly give `group`; for a scanner within a site "
+            "write (1 | interaction(site, scanner))."
+        )
+    terms = [parts.fixed, *(f"offset({text})" for text in parts.offsets)]
+    return f"{parts.response} ~ {' + '.join(terms)}", site
+
+
+def _read_bounds(bounds: Bounds | None) -> Bounds:
+    if bounds is None:
+        return None, None
+    is_pair = np.array(bounds, object).shape == (2,) and all(
+        b is None or isinstance(b, Real) for b in bounds
+    )
+    if is_pair:
+        low, high = (None if b is None or not np.isfinite(b) else float(b) for b in bounds)
+        if low is None or high is None or low < high:
+            return low, high
+    raise ArgumentError(
+        "`bounds` must be the least and the greatest possible value, such as (0, 30) or (0, "
+        f"None), and is {bounds!r}."
+    )
 
 
 @explains_calls
@@ -30,6 +68,7 @@ def centile_chart(
     group: Vector | None = None,
     censor_below: Vector | None = None,
     censor_above: Vector | None = None,
+    bounds: Bounds | None = None,
     weights: Weights | None = None,
     weights_kind: str = "auto",
     subset: Subset | None = None,
@@ -46,7 +85,9 @@ def centile_chart(
     ----------
     formula : str
         Such as ``"weight ~ s(age)"``. Every term acts on the centre, the spread and the skew, so
-        ``"weight ~ sex + s(age, by=sex)"`` gives each sex a chart of its own.
+        ``"weight ~ sex + s(age, by=sex)"`` gives each sex a chart of its own, and ``"y ~ 1"`` is a
+        reference interval. ``(1 | site)`` gives each site a shrunken centre and spread. The left
+        side may give bounds, as in `lqmm`; coarse scores and counts are taken as rounded anyway.
     data, weights_kind, subset, missing, contrasts
         As in `lqmm`.
     tau : list of float
@@ -56,10 +97,13 @@ def centile_chart(
         allow for it.
     censor_below, censor_above : float, str or array_like, optional
         Detection limits, as in `lqmm`.
+    bounds : (low, high), optional
+        The least and the greatest possible value, in the units of the response's column; either
+        may be None. By default a bound is 0 for a count, or an end that the data plainly show.
     weights : str or array_like, optional
         A weight for each row.
     n_jobs, progress : optional
-        Accepted as in `lqmm`. A chart is fitted on one core, and shows no progress bar.
+        As in `lqmm`, but a chart is fitted on one core.
 
     Returns
     -------
@@ -76,6 +120,7 @@ def centile_chart(
     taus = read_taus(tau)
     if weights is None:  # Otherwise the basis of a smooth would be the first to complain.
         require_rows(len(Table(data)), FEWEST_ROWS)
+    formula, site = _without_site(check_text("formula", formula, Table(data).names))
     request = Request(
         formula,
         data,
@@ -83,6 +128,7 @@ def centile_chart(
         mixed=False,
         limits={"censor_below": censor_below, "censor_above": censor_above},
         group=group,
+        covariance_by=site,
         weights=weights,
         subset=subset,
         missing=missing,
@@ -95,5 +141,10 @@ def centile_chart(
         design = build_design(request)
     finally:
         DEFAULT_KNOTS.reset(token)
-    record = fit_chart(design, taus if isinstance(taus, tuple) else (taus,), age_of(design))
+    if design.by:
+        if not set(design.by.columns).isdisjoint(design.fixed.columns):
+            raise FormulaError(f"{site} is both a term and the site. Remove one of the two.")
+        design = replace(design, formula=f"{design.formula} + (1 | {site})")
+    taus = taus if isinstance(taus, tuple) else (taus,)
+    record = fit_chart(design, taus, age_of(design), _read_bounds(bounds), progress)
     return Chart(replace(record, notes=check_chart(record), call=call))

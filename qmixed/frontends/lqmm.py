@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
+import numpy as np
+
+from qmixed.codes import by_level, is_nested
 from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
@@ -16,6 +19,7 @@ from qmixed.estimators.controls import (
     check_count,
     control_names,
 )
+from qmixed.estimators.errors.record import order_in_time
 from qmixed.estimators.quadrature.rules import make_grid
 from qmixed.estimators.registry import ESTIMATORS, MIXED, methods_of
 from qmixed.exceptions import ArgumentError, ModelWarning, check_option, warn
@@ -40,6 +44,8 @@ SWITCHED = (
     "The control asks for gradient search, but as in R, pdCompSymm is fitted by Nelder-Mead. To "
     "insist on the gradient search, give method='gs'."
 )
+# With a smaller share of people wholly censored, a wrong law for their levels moves little.
+WHOLE_PEOPLE = 0.05
 _QUADRATURE_KEYS = set(control_names(QuadratureControl)) - set(control_names(LikelihoodControl))
 
 
@@ -67,6 +73,21 @@ def _choose_method(
             "them out, or use method='gs' or 'df'."
         )
     return method
+
+
+def _needs_skewed_intercept(design: Design) -> bool:
+    """Tell whether whole people are censored, so that only the intercept's law places them."""
+    side = design.rows.censored
+    codes = design.rows.codes
+    if side is None or "Intercept" not in design.random[-1].names[:1]:
+        return False
+    if not all(map(is_nested, codes[1:], codes)):
+        return False
+    sizes = np.bincount(codes[-1])
+    is_whole = np.abs(np.bincount(codes[-1], side)) == sizes
+    copies = np.ones(len(sizes)) if design.copies is None else by_level(codes[-1], design.copies)
+    # With one row a person, the intercept's law cannot be told from the errors'.
+    return bool(copies @ (is_whole & (sizes > 1)) >= max(WHOLE_PEOPLE * copies.sum(), 3))
 
 
 def _check_joint_options(method: str, named: list[str]) -> None:
@@ -101,7 +122,7 @@ def _check_method(method: str, design: Design, law: str) -> None:
     elif design.scale is not None and not entry.scale_model:
         refusal = "does not take `scale_formula`"
     if refusal:
-        if design.row_sources:  # No other method takes `time` or a limit.
+        if design.row_sources or design.rows.censored is not None:  # No other method takes these.
             raise ArgumentError(f"Method {method!r} {refusal}. Use type='normal'.")
         better = "exact" if law == "skewed" else "ep"
         hint = ", without `nK`, `rule` or quadrature controls" if entry.grid else ""
@@ -221,7 +242,9 @@ def lqmm(
     ----------
     fixed : str
         The formula, such as ``"y ~ x"``, or with random terms ``"y ~ x + (x | school/pupil)"``.
-        It may also be named ``formula``. A formula is code and must be trusted.
+        The left side may give bounds, as ``Surv(days, died)``, ``censored(text)`` and
+        ``rounded(score, 1)`` do. It may also be named ``formula``. A formula is code and must be
+        trusted.
     random : str, optional
         The random effects, such as ``"~ x"`` or ``"~ x | g"``; an intercept by default.
     group : str or array_like, optional
@@ -234,7 +257,7 @@ def lqmm(
         The structure of the random effects' covariance. Unless it is given, ``|`` in a formula
         means "pdSymm" and ``||`` means "pdDiag".
     method : {"auto", "exact", "ep", "joint", "gs", "df", "saem", "mcem"}
-        The estimator. "auto" is "joint" when the call names ``time`` or a limit, the published
+        The estimator. "auto" is "joint" with ``time``, a limit or a bounded response, the published
         quadrature when it names ``nK``, ``rule`` or a quadrature control, and otherwise the
         maximum of the published model's true likelihood. "joint"
         fits one error law for all quantiles, and then a quantile regression for each. Use it for
@@ -265,9 +288,9 @@ def lqmm(
         A coding for each named categorical: "sum", "helmert", "poly", a formulaic or patsy
         contrast object, or a matrix.
     time : str or array_like, optional
-        When each row was measured: numbers in any unit, dates or time spans. A cluster's errors may
-        then run in streaks, and forecasts follow its last rows. It needs the joint estimator,
-        which "auto" chooses. With nested factors the streaks are within the lowest.
+        When each row was measured: numbers in any unit, dates or time spans. A cluster's errors are
+        then a serial process plus noise, and forecasts follow its last rows. It needs the joint
+        estimator, which "auto" chooses. With nested factors the series are those of the lowest.
     censor_below, censor_above : float, str or array_like, optional
         Detection limits, in the units of the response's column: one number, or a column in which
         a missing limit is no limit. A value at or beyond one is known only to lie beyond it,
@@ -329,7 +352,7 @@ def lqmm(
         for name, value in (*request.by_row.items(), *request.limits.items())
         if value is not None
     ]
-    if only_joint and method == "auto":
+    if (only_joint or design.response.bounding_calls) and method == "auto":
         method = "joint"
     _check_joint_options(method, only_joint)
     method = _choose_method(method, design, robust, nK is not None or rule is not None, control)
@@ -342,8 +365,8 @@ def lqmm(
         seed,
         n_jobs,
         progress,
-        effects=type,
-        correlation=None if time is None else "serial",
+        effects="fitted" if _needs_skewed_intercept(design) else type,
+        correlation=None if time is None else order_in_time(design.rows),
         errors=ESTIMATORS[method].error_laws[0],
         nK=7 if nK is None else check_count("nK", nK, 2),
         rule=1 if rule is None else int(rule),

@@ -68,13 +68,19 @@ def _law_in_words(law: ErrorLaw) -> str:
 
 
 def _censored_line(fit: Fit) -> str:
-    sides = zip(("below", "above"), fit.censored_shares, strict=True)
-    given = [
-        (side, share)
-        for side, share in sides
-        if getattr(fit.design.rows, f"censor_{side}") is not None
+    rows = fit.design.rows
+    kinds = [
+        ("below the limit", rows.censor_below),
+        ("above the limit", rows.censor_above),
+        ("between two bounds", None),
     ]
-    return ", ".join(f"{share:.1%} {side} the limit" for side, share in given)
+    parts = [
+        f"{share:.1%} {kind}"
+        for (kind, limits), share in zip(kinds, fit.censored_shares, strict=False)
+        if share or limits is not None
+    ]
+    line = ", ".join(parts) or "none"
+    return line.replace("the limit", "a bound") if fit.design.response.bounding_calls else line
 
 
 def _streaks_line(fit: Fit) -> str:
@@ -82,9 +88,11 @@ def _streaks_line(fit: Fit) -> str:
     along = f" in {clock.label}" if isinstance(clock, Expression) else ""
     unit = " days" if counts_days(fit.design) else ""
     gap = f"{fit.layout[1]:.4g}{unit}"
-    return (
-        f"correlation {fit.error_model.named['correlation']:.2f} at the typical gap of {gap}{along}"
-    )
+    shown = fit.error_model.shown
+    line = f"correlation {shown['correlation']:.2f} at the typical gap of {gap}{along}"
+    if "noise_share" in shown:
+        line += f"; {shown['noise_share']:.0%} of the errors' variance is independent noise"
+    return line
 
 
 def description(fit: Fit) -> list[list[str]]:
@@ -117,7 +125,7 @@ def description(fit: Fit) -> list[list[str]]:
     if settings.effects == "fitted":
         rows.append(["Intercept's law", _law_in_words(ErrorLaw.of(fit.point.effect_shape))])
     if fit.error_model.in_time:
-        rows.append(["Streaks", _streaks_line(fit)])
+        rows.append(["Serial errors", _streaks_line(fit)])
     elif settings.correlation:
         step = (
             f", one step = {time_step:g}"

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qmixed.analysis.forecasting import charts
+from qmixed.analysis.charts import adapting, scores, tables
 from qmixed.design.data.kinds import Frame
-from qmixed.fitted.chart import ChartRecord
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.hints import HintsAtNames, with_hints
 from qmixed.reports import plots
 from qmixed.reports.chart_summary import summarise_chart
@@ -60,10 +60,6 @@ class Chart(HintsAtNames):
         """Whether the fit converged."""
         return self._record.converged
 
-    def _levels(self, tau: float | Taus | None) -> tuple[float, ...]:
-        levels = self._record.taus if tau is None else read_taus(tau)
-        return levels if isinstance(levels, tuple) else (levels,)
-
     @with_hints
     def predict(
         self,
@@ -95,7 +91,9 @@ class Chart(HintsAtNames):
         >>> chart.predict({"age": [0]}, tau=0.5).round(-1).to_numpy().tolist()
         [[150.0]]
         """
-        return charts.predict(self._record, newdata, self._levels(tau), back_transform)
+        return scores.predict(
+            self._record, newdata, scores.curve_levels(self._record, tau), back_transform
+        )
 
     @with_hints
     def predict_interval(
@@ -128,10 +126,11 @@ class Chart(HintsAtNames):
         >>> chart.predict_interval({"age": [0]}, tau=0.5)["se"].round().item()
         2.0
         """
-        tables = charts.interval(self._record, newdata, self._levels(tau), alpha, back_transform)
+        taus = scores.curve_levels(self._record, tau).tolist()
+        by_tau = scores.interval(self._record, newdata, taus, alpha, back_transform)
         if tau is not None and not isinstance(read_taus(tau), tuple):
-            return next(iter(tables.values()))
-        return pd.concat(tables, names=["tau"])
+            return next(iter(by_tau.values()))
+        return pd.concat(by_tau, names=["tau"])
 
     @with_hints
     def centile(self, newdata: Frame | None = None) -> pd.DataFrame:
@@ -140,13 +139,15 @@ class Chart(HintsAtNames):
         Parameters
         ----------
         newdata : DataFrame, Polars frame, Arrow table or dict, optional
-            With the response. An age outside the fitted ones brings a warning.
+            With the response. A row unlike any that was fitted, an unknown site and a value beyond
+            a bound each bring a warning.
 
         Returns
         -------
         pandas.DataFrame
             Columns ``centile``, from 0 to 100, and ``z``. With detection limits a censored row has
-            neither; ``at_least`` and ``at_most`` then bound its centile.
+            neither; ``at_least`` and ``at_most`` then bound its centile. A coarse score gets the
+            middle centile of the people who share it.
 
         Examples
         --------
@@ -155,7 +156,7 @@ class Chart(HintsAtNames):
         >>> chart.centile({"age": [0], "height": [157]})["z"].round().item()
         1.0
         """
-        return charts.centile(self._record, newdata)
+        return scores.centile(self._record, newdata)
 
     @with_hints
     def table(
@@ -163,6 +164,7 @@ class Chart(HintsAtNames):
         at: Mapping[str, ArrayLike] | None = None,
         *,
         tau: float | Taus | None = None,
+        z: float | Sequence[float] | None = None,
         back_transform: bool = False,
     ) -> pd.DataFrame:
         """Return the table that is printed with a chart.
@@ -171,9 +173,11 @@ class Chart(HintsAtNames):
         ----------
         at : dict, optional
             Values by variable. One that is left out takes round ages, every level of a factor, or
-            the middle value of a measurement.
+            a measurement's usual value at each age. Without a site, the curves are those of all.
         tau, back_transform
             As in `predict`.
+        z : float or list of float, optional
+            SD lines in place of centiles, such as ``[-2, 0, 2]``.
 
         Returns
         -------
@@ -187,12 +191,66 @@ class Chart(HintsAtNames):
         >>> chart.table(at={"age": [-1, 0, 1]}).shape
         (3, 7)
         """
-        return shown(charts.table(self._record, at, self._levels(tau), back_transform))
+        levels = scores.curve_levels(self._record, tau, z)
+        return shown(tables.table(self._record, at, levels, back_transform))
+
+    def lms(
+        self, at: Mapping[str, ArrayLike] | None = None, *, back_transform: bool = False
+    ) -> pd.DataFrame:
+        """Return the L, M and S that match the chart best, for use outside Python.
+
+        A value y then has the score z = ((y/M)**L − 1)/(L·S).
+
+        Parameters
+        ----------
+        at, back_transform
+            As in `table`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``L``, ``M``, ``S`` and ``z_error``, the largest error of that score within 3
+            SD. One above 0.25 brings a warning.
+
+        Examples
+        --------
+        >>> from qmixed import centile_chart, datasets
+        >>> chart = centile_chart("height ~ s(age)", datasets.load_oxboys(), group="Subject")
+        >>> chart.lms(at={"age": [0]})["M"].round(-1).item()
+        150.0
+        """
+        return shown(tables.lms(self._record, at, back_transform))
+
+    def adapt(self, controls: Frame) -> Chart:
+        """Return a chart that also knows the sites of some healthy people.
+
+        The rest of the chart is held, so a chart that was saved without its rows can do it too.
+
+        Parameters
+        ----------
+        controls : DataFrame, Polars frame, Arrow table or dict
+            With the site, the covariates and the response. About 20 people place a site. Rows of a
+            known site add to what is known of it, so give none that were fitted.
+
+        Returns
+        -------
+        Chart
+
+        Examples
+        --------
+        >>> from qmixed import centile_chart, datasets
+        >>> rows = datasets.load_sleepstudy()
+        >>> chart = centile_chart("Reaction ~ Days + (1 | Subject)", rows[10:])
+        >>> chart.adapt(rows[:5]).centile(rows[5:6])["z"].abs().lt(4).item()
+        True
+        """
+        return Chart(adapting.adapt(self._record, controls))
 
     def plot(
         self,
         newdata: Frame | None = None,
         *,
+        z: float | Sequence[float] | None = None,
         back_transform: bool = False,
         ax: Target | None = None,
     ) -> Any:
@@ -202,6 +260,8 @@ class Chart(HintsAtNames):
         ----------
         newdata : DataFrame, Polars frame, Arrow table or dict, optional
             One child's measurements, drawn as a track on that child's panel.
+        z : float or list of float, optional
+            SD lines in place of centiles, such as ``[-2, 0, 2]``.
         back_transform : bool
             As in `predict`.
         ax : matplotlib.axes.Axes or a list of them, optional
@@ -214,10 +274,11 @@ class Chart(HintsAtNames):
         >>> chart.plot(boys.head(9)).axes[0].get_ylabel()
         'height'
         """
-        return plots.load().chart_figure(self._record, newdata, back_transform, ax)
+        levels = scores.curve_levels(self._record, None, z)
+        return plots.load().chart_figure(self._record, newdata, levels, back_transform, ax)
 
     def plot_diagnostics(self, *, ax: Target | None = None) -> Any:
-        """Draw a worm plot for each age band, and the share of its rows below each curve.
+        """Draw a worm plot for each level and age band, and the share of its rows below each curve.
 
         A worm that leaves its grey band shows misfit at those ages. The band is for independent
         rows, so with ``group`` it is too narrow; the shares' bars allow for the clusters.

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from qmixed.fitted.chart import ChartRecord
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.results.chart import Chart
 from qmixed.results.collection import present
 from qmixed.storage.archive import read

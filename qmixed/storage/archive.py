@@ -19,7 +19,7 @@ from qmixed.arrays import Array
 from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange
 from qmixed.fitted.call import Call
-from qmixed.fitted.chart import ChartRecord
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.fit import Fit, Kept, with_default_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.storage.anonymous import design_without_rows, without_rows

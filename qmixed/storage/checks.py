@@ -13,7 +13,7 @@ from qmixed.design.matrices.design import Design
 from qmixed.estimators.errors.record import ORDERS, is_in_time
 from qmixed.estimators.problem import Settings
 from qmixed.estimators.registry import ESTIMATORS
-from qmixed.fitted.chart import ChartRecord
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.fit import Fit, Kept
 
 
@@ -110,6 +110,11 @@ def check_chart(chart: ChartRecord) -> None:
     _check_rows(chart.design)
     curves = chart.curves
     size = len(curves.terms)
+    n_columns = len(chart.design.X) + len(curves.terms.references)
     _require(curves.coefficients.shape == (size,) and curves.cov.shape == (size, size), "the law")
-    _require(_is_within(curves.terms.column + 1, len(chart.design.X) + 1), "the law's terms")
-    _require(chart.age in chart.design.fixed.columns, "the age")
+    _require(_is_within(curves.terms.column + 1, n_columns + 1), "the law's terms")
+    _require(not chart.age or chart.age in chart.design.fixed.columns, "the age")
+    if sites := curves.sites:
+        _require(
+            sites.mean.shape == sites.variance.shape == (len(sites.labels) + 1, 2), "the sites"
+        )

@@ -17,13 +17,16 @@ from qmixed.design.matrices.grouping import Grouping
 from qmixed.estimators import controls
 from qmixed.estimators.chart.terms import Terms, WorkingScale
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
-from qmixed.fitted.chart import ChartRecord
+from qmixed.fitted.charts.reach import Reach
+from qmixed.fitted.charts.record import ChartRecord
+from qmixed.fitted.charts.values import Values
 from qmixed.fitted.fit import Kept
 from qmixed.fitted.notes import Aside, Measured, Names, Note
 from qmixed.inference.core.uncertainty import Levels, Uncertainty
 from qmixed.inference.prediction.centile_curves import CentileCurves
 from qmixed.inference.prediction.curves import Curve
 from qmixed.inference.prediction.scales import Scale
+from qmixed.inference.prediction.sites import Sites
 from qmixed.inference.prediction.steadiness import Steadiness
 from qmixed.rows import Rows
 
@@ -31,7 +34,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Design": (
         Design,
         """formula rows response fixed offsets random scale by index data dropped notes clusters
-        weights_kind rows_withheld response_span response_falls row_sources""",
+        weights_kind rows_withheld response_span response_falls row_sources blanks_censored""",
     ),
     "Rows": (
         Rows,
@@ -56,14 +59,19 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Curve": (Curve, "x y"),
     "Chart": (
         ChartRecord,
-        "design taus curves converged age ages axis_power covariates notes call",
+        "design taus curves converged age ages axis_power covariates notes call "
+        "values=stored_values reach",
     ),
     "CentileCurves": (
         CentileCurves,
-        "scale terms coefficients cov df edf calibration calibration_sd bounds",
+        "scale terms coefficients cov df edf calibration calibration_sd bounds sites "
+        "straight_beyond",
     ),
     "WorkingScale": (WorkingScale, "logarithmic origin unit"),
-    "ChartTerms": (Terms, "parameter column shift size prior_ridge smooths"),
+    "ChartTerms": (Terms, "parameter column shift size prior_ridge smooths site references"),
+    "Sites": (Sites, "labels mean variance narrow_spread cov_given_sites"),
+    "ChartValues": (Values, "step bounds edges given"),
+    "ChartReach": (Reach, "knots usual limits gaps factors cells"),
     "Note": (Note, "template facts"),
     "Measured": (Measured, "low high"),
     "Names": (Names, "items"),
@@ -117,7 +125,8 @@ _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singu
     dominant_rows tight_basis rule_error shortfall small_clusters spread_follows_level
     joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers
     streaks_in_residuals missing_slope uneven_variance uneven_shape beyond_limit informative_visits
-    piled_up smooth_misses_end unknown_limits"""
+    piled_up smooth_misses_end unknown_limits restarting_times streak_or_level
+    one_series few_beyond"""
 
 
 def _fields_by_key(keys: str) -> dict[str, str]:

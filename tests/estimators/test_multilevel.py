@@ -211,7 +211,7 @@ def test_the_sparse_solver_against_a_dense_inverse(sizes):
     )
     S = np.linalg.inv(np.eye(Z.shape[1]) + (Z.T * T) @ Z)
     solver, mu = make_solver(codes, sizes), S @ Z.T @ b
-    assert solver.plan.tail and solver.head > 300 * sizes[-1]
+    assert solver.plan.tail and len(solver.plan.pointers) - 1 > 300 * sizes[-1]
     solution = solver.solve(A, T, b)
     np.testing.assert_allclose(solution.project(A), [Z @ mu, np.sum(Z @ S * Z, axis=1)], atol=1e-9)
     np.testing.assert_allclose(solution.log_normaliser(), (np.linalg.slogdet(S)[1] - mu @ mu) / 2)

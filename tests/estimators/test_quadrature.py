@@ -137,8 +137,8 @@ def test_a_fit_far_below_the_maximum_warns_once_with_the_size():
     with pytest.warns(ConvergenceWarning, match="without `nK`") as caught:
         fits = lqmm(**model, tau=[0.9, 0.1], control={"LP_max_iter": 5000})
         fits.bootstrap(R=2)
-    gap = lqmm(**model, tau=0.9).llf - fits[0.9].true_llf
-    assert len(caught) == 1 and f"ended {gap:.1f} below" in str(caught[0].message)
+    low, high = sorted(lqmm(**model, tau=fit.tau).llf - fit.true_llf for fit in fits)
+    assert len(caught) == 1 and f"ended {low:.1f} to {high:.1f} below" in str(caught[0].message)
 
 
 @pytest.mark.filterwarnings("ignore:.*too few for this quantile")

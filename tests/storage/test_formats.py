@@ -81,7 +81,8 @@ def test_format_3_of_every_new_kind(name):
 
 def test_the_schema_holds_every_field():
     for schema in BY_NAME.values():
-        assert set(schema.fields.values()) == {field.name for field in fields(schema.kind)}
+        cached = {"findings"}  # A chart's file holds their words, as `notes`.
+        assert set(schema.fields.values()) == {field.name for field in fields(schema.kind)} - cached
 
 
 def test_a_file_has_the_declared_keys_and_not_the_names_of_caches(tmp_path):

@@ -132,7 +132,7 @@ def test_truncated_file(stored, share):
 
 
 def test_newer_or_absent_file(stored):
-    rewrite(stored, '"format_version": 3', '"format_version": 4')
+    rewrite(stored, '"format_version": 4', '"format_version": 5')
     with pytest.raises(StorageError, match="newer qmixed"):
         load(stored)
     with pytest.raises(StorageError, match="no file"):

@@ -30,6 +30,9 @@ LONE_SHARE = 0.5
 # quartiles (benchmarks/intervals.py changers).
 FEW_CHANGERS = 20
 OUTER_TAU = 0.25
+# With fewer rows beyond such a quantile, intervals cover under 90% (benchmarks/clinics.py limits).
+FEW_BEYOND = 8
+OUTER_CENTILE = 0.075
 
 
 def _has_large_end(design: Design) -> bool:
@@ -85,12 +88,12 @@ def tied_responses(fit: Fit) -> Note | None:
         return None
     return note(
         "The fit rests on a mass of ties ({share:.0%} of the rows), and moves in jumps of "
-        "{step:g}, so its errors were widened and are rough. Add uniform noise between "
-        "{low:g} and {high:g} to the response, or for counts use lqm_counts().",
+        "{step:g}, so its errors were widened and are rough. If the values were rounded, write "
+        "rounded({response}, {step:g}) on the left side, in lqmm() or centile_chart(). For counts "
+        "use lqm_counts().",
         share=measured(ties.share),
         step=ties.step,
-        low=-ties.step / 2,
-        high=ties.step / 2,
+        response=fit.design.response.label,
     )
 
 
@@ -169,6 +172,20 @@ def doubtful_errors(fit: Fit) -> Note | None:
         "The standard error of {terms} rests on the model's assumptions, and is far larger than "
         "the clusters show. Compare with_se('bootstrap').",
         terms=named(doubted),
+    )
+
+
+def few_beyond(fit: Fit) -> Note | None:
+    """Find an outer quantile that rests on so few rows that its interval is too short."""
+    tail = min(fit.tau, 1 - fit.tau)
+    beyond = tail * fit.problem.effective_rows
+    if not fit.estimator.family.plain_quantiles or tail > OUTER_CENTILE or beyond >= FEW_BEYOND:
+        return None
+    return note(
+        "Only about {beyond:.0f} rows lie beyond this quantile, so its intervals are too short: a "
+        "95% one holds the truth about 80 to 88% of the time. For a reference limit use "
+        "centile_chart(), which draws on all the rows.",
+        beyond=measured(beyond),
     )
 
 

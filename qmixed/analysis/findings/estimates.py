@@ -35,8 +35,9 @@ def singularity(fit: Fit) -> Note | None:
         return None
     if point.at_boundary and fit.error_model.in_time:
         return note(
-            "Singular fit: the variance of the random effects is zero, and the streaks take its "
-            "place. Forecasts hold, but the outer quantiles may be too wide for one cluster's."
+            "Singular fit: the variance of the random effects is zero, and serial correlation "
+            "takes its place. Forecasts hold, but the outer quantiles may be too wide for one "
+            "cluster's."
         )
     if point.at_boundary:
         return note(

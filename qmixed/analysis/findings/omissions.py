@@ -12,6 +12,7 @@ from qmixed.analysis.findings.quantiles import second_opinion
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Labels
 from qmixed.design.expressions.dates import as_times
+from qmixed.design.syntax.formula import spelt
 from qmixed.fitted.fit import Fit
 from qmixed.fitted.notes import Note, note
 from qmixed.inference.diagnostics.score_tests import ScoreTests, Verdict, normal_t
@@ -76,7 +77,7 @@ class Omissions:
 
     @cached_property
     def _streak(self) -> tuple[str, Verdict] | None:
-        if self.has_streaks or self.is_crossed or self.tests.problem.censored is not None:
+        if self.has_streaks or self.is_crossed:
             return None
         problem = self.tests.problem
         repeats = 1 - problem.n_clusters / problem.n_rows
@@ -118,6 +119,8 @@ class Omissions:
     @cached_property
     def variance(self) -> str:
         has_effect = {name for part in self.design.random[-1].encoders for name in part.columns}
+        if self.has_streaks and self.design.scale:  # Its terms may change the effects' size.
+            has_effect |= set(self.design.scale.columns)
         arms = [
             (name, values)
             for name, values in self.variables
@@ -143,17 +146,13 @@ def _omissions(fit: Fit) -> Omissions | None:
     return fit.model.cache["omissions"]
 
 
-def _spelt(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
-
-
 def streaks_in_residuals(fit: Fit) -> Note | None:
     omissions = _omissions(fit)
     if not omissions or not (name := omissions.streak_and_slope[0]):
         return None
     return note(
-        "The residuals run in streaks along {name}, which narrows the outer quantiles and "
-        'forecasts. Refit with time="{name}".',
+        "The residuals run in streaks along {name} (serial correlation), which narrows the outer "
+        'quantiles and forecasts. Refit with time="{name}".',
         name=name,
     )
 
@@ -168,7 +167,7 @@ def missing_slope(fit: Fit) -> Note | None:
         "The clusters differ in their slope of {name}, which can fake a difference between "
         "quantiles. Use ({effects} | {name}).",
         name=part.grouping.name,
-        effects=" + ".join([*terms, _spelt(name)]),
+        effects=" + ".join([*terms, spelt(name)]),
     )
 
 
@@ -177,7 +176,7 @@ def uneven_variance(fit: Fit) -> Note | None:
     if not omissions or not (name := omissions.variance):
         return None
     part = fit.design.random[-1]
-    arms = f"factor({_spelt(name)})"
+    arms = f"factor({spelt(name)})"
     others = [term for encoder in part.encoders for term in encoder.terms if term != "Intercept"]
     terms = " + ".join([arms, *(f"{arms}:{term}" for term in others)])
     return note(

@@ -7,7 +7,7 @@ from qmixed.covariance import inverse_root
 from qmixed.design.data.columns import as_labels
 from qmixed.design.expressions.smooths import shared_range
 from qmixed.exceptions import listed
-from qmixed.fitted.chart import ChartRecord
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.notes import Note, note
 from qmixed.inference.core.degrees_of_freedom import cluster_count

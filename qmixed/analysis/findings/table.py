@@ -11,18 +11,28 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qmixed.analysis.findings import (
+    chart_fit,
     charts,
+    columns,
     errors,
     estimates,
     omissions,
     quantiles,
     responses,
     support,
+    times,
 )
 from qmixed.blas import serial_blas
 from qmixed.design.data.kinds import Level
-from qmixed.exceptions import ConvergenceWarning, ModelWarning, QmixedWarning, listed, warn
-from qmixed.fitted.chart import ChartRecord
+from qmixed.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    ModelWarning,
+    QmixedWarning,
+    listed,
+    warn,
+)
+from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.fit import Fit, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.notes import Note
@@ -105,7 +115,9 @@ FINDINGS = (
     Finding(_TIES, warning=ModelWarning, brief=True),
     Finding(errors.zero_counts, warning=ModelWarning, brief=True),
     Finding(responses.unknown_limits, warning=ModelWarning, by_tau=False),
+    Finding(times.restarting_times, warning=ModelWarning, by_tau=False, announcement="{words}"),
     Finding(quantiles.small_clusters, warning=ModelWarning, unless=(_TIES,)),
+    Finding(columns.coded_values, "model", DataWarning),
     Finding(support.single_rows, "model", ModelWarning),
     Finding(support.thin_tails, "model", ModelWarning),
     Finding(support.weights_as_copies, "model", ModelWarning),
@@ -119,15 +131,19 @@ FINDINGS = (
     Finding(omissions.missing_slope, by_tau=False, unless=(_TIES,)),
     Finding(omissions.streaks_in_residuals, by_tau=False, unless=(_TIES,)),
     Finding(omissions.uneven_shape, by_tau=False, unless=(_TIES, _SPREAD)),
+    Finding(times.streak_or_level, by_tau=False, unless=(omissions.missing_slope,)),
     Finding(estimates.smooth_misses_end),
     Finding(estimates.tight_basis),
     Finding(estimates.rule_error),
     Finding(responses.beyond_limit),
     # Their errors are doubtful.
     Finding(errors.doubtful_errors, unless=(_TIES,)),
+    Finding(times.one_series, unless=(_TIES,)),
+    Finding(errors.few_beyond, unless=(_TIES,)),
     Finding(errors.few_changers, unless=(_TIES,)),
     Finding(errors.lone_cluster, "model"),
     # The rest needs care in reading.
+    Finding(times.copied_rows, "model"),
     Finding(support.curves_apart, "model"),
     Finding(omissions.uneven_variance, by_tau=False, unless=(_TIES,)),
     Finding(estimates.dominant_rows),
@@ -138,8 +154,9 @@ FINDINGS = (
 )
 CHART_FINDINGS = (
     Finding(charts.chart_not_converged, "chart", ConvergenceWarning),
-    Finding(charts.two_humps, "chart"),
-    Finding(charts.band_is_off, "chart", unless=(charts.two_humps,)),
+    Finding(columns.coded_values, "chart", DataWarning),
+    Finding(chart_fit.misfit, "chart"),
+    Finding(charts.gap_in_ages, "chart"),
     Finding(charts.gross_values, "chart"),
     Finding(support.weights_as_copies, "chart", ModelWarning),
     Finding(charts.on_bounds, "chart"),

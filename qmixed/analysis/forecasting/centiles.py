@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from qmixed.arrays import Array
 from qmixed.design.data.kinds import Frame
@@ -18,16 +18,29 @@ from qmixed.fitted.fit import Fit
 TOUCHING = 1e-7
 
 
-def centile_table(encoded: Encoded, z: Array) -> pd.DataFrame:
-    """A censored row has no centile of its own. It gets that of its limit, as a bound."""
+def mid_score(low: Array, high: Array) -> Array:
+    """Return the normal score of the middle of the probability between two."""
+    outward = np.where(low + high > 0, 1, -1)  # Work in the nearer tail.
+    log_share = np.logaddexp(log_ndtr(-outward * low), log_ndtr(-outward * high)) - np.log(2)
+    return np.where(low == high, low, -outward * ndtri_exp(log_share))
+
+
+def centile_table(encoded: Encoded, low: Array, high: Array | None = None) -> pd.DataFrame:
+    """Take the normal scores of the rows' values, or of their two ends.
+
+    A row between two gets the middle of their centiles. A censored row has only a bound on its own.
+    """
     rows = encoded.rows
-    z = np.where(np.isnan(rows.X).any(axis=0), np.nan, z)
+    blank = np.where(np.isnan(rows.X).any(axis=0), np.nan, 0)
+    low, high = low + blank, (low if high is None else high) + blank
+    with np.errstate(invalid="ignore"):
+        z = mid_score(low, high)
     if rows.censored is None:
         return encoded.frame({"centile": 100 * ndtr(z), "z": z})
     exact = np.where(rows.censored == 0, z, np.nan)
     bounds = {
-        "at_least": np.where(rows.censored < 0, 0, 100 * ndtr(z)),
-        "at_most": np.where(rows.censored > 0, 100, 100 * ndtr(z)),
+        "at_least": np.where(rows.censored < 0, 0, 100 * ndtr(low)),
+        "at_most": np.where(rows.censored > 0, 100, 100 * ndtr(high)),
     }
     return encoded.frame({"centile": 100 * ndtr(exact), "z": exact, **bounds})
 

@@ -17,6 +17,7 @@ from qmixed.design.data.kinds import Frame
 from qmixed.design.queries.back_transform import way_back
 from qmixed.exceptions import ArgumentError
 from qmixed.fitted.fit import Fit
+from qmixed.inference.prediction.curves import scores_within_bounds
 from qmixed.inference.prediction.forecaster import Forecast
 from qmixed.inference.prediction.records import Evidence
 from qmixed.rows import Rows
@@ -113,5 +114,23 @@ def centile(
     require_joint(fit, "centile")
     encoded, given = gather(fit, newdata, history, history_only, response=True)
     rows = encoded.rows
-    z = _law(fit, given).score(rows.y - rows.offset) if given else rows.y
-    return centile_table(encoded, z)
+    if not given:
+        return centile_table(encoded, rows.y)
+    law = _law(fit, given)
+    moves = [0.0] if rows.width is None else [-rows.width / 2, rows.width / 2]
+    return centile_table(encoded, *(law.score(rows.y - rows.offset + move) for move in moves))
+
+
+def likely_values(fit: Fit) -> Array:
+    """Return the responses, with each bounded one spread over its bounds by its own forecast.
+
+    A check loss, or the share below a curve, needs a value for each row. A bound would bias both.
+    """
+    rows = fit.design.rows
+    if fit.problem.span is None:
+        return rows.y
+    given = gather(fit, None, None, False, response=True)[1]
+    assert given is not None
+    law = _law(fit, given)
+    scores = scores_within_bounds(law.score, rows.less_offset())
+    return np.clip(law.quantile(scores.clip(-8, 8)) + rows.offset, *rows.ends)

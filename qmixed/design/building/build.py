@@ -9,8 +9,8 @@ import numpy as np
 from qmixed.covariance import STRUCTURES, Pattern
 from qmixed.design.building import row_arguments
 from qmixed.design.building.dialects import RandomTerm, describe, random_terms, read_bars
-from qmixed.design.building.limit_arguments import Limits
 from qmixed.design.building.request import Request
+from qmixed.design.building.response import Response
 from qmixed.design.building.smooth_terms import (
     reference_curves,
     refuse_stray_smooths,
@@ -33,6 +33,7 @@ from qmixed.exceptions import (
     ArgumentError,
     ArgumentTypeError,
     DataError,
+    FormulaError,
     check_option,
 )
 from qmixed.rows import Rows
@@ -101,6 +102,15 @@ def _scale_terms(workspace: Workspace) -> Terms | None:
     return None if terms == ((),) else terms
 
 
+def _refuse_stray_bounds(workspace: Workspace, response: str) -> None:
+    for text, translation in workspace.translations.items():
+        if text != response and translation.expression.bounding_calls:
+            raise FormulaError(
+                f"{translation.expression.label} gives bounds, which only the response can have. "
+                "For a covariate, make a column of values first."
+            )
+
+
 def _borrowing_notes(workspace: Workspace) -> list[str]:
     translations = workspace.translations.values()
     borrowed = dict.fromkeys(item for translation in translations for item in translation.borrowed)
@@ -114,7 +124,7 @@ def build_design(request: Request) -> Design:
     # Register every variable, so that the columns which the model reads are known.
     parts = split_formula(request.argument, workspace.text(request.argument, request.fixed))
     workspace.need(parts.response)
-    limits = Limits(workspace, parts.response)
+    response = Response(workspace, parts.response)
     bars = read_bars(workspace, parts.bars)
     random = random_terms(bars)
     if len(random) > 1 and not request.mixed:
@@ -126,18 +136,19 @@ def build_design(request: Request) -> Design:
     cluster = random[0].groups[0] if random and request.mixed else None
     weights = workspace.weights(cluster)
     weights_name = request.weights if isinstance(request.weights, str) else "weights="
-    fixed = _fixed_terms(workspace, parts, [weights_name, *limits.columns])
+    fixed = _fixed_terms(workspace, parts, [weights_name, *response.columns])
     scale = _scale_terms(workspace)
     by_text = workspace.vector("covariance_by", request.covariance_by)
     by_row |= row_arguments.register(workspace, covariates=True)
     offsets = [*parts.offsets, *filter(None, [workspace.vector("offset", request.offset)])]
     for terms in (fixed, scale or (), (tuple(offsets),), *(term.terms for term in random)):
         workspace.need_terms(terms)
+    _refuse_stray_bounds(workspace, parts.response)
     refuse_stray_smooths(workspace, fixed, [scale or (), *(term.terms for term in random)])
 
     # Choose the rows, and evaluate the variables on those alone.
     row_weights, dropped = workspace.choose_rows(weights, weights_name, cluster)
-    y = workspace.numbers(parts.response)
+    of_response = response.fields()
     encoder, X = workspace.matrix("fixed effects", fixed, reference_curves)
     clusters = workspace.grouping(random[0].groups) if random and not request.mixed else None
     random_parts = _random_parts(workspace, random) if request.mixed else []
@@ -145,7 +156,6 @@ def build_design(request: Request) -> Design:
     workspace.check_contrast_names()
     by = workspace.grouping((by_text,)) if by_text else None
     rows = Rows(
-        y=y,
         X=X,
         offset=sum(map(workspace.numbers, offsets), np.zeros(workspace.n)),
         Z=tuple(part.Z for part in random_parts),
@@ -155,7 +165,7 @@ def build_design(request: Request) -> Design:
         clusters=clusters.codes if clusters else None,
         weights=row_weights,
         **row_arguments.read_arguments(workspace, by_row),
-        **limits.fields(y),
+        **of_response,
     )
     design = Design(
         formula=describe(parts.response, parts.fixed, [text.strip("`") for text in offsets], bars),
@@ -169,14 +179,15 @@ def build_design(request: Request) -> Design:
         index=workspace.index,
         data={
             name: column.in_use() if isinstance(column, Labels) else column
-            for name, column in (workspace.columns | limits.data()).items()
+            for name, column in (workspace.columns | response.data()).items()
         },
         dropped=dropped,
-        notes=workspace.notes + _borrowing_notes(workspace),
+        notes=response.notes + workspace.notes + _borrowing_notes(workspace),
         clusters=clusters,
         weights_kind=request.weights_kind,
         row_sources={name: workspace.translations[text].expression for name, text in by_row.items()}
-        | limits.sources,
+        | response.sources,
+        blanks_censored=response.blanks_censored,
     )
     check_censoring(design)
     checks.check_design(design)

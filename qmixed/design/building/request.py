@@ -27,7 +27,7 @@ class Request:
     weights_kind: str = "auto"
     offset: Vector | None = None
     by_row: Mapping[str, Vector | None] = field(default_factory=dict)  # see row_arguments.py
-    limits: Mapping[str, Vector | None] = field(default_factory=dict)  # see limit_arguments.py
+    limits: Mapping[str, Vector | None] = field(default_factory=dict)  # see response.py
     subset: Subset | None = None
     missing: str = "drop"
     contrasts: Mapping[str, Any] | None = None

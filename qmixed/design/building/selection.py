@@ -65,7 +65,11 @@ def read_weights(weights: Any, table: Table, group: Column | None) -> Column:
 
 
 def usable_rows(
-    mask: Array, columns: Mapping[str, Column], weights: Column | None, missing: str
+    mask: Array,
+    columns: Mapping[str, Column],
+    weights: Column | None,
+    missing: str,
+    advice: Mapping[str, str],
 ) -> tuple[Array, dict[str, int]]:
     """Return the positions of the rows to fit, and how many were left out for each reason."""
     given = len(mask)
@@ -96,7 +100,8 @@ def usable_rows(
         )
     if counts:
         warn(
-            f"Dropped {chosen - len(rows)} of {chosen} rows with missing values ({where}).",
+            f"Dropped {chosen - len(rows)} of {chosen} rows with missing values ({where})."
+            + "".join(advice.get(name, "") for name in counts),
             DataWarning,
         )
     return rows, {reason: count for reason, count in dropped.items() if count}

@@ -31,6 +31,7 @@ from qmixed.design.matrices.encoder import (
     refuse_large,
 )
 from qmixed.design.matrices.grouping import Grouping, combine, learn_grouping
+from qmixed.design.matrices.intervals import lacks_both_ends, with_open_ends
 from qmixed.design.syntax.formula import (
     Terms,
     check_text,
@@ -61,6 +62,8 @@ class Workspace:
         self.values: dict[str, Column] = {}
         self.notes: list[str] = []
         self.variables: dict[str, Variable] = {}
+        self.ends: list[str] = []  # the response's columns in which a gap is an open end
+        self.advice_on_gaps: dict[str, str] = {}  # by column, for the warning of dropped rows
 
     def text(self, argument: str, formula: str) -> str:
         return check_text(argument, formula, self.table.names)
@@ -109,6 +112,11 @@ class Workspace:
         data: Any = self.request.data  # It has this column, whatever kind of frame it is.
         return hasattr(values, "equals") and name in self.table.names and values.equals(data[name])
 
+    def allow_open_ends(self, names: list[str]) -> None:
+        self.ends = names
+        for name in names:
+            self.columns[name] = with_open_ends(name, self.columns[name])
+
     def need_terms(self, terms: Terms) -> None:
         for text in (text for term in terms for text in term if text not in self.translations):
             self.need(text)
@@ -130,8 +138,13 @@ class Workspace:
         table = self.table
         subset = request.subset(request.data) if callable(request.subset) else request.subset
         used = self.columns if weights is None else {**self.columns, name: weights}
+        if self.ends:
+            neither = np.where(lacks_both_ends(self.ends, used), np.nan, 0)
+            used = {k: used[k] for k in used if k not in self.ends} | {
+                " and ".join(self.ends): neither
+            }
         mask = subset_mask(subset, table, self.scope)
-        rows, dropped = usable_rows(mask, used, weights, request.missing)
+        rows, dropped = usable_rows(mask, used, weights, request.missing, self.advice_on_gaps)
         kept = None if weights is None else as_numbers("weights", select(weights, rows))
         if kept is not None and not kept.all():
             if cluster:
@@ -146,7 +159,11 @@ class Workspace:
         self.copies = kept if are_copies(kept, request.weights_kind) else None
         self.index = _only_used(table.index.copy() if self.n == len(table) else table.index[rows])
         for name, column in self.columns.items():  # before a transform spreads it to every row
-            if not isinstance(column, Labels) and column.dtype.kind == "f":
+            if (
+                not isinstance(column, Labels)
+                and column.dtype.kind == "f"
+                and name not in self.ends
+            ):
                 require_finite([name], column[None], self.index)
         return kept, dropped
 

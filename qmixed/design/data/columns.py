@@ -16,6 +16,21 @@ from qmixed.arrays import Array
 FEW_TEXTS = 400  # Below this many, a dict codes them sooner than pandas has started.
 
 
+def as_text(value: object) -> str:
+    """Spell a label. Bytes, as SAS files give, mean the text that they encode."""
+    if not isinstance(value, bytes):
+        return str(value)
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def meaning(level: Any) -> Any:
+    """Return the value by which a level is matched. It keeps its own spelling in labels."""
+    return as_text(level) if isinstance(level, bytes) else level
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """A categorical column."""
@@ -48,8 +63,8 @@ class Labels:
 
     def positions_in(self, levels: list[Any]) -> Array:
         """Return each row's position among other levels, or −1."""
-        known = {level: k for k, level in enumerate(levels)}
-        return np.array([*(known.get(level, -1) for level in self.levels), -1])[self.codes]
+        known = {meaning(level): k for k, level in enumerate(levels)}
+        return np.array([*(known.get(meaning(level), -1) for level in self.levels), -1])[self.codes]
 
 
 Column: TypeAlias = Array | Labels
@@ -70,7 +85,9 @@ def without_blanks(column: Column) -> Column:
 
 
 def has_blank(levels: list[Any]) -> Array:
-    return np.array([isinstance(level, str) and not level.strip() for level in levels], dtype=bool)
+    return np.array(
+        [isinstance(level, str | bytes) and not level.strip() for level in levels], dtype=bool
+    )
 
 
 def from_dictionary(values: Any) -> Labels:
@@ -147,8 +164,15 @@ def _widened(array: Array) -> Array:
     return array.astype(np.int64) if is_small else array
 
 
+def _merged_by_meaning(labels: Labels) -> Labels:
+    """Join bytes with the text that they spell, as after two files were stacked."""
+    if not {str, bytes} <= set(map(type, labels.levels)):
+        return labels
+    return as_labels(np.array([*map(meaning, labels.levels), None], object)[labels.codes])
+
+
 def _from_objects(values: Any) -> Column:
-    labels = as_labels(_in_one_zone(values))
+    labels = _merged_by_meaning(as_labels(_in_one_zone(values)))
     if not all(isinstance(level, Real | Decimal | np.bool_) for level in labels.levels):
         return labels
     numbers = np.array([float(x) if isinstance(x, Decimal) else x for x in labels.levels])

@@ -55,6 +55,7 @@ class Scope:
 # These mean what the formula's own functions mean, or are ones that it must replace, because only
 # ours remember what they learnt from the fitted rows.
 _LIBRARIES = {"builtins", "formulaic", "math", "numpy", "pandas", "patsy", "scipy", "statistics"}
+_LIBRARIES |= {"sksurv"}  # Its Surv makes an array, which a formula has no use for.
 
 
 def is_users(function: Any) -> bool:

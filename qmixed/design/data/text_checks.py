@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.data.columns import Column, Labels
+from qmixed.design.data.columns import Column, Labels, as_text
 from qmixed.exceptions import DataError, DataWarning, listed, warn
 
 _NUMBER_LIKE = re.compile(
@@ -65,6 +65,8 @@ def _date_error(name: str) -> DataError:
 
 def _text_error(name: str, column: Labels, ending: str) -> DataError:
     odd = [level for level in column.levels if not parses(level)]
+    if any(re.match(r"\s*[<>≤≥]", as_text(level)) for level in odd):
+        ending += " A response with bounds such as '<0.5' can be read by censored()."
     return DataError(
         f"{name!r} holds text where numbers are needed: {listed(odd or column.levels)}. Convert it "
         "with pandas.to_numeric, or read the file with decimal=, thousands= or na_values= to suit."
@@ -92,36 +94,29 @@ def as_numbers(name: str, column: Column) -> Array:
 
 def refuse_bounds_in_text(name: str, column: Column) -> None:
     """Find a response in which values beyond a detection limit were typed as text."""
-    if not isinstance(column, Labels) or not any(map(parses, column.levels)):
+    if not isinstance(column, Labels):
         return
-    texts = [str(level) for level in column.levels]
-    for argument, pattern, end in (("censor_below", _BELOW, "-"), ("censor_above", _ABOVE, "")):
-        marked = [text for text in texts if re.match(pattern, text)]
-        if not marked:
-            continue
-        if all(parses(text.lstrip("<>=≤≥ ")) for text in marked):
-            signs = "<≤" if end else ">≥"
-            lines = (
-                f"df['limit'] = df[{name!r}].str.extract(r'[{signs}]=?(.+)')[0].astype(float)",
-                f"df[{name!r}] = df['limit'].fillna(pd.to_numeric(df[{name!r}], errors='coerce'))",
-            )
-            limit = "'limit'"
-        else:
-            lines = (
-                f"beyond = df[{name!r}].isin({marked!r})",
-                f"df[{name!r}] = pd.to_numeric(df[{name!r}].mask(beyond, '{end}inf'))",
-            )
-            limit = "<the assay's limit>"
-        raise DataError(
-            f"{name!r} holds text such as {listed(marked, 3)}, for values beyond a detection "
-            f"limit. Convert it with these two lines, and then give {argument}={limit}:\n\n    "
-            + "\n    ".join(lines)
+    texts = [as_text(level) for level in column.levels]
+    marked = [text for text in texts if re.match(_BELOW, text) or re.match(_ABOVE, text)]
+    if not marked:
+        return
+    spelt = name if name.isidentifier() else f"`{name}`"
+    message = (
+        f"{name!r} holds text such as {listed(marked, 3)}, for values beyond a detection limit. "
+        f"Write censored({spelt}) in its place, in lqmm() or centile_chart()."
+    )
+    if words := [text for text in marked if not parses(text.lstrip("<>=≤≥ "))]:
+        bounds = {text: "<0.5" if re.match(_BELOW, text) else ">100" for text in words}
+        message += (
+            " First write each word as the assay's own limit, as in "
+            f"df[{name!r}] = df[{name!r}].replace({bounds})."
         )
+    raise DataError(message)
 
 
 def _refuse_measurements(name: str, column: Labels) -> None:
     """Find many labels of one pattern that starts with a number, as "70 kg" and dates have."""
-    patterns = Counter(_pattern(str(level)) for level in column.levels)
+    patterns = Counter(_pattern(as_text(level)) for level in column.levels)
     pattern, count = patterns.most_common(1)[0]
     is_band = (
         re.fullmatch(r"# ?(-|–|to) ?#[^#]*|#(th|st|nd|rd)\b.*", pattern) and pattern != "#-#-#"
@@ -167,7 +162,7 @@ def check_is_categorical(name: str, column: Labels, is_column: bool = True) -> N
         return
     if any(isinstance(level, _DATES) for level in column.levels):
         raise _date_error(name)
-    texts = [str(level) for level in column.levels]
+    texts = [as_text(level) for level in column.levels]
     numeric = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts])
     if numeric[column.codes].mean() < 0.5:
         return _refuse_measurements(name, column)
@@ -198,9 +193,9 @@ def _as_it_looks(text: str) -> str:
 
 def warn_of_twins(name: str, levels: list[Any]) -> None:
     """Warn of labels that differ only in case, spaces, markup, stray marks, or being text."""
-    if not any(isinstance(level, str) for level in levels[:1] + levels[-1:]):
+    if not any(isinstance(level, str | bytes) for level in levels[:1] + levels[-1:]):
         return
-    folded = [_as_it_looks(str(level)) for level in levels]
+    folded = [_as_it_looks(as_text(level)) for level in levels]
     if len(set(folded)) == len(folded):
         return
     alike = defaultdict(list)

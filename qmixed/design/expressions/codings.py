@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic.transforms import contrasts as codings
 
 from qmixed.arrays import Array
+from qmixed.design.data.columns import meaning
 from qmixed.exceptions import ArgumentError, listed, suggest
 
 
@@ -99,7 +100,10 @@ def _of_formulaic(
     base = getattr(contrast, "base", None)
     if isinstance(base, int) and base not in levels:  # patsy takes a position too
         contrast = codings.TreatmentContrasts(levels[base])
-    elif isinstance(base, str) and base not in levels:
+    elif isinstance(base, str) and base in (texts := list(map(meaning, levels))):
+        if base not in levels:  # They are bytes.
+            contrast = codings.TreatmentContrasts(levels[texts.index(base)])
+    elif isinstance(base, str):
         raise ValueError(f"the reference {base!r} is not a level.{suggest(base, levels)}")
     matrix = contrast.get_coding_matrix(levels)
     layout = contrast.get_factor_format(levels)

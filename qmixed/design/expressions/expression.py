@@ -24,8 +24,9 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.data.columns import Column, Labels, as_column, as_series, plain
+from qmixed.design.data.columns import Column, Labels, as_column, as_series, meaning, plain
 from qmixed.design.data.text_checks import as_numbers
+from qmixed.design.expressions.bounds import BOUNDING, Interval
 from qmixed.design.expressions.dates import as_time, calculate, is_time
 from qmixed.design.expressions.factors import factor
 from qmixed.design.expressions.functions import METHODS, STATEFUL, STATELESS, TAKE_LABELS
@@ -99,6 +100,20 @@ class Expression:
         if self.builtins.get(getattr(getattr(tree, "func", None), "id", "")) != "s":
             return None
         return self.state.get(position(tree), {}).get("state", {})
+
+    @property
+    def bounding_calls(self) -> list[ast.Call]:
+        """Return its calls of ``Surv``, ``censored`` and ``rounded``."""
+        if BOUNDING.keys().isdisjoint(self.builtins.values()):
+            return []
+        calls = (node for node in ast.walk(syntax_tree(self.source)) if isinstance(node, ast.Call))
+        return [
+            call for call in calls if self.builtins.get(getattr(call.func, "id", "")) in BOUNDING
+        ]
+
+    def columns_in(self, node: ast.AST) -> list[str]:
+        names = [getattr(part, "id", "") for part in ast.walk(node)]
+        return [self.columns[name] for name in names if name in self.columns]
 
     def with_smooth(self, state: dict[str, Any]) -> Expression:
         """Return this call of ``s()`` with another basis of the same width."""
@@ -351,6 +366,8 @@ class Evaluation:
             )
         if is_time(owner):
             return getattr(as_time(owner), node.attr)
+        if node.attr == "str" and isinstance(owner, Labels):
+            owner = replace(owner, levels=list(map(meaning, owner.levels)))
         return getattr(as_series(owner) if self.per_row(owner) else owner, node.attr)
 
     def on_Call(self, node: ast.Call, key: str) -> Any:
@@ -358,7 +375,7 @@ class Evaluation:
         name = self.expression.builtins.get(placeholder)
         read = self.numbers if name and name not in TAKE_LABELS else self.visit
         named = {str(option.arg): option.value for option in node.keywords}
-        if name in STATEFUL and not self.training and key in self.state:
+        if name in STATEFUL.keys() - BOUNDING and not self.training and key in self.state:
             by = {"by": self.visit(named["by"])} if "by" in named else {}
             learnt = self.state[key]["state"]
             variables = node.args[: learnt.get("variables", 1)] or [named["x"]]
@@ -373,8 +390,17 @@ class Evaluation:
         if name is None:
             return self.call_method(node, arguments, options)
         if name in STATEFUL:
-            arguments.insert(0, state := dict[str, Any]())
+            learnt = {} if self.training else self.state.get(key, {}).get("state", {})
+            arguments.insert(0, state := dict[str, Any](learnt))
             self.state.update({key: {"state": state}} if self.training else {})
+        value = self.call_builtin(name, arguments, options)
+        return self.one_number(value) if name in BOUNDING else value
+
+    def one_number(self, interval: Interval) -> Array:
+        """Return what the rest of the expression sees of a value that is known by its bounds."""
+        return interval.value
+
+    def call_builtin(self, name: str, arguments: list[Any], options: dict[str, Any]) -> Any:
         function = STATEFUL.get(name) or STATELESS[name]
         if isinstance(function, np.ufunc) and (len(arguments) > function.nin or "out" in options):
             # NumPy would write its result into the next one.

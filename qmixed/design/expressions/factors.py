@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.data.columns import Column, Labels, as_labels, plain
+from qmixed.design.data.columns import Column, Labels, as_labels, as_text, plain
 from qmixed.design.data.text_checks import as_numbers, parses
 from qmixed.design.expressions.codings import FirstColumns, Treatment
 from qmixed.design.expressions.dates import in_days, is_time
@@ -24,12 +24,16 @@ def text_of(value: Hashable) -> str:
     """Spell a value as R's as.character does."""
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"
-    return f"{value:.15g}" if isinstance(value, Real) and not isinstance(value, int) else str(value)
+    return (
+        f"{value:.15g}"
+        if isinstance(value, Real) and not isinstance(value, int)
+        else as_text(value)
+    )
 
 
 def matching(wanted: Hashable, levels: list[Hashable]) -> Hashable:
     """Return the level that a value names: R compares text with numbers by their spelling."""
-    if not levels or isinstance(wanted, str) == isinstance(levels[0], str):
+    if not levels or all(isinstance(wanted, t) == isinstance(levels[0], t) for t in (str, bytes)):
         return wanted
     return next((level for level in levels if text_of(level) == text_of(wanted)), wanted)
 

@@ -16,6 +16,7 @@ from scipy import special
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels, plain
 from qmixed.design.data.text_checks import as_numbers
+from qmixed.design.expressions.bounds import BOUNDING
 from qmixed.design.expressions.codings import NAMED
 from qmixed.design.expressions.dates import as_date, as_time, difference, is_time
 from qmixed.design.expressions.factors import (
@@ -208,6 +209,7 @@ STATEFUL: dict[str, Callable[..., Any]] = {
     "cr": partial(_formulaic, transforms.natural_cubic_spline),
     "cc": partial(_formulaic, transforms.cyclic_cubic_spline),
     "cut": cut,
+    **BOUNDING,
 }
 _ELEMENTWISE = "abs sqrt exp expm1 log1p log2 log10 sin cos tan tanh floor sign trunc sinh cosh"
 _NUMPY = "where clip round mean median std min max quantile percentile linspace arange array isin"
@@ -302,6 +304,7 @@ TAKE_LABELS = {
     "is.na",
     "complete.cases",
     *NAMED,
+    *BOUNDING,
 }
 CONSTANTS = {
     "TRUE": True,

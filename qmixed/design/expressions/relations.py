@@ -37,7 +37,7 @@ def _is_column(value: Any) -> bool:
 
 def _is_text(value: Any) -> bool:
     first = next(iter(value.levels), None) if isinstance(value, Labels) else value
-    return isinstance(first, str)
+    return isinstance(first, str | bytes)
 
 
 def _among(column: Any, wanted: list[Any], absent: Absent) -> Array:
@@ -76,7 +76,7 @@ def compare(kind: type, left: Any, right: Any, name: str, absent: Absent) -> Arr
         if np.ndim(value):
             raise ValueError("== takes one value; for several write %in%")
         return _among(column, [value], absent) == (kind is ast.Eq)
-    elif texts[0] != texts[1]:
+    elif any(texts):
         left, right = (
             np.vectorize(text_of, otypes=[object])(plain(side)) for side in (left, right)
         )

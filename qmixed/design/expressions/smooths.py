@@ -198,13 +198,14 @@ def smooth(
         knots, values = state["bases"][0]
         basis = _columns(knots, values, along)
         return basis if by is None else basis * as_numbers("by", by)[:, None]
-    blocks = []
+    width = state["width"]
+    basis = np.zeros((len(x), width * len(state["curves"])), order="F")
     masks = _rows_by_level(by, state["curves"])
     for k, (level, rows) in enumerate(zip(state["curves"], masks, strict=True)):
         _warn_beyond_level(x[rows & (x >= low) & (x <= high)], level, _quantiles(state)[k])
         knots, values = state["bases"][k]
-        blocks.append(_columns(knots, values, along) * rows[:, None])
-    return np.hstack(blocks)
+        basis[rows, k * width : (k + 1) * width] = _columns(knots, values, along[rows])
+    return basis
 
 
 def curve_columns(state: State, level: Hashable, x: Array) -> tuple[slice, Array]:

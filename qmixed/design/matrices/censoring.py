@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Column, Labels
-from qmixed.design.data.text_checks import as_numbers
+from qmixed.design.data.text_checks import as_numbers, require_finite
 from qmixed.design.expressions.expression import Expression
 from qmixed.design.matrices.checks import first_dependent
 from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.intervals import read_intervals
 from qmixed.exceptions import DataError, FormulaError, listed
 
 LIMITS = {"censor_below": -1, "censor_above": 1}  # each argument, and its side
@@ -19,6 +22,11 @@ LIMITS = {"censor_below": -1, "censor_above": 1}  # each argument, and its side
 
 def response_column(response: Expression) -> str:
     name, *others = set(response.columns.values())
+    if response.bounding_calls and "rounded" not in response.builtins.values():
+        raise FormulaError(
+            f"{response.label} gives each row's bounds already. Leave out `censor_below` and "
+            "`censor_above`."
+        )
     if others:
         raise FormulaError(
             f"A limit is in the units of the response's column, but {response.label} reads "
@@ -41,6 +49,22 @@ def as_limits(argument: str, name: str, column: Column) -> Array:
     return np.where(np.isnan(values), LIMITS[argument] * np.inf, values)
 
 
+def is_at_limit(values: Array, limits: Array) -> Array:
+    """Tell which values equal their limits, though either may be in single precision."""
+    with np.errstate(over="ignore"):
+        is_same = (values == limits.astype(np.float32)) | (values.astype(np.float32) == limits)
+    return (is_same | (values == limits)) & np.isfinite(limits)
+
+
+def with_blanks_censored(values: Array, limits: dict[str, Array]) -> Array:
+    """Put a row's limit in place of a blank value, if the row has just one."""
+    given = [np.isfinite(limit) for limit in limits.values()]
+    is_clear = np.isnan(values) & (np.sum(given, axis=0) == 1)
+    for limit, has_limit in zip(limits.values(), given, strict=True):
+        values = np.where(is_clear & has_limit, limit, values)
+    return values
+
+
 class Censoring(NamedTuple):
     """The limits of some rows, in the units of the response's column."""
 
@@ -58,9 +82,14 @@ class Censoring(NamedTuple):
         side = np.zeros(len(values), np.int8)
         for argument, limit in limits.items():
             beyond = np.isfinite(limit) & (LIMITS[argument] * values >= LIMITS[argument] * limit)
+            beyond |= is_at_limit(values, limit)
             side[beyond] = LIMITS[argument]
             values = np.where(beyond, limit, values)
         return cls(limits, side, values)
+
+    def take(self, rows: Array) -> Censoring:
+        limits = {argument: limit[rows] for argument, limit in self.limits.items()}
+        return Censoring(limits, self.side[rows], self.values[rows])
 
     def fields(self, response: Expression, y: Array) -> dict[str, Array]:
         """Return the fields of `Rows`, with the limits on the scale of the response y."""
@@ -77,10 +106,7 @@ class Censoring(NamedTuple):
         return fields
 
 
-def check_censoring(design: Design) -> None:
-    side = design.rows.censored
-    if side is None:
-        return
+def _check_limits(design: Design, side: Array) -> None:
     name = response_column(design.response)
     if side.all():
         raise DataError(
@@ -93,6 +119,33 @@ def check_censoring(design: Design) -> None:
             f"{design.response.label} does not rise with {name!r}, so a limit has no side on its "
             "scale. Use a rising transform, such as a logarithm."
         )
+
+
+def response_fields(
+    response: Expression, data: Mapping[str, Column], index: pd.Index, limits: Censoring | None
+) -> dict[str, Array]:
+    """Return the fields of `Rows` that describe the response. ``data`` holds any limits in it."""
+    if response.bounding_calls:
+        return read_intervals(response, data, index, limits.side if limits else None)
+    y = as_numbers(response.label, response.evaluate(data))
+    require_finite([response.label], y[None], index)
+    return {"y": y, **(limits.fields(response, y) if limits else {})}
+
+
+def check_censoring(design: Design) -> None:
+    side = design.rows.censored
+    if side is None:
+        return
+    if side.all() and design.response.bounding_calls:
+        if abs(side.sum()) == len(side):
+            raise DataError(
+                f"Every value of {design.response.label} is censored on one side, so nothing is "
+                "measured. Check the flag: in Surv() 1 or True means observed, and in censored() "
+                "it means censored."
+            )
+        return  # Bounds on both sides can place a quantile, as in a study of current status.
+    if not design.response.bounding_calls:
+        _check_limits(design, side)
     for variable in design.fixed.variables:
         if variable.levels is not None:
             codes = variable.codes(variable.expression.evaluate(design.data))

@@ -60,6 +60,8 @@ def take_columns(design: Design, fixed: list[int], scale: list[int]) -> Design:
 
 def with_age_axis(design: Design, age: str, power: float) -> Design:
     """Return the design with every smooth of one column laid on a power of it."""
+    if not design.fixed.smooths:
+        return design
     variables = []
     for variable in design.fixed.variables:
         expression = variable.expression

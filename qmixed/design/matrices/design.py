@@ -67,6 +67,7 @@ class Design:
     response_falls: bool = False
     # Where new rows get their time and limits: a variable, or one number for all.
     row_sources: dict[str, Expression | float] = field(default_factory=dict)
+    blanks_censored: bool = False  # a blank response beside a limit lies beyond that limit
 
     @property
     def y(self) -> Array:

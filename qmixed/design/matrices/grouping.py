@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
-from qmixed.design.data.columns import Column, Labels, as_labels
+from qmixed.design.data.columns import Column, Labels, as_labels, as_text
 from qmixed.design.data.text_checks import warn_of_twins
 from qmixed.design.expressions.expression import Expression
 
@@ -77,7 +77,7 @@ def _plain_form(label: Hashable) -> str:
     """Spell a label without what a change of file format can change: 308, "308" and "308.0"."""
     if type(label) is int:  # The usual label, and thousands of new people may come at once.
         return str(label)
-    parts = [part.strip().casefold() for part in str(label).split(":")]
+    parts = [part.strip().casefold() for part in as_text(label).split(":")]
     return ":".join(map(_without_padding, parts))
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +15,17 @@ from qmixed.design.data.kinds import Frame
 from qmixed.design.data.text_checks import as_numbers, require_finite
 from qmixed.design.expressions.dates import as_times, kind_of_time
 from qmixed.design.expressions.expression import Expression
-from qmixed.design.matrices.censoring import LIMITS, Censoring, as_limits, response_column
+from qmixed.design.matrices.censoring import (
+    LIMITS,
+    Censoring,
+    as_limits,
+    response_column,
+    response_fields,
+    with_blanks_censored,
+)
 from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.design.matrices.grouping import Grouping
+from qmixed.design.matrices.intervals import lacks_both_ends, open_ended_columns, with_open_ends
 from qmixed.exceptions import DataError, listed
 from qmixed.rows import Rows
 
@@ -74,7 +81,13 @@ def encode(
             if name not in table:
                 raise table.not_found(name, " It is the fit's `time`: say when each row is.")
     columns = {name: _as_fitted(design, name, table[name]) for name in names}
-    gaps = [is_missing(column) for column in columns.values()]
+    ends = open_ended_columns(design.response) if response else []
+    columns |= {name: with_open_ends(name, columns[name]) for name in ends}
+    censoring = _censoring(design, table, columns) if response else None
+    if censoring:
+        columns[response_column(design.response)] = censoring.values
+    gaps = [is_missing(column) for name, column in columns.items() if name not in ends]
+    gaps += [lacks_both_ends(ends, columns)] if ends else []
     complete = np.flatnonzero(~np.any([np.zeros(len(table), bool), *gaps], axis=0))
     n = len(complete)
     if n == 0:
@@ -97,7 +110,9 @@ def encode(
         by=_matrix_of_rows(design.by, data) if laws and design.by else None,
         time=_encode_time(design, clock, data) if isinstance(clock, Expression) else None,
         **(
-            _encode_response(design, data, table, complete)
+            response_fields(
+                design.response, data, table.index[complete], censoring and censoring.take(complete)
+            )
             if response
             else {"y": np.full(n, np.nan)}
         ),
@@ -158,27 +173,23 @@ def _encode_time(design: Design, clock: Expression, data: Mapping[str, Column]) 
     return times
 
 
-def _encode_response(
-    design: Design, data: Mapping[str, Column], table: Table, complete: Array
-) -> dict[str, Any]:
-    """Return the fields of `Rows` that describe the response."""
-    response = design.response
+def _censoring(design: Design, table: Table, columns: Mapping[str, Column]) -> Censoring | None:
     limits = {}
     for argument in LIMITS.keys() & design.row_sources.keys():
         source = design.row_sources[argument]
         if isinstance(source, Expression):
-            column = without_blanks(table[source.label])[complete]
-            limits[argument] = as_limits(argument, source.label, column)
+            limits[argument] = as_limits(
+                argument, source.label, without_blanks(table[source.label])
+            )
         else:
-            limits[argument] = as_limits(argument, argument, np.full(len(complete), source))
-    censoring = None
-    if limits:
-        name = response_column(response)
-        censoring = Censoring.of(as_numbers(name, data[name]), limits)
-        data = {name: censoring.values}
-    y = as_numbers(response.label, response.evaluate(data))
-    require_finite([response.label], y[None], None)
-    return {"y": y, **(censoring.fields(response, y) if censoring else {})}
+            limits[argument] = as_limits(argument, argument, np.full(len(table), source))
+    if not limits:
+        return None
+    name = response_column(design.response)
+    values = with_open_ends(name, columns[name])
+    return Censoring.of(
+        with_blanks_censored(values, limits) if design.blanks_censored else values, limits
+    )
 
 
 def _matrix_of_rows(by: Grouping, data: Mapping[str, Column]) -> Array:

@@ -10,7 +10,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Labels
+from qmixed.design.expressions.bounds import BOUNDING
 from qmixed.design.expressions.expression import (
     ROW_BOUND,
     Evaluation,
@@ -28,6 +29,7 @@ from qmixed.design.expressions.expression import (
     syntax_tree,
 )
 from qmixed.design.matrices.design import Design
+from qmixed.design.matrices.intervals import around_bounds, at_values, inner_values
 from qmixed.design.queries.numeric_inverse import NumericInverse
 from qmixed.exceptions import ArgumentError, FormulaError, ModelWarning, warn
 
@@ -163,13 +165,10 @@ def _undo_call(expression: Expression, node: ast.Call) -> tuple[list[Step], ast.
     if name in ("scale", "center", "standardize"):
         state = expression.state[position(node)]["state"]
         return [Step("factor", state["scale"]), Step("shift", state["center"])], node.args[0]
+    if name in BOUNDING:  # Its value is that of its first argument.
+        return [], node.args[0]
     known = {"I": [], "sqrt": [Step("power", 2)], "log1p": [Step("exp", math.e), Step("shift", -1)]}
     return (known[name], node.args[0]) if name in known else None
-
-
-def _columns_in(expression: Expression, node: ast.expr) -> list[str]:
-    names = [getattr(part, "id", "") for part in ast.walk(node)]
-    return [expression.columns[name] for name in names if name in expression.columns]
 
 
 def _as_written(expression: Expression, node: ast.expr) -> str:
@@ -186,7 +185,7 @@ def _closed_form(expression: Expression) -> tuple[WayBack, ast.expr] | None:
         if isinstance(node, ast.Call):
             undone = _undo_call(expression, node)
         elif isinstance(node, ast.BinOp):
-            sides = [set(_columns_in(expression, side)) for side in (node.left, node.right)]
+            sides = [set(expression.columns_in(side)) for side in (node.left, node.right)]
             if all(sides) and len(sides[0] | sides[1]) > 1:
                 break
             undone = _undo_operator(expression, node)
@@ -221,6 +220,8 @@ def _forward(expression: Expression, name: str, values: Array) -> Array:
             warnings.simplefilter("ignore")
             # One more row keeps a single value from being taken for a constant.
             padded = np.append(values, values[:1])
+            if expression.bounding_calls:
+                return around_bounds(expression, padded)[:-1]
             return np.asarray(expression.evaluate({name: padded}), dtype=float)[:-1]
     except FormulaError:
         if len(values) == 1:
@@ -228,19 +229,33 @@ def _forward(expression: Expression, name: str, values: Array) -> Array:
     return np.concatenate([_forward(expression, name, half) for half in np.array_split(values, 2)])
 
 
-def _response_column(design: Design) -> str | None:
-    """Return the one numeric column that the response reads, if that is all it reads."""
-    name, *others = set(design.response.columns.values())
+def _innermost(design: Design) -> tuple[str, ast.expr] | None:
+    """Return the one numeric column that the response reads, or its bounded value, by name."""
+    expression = design.response
+    for call in expression.bounding_calls:
+        is_alone = len(expression.columns_in(call)) == len(expression.columns)
+        return (expression.columns_in(call)[0], call) if is_alone else None
+    name, *others = set(expression.columns.values())
     column = design.data[name]
-    return None if others or isinstance(column, Labels) or column.dtype.kind not in "iuf" else name
+    if others or isinstance(column, Labels) or column.dtype.kind not in "iuf":
+        return None
+    return name, syntax_tree(next(iter(expression.columns)))
+
+
+def _values_of(design: Design, part: ast.expr) -> Array:
+    """Evaluate a part of the response. Text such as "<0.5" counts as its number."""
+    values = Evaluation(design.response, design.data, None, design.n_rows).run(part)
+    if isinstance(values, Labels):
+        return inner_values(design.response, design.data)
+    return np.asarray(values, dtype=float)
 
 
 def _span(design: Design) -> tuple[float, float] | None:
     """Return the mean and deviation of the response's column."""
-    name = _response_column(design)
-    if design.rows_withheld or name is None:
+    innermost = _innermost(design)
+    if design.rows_withheld or innermost is None:
         return design.response_span
-    column = np.asarray(design.data[name], dtype=float)
+    column = _values_of(design, innermost[1])
     return float(column.mean()), float(column.std())
 
 
@@ -249,28 +264,31 @@ def _candidates(design: Design) -> Iterator[tuple[WayBack, ast.expr]]:
     expression = design.response
     if closed := _closed_form(expression):
         yield closed
-    name = _response_column(design)
+    innermost = _innermost(design)
     span = _span(design)
-    if name is None or span is None or ROW_BOUND in expression.state:
+    if innermost is None or span is None or ROW_BOUND in expression.state:
         return
     for function in expression.functions:  # A stored fit may lack one, which says so itself.
         Evaluation(expression, {}, None, 0).user_function(function)
+    name, part = innermost
     if inverse := NumericInverse.around(partial(_forward, expression, name), *span):
-        yield WayBack((inverse,), name), syntax_tree(next(iter(expression.columns)))
+        yield WayBack((inverse,), name), part
 
 
 def _restores(design: Design, back: WayBack, part: ast.expr) -> bool:
     if design.rows_withheld:  # It was judged when the fit was saved.
         return not design.response_falls
-    if isinstance(part, ast.Name):
-        wanted = np.asarray(design.data[design.response.columns[part.id]], dtype=float)
-    else:
-        evaluation = Evaluation(design.response, design.data, None, design.n_rows)
-        wanted = np.asarray(evaluation.run(part), dtype=float)
+    wanted = _values_of(design, part)
+    y = design.y
+    if calls := design.response.bounding_calls:  # Its y may be a midpoint.
+        inner = part if part in calls or not calls[0].args else calls[0].args[0]
+        y = at_values(design.response, design.data, _values_of(design, inner))
+        is_known = np.isfinite(y) & np.isfinite(wanted)
+        y, wanted = y[is_known], wanted[is_known]
     # The ends and some thousands of rows between them show any turn that matters.
     order = np.argsort(wanted)
     rows = order[np.unique(np.linspace(0, len(order) - 1, 5000).astype(int))]
-    restored = reduce(lambda value, step: step.apply(value), back.steps, design.y[rows])
+    restored = reduce(lambda value, step: step.apply(value), back.steps, y[rows])
     return bool(np.allclose(restored, wanted[rows], 1e-6, 1e-6 * wanted.std()))
 
 
@@ -304,7 +322,7 @@ def way_back(design: Design, wanted: bool = True) -> WayBack:
             "falling transform turns tau into 1 - tau."
         )
     back, part = way
-    columns = _columns_in(design.response, part)
+    columns = design.response.columns_in(part)
     if back.steps and len(columns) > len(set(columns)):
         warn(
             f"`back_transform` takes {label} back to {back.label}, and no further, as that reads "
@@ -312,3 +330,23 @@ def way_back(design: Design, wanted: bool = True) -> WayBack:
             ModelWarning,
         )
     return back
+
+
+def own_units(design: Design) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Return the ways from the response to its one column and back. Without one, both are idle."""
+    way = _checked_way(design)
+    innermost = _innermost(design)
+    if way is None or innermost is None or not way[0].steps:
+        return np.asarray, np.asarray
+    name, _ = innermost
+    forward = partial(_forward, design.response, name)
+    if design.response.bounding_calls:  # Its first argument may hold a transform too.
+        forward = partial(_through_bounds, design.response, name)
+    return way[0], forward
+
+
+def _through_bounds(response: Expression, name: str, values: Array) -> Array:
+    (call,) = response.bounding_calls
+    padded = np.append(values, values[:1])
+    inner = Evaluation(response, {name: padded}, None, len(padded)).run(call.args[0])
+    return around_bounds(response, np.asarray(inner, float))[:-1]

@@ -22,8 +22,10 @@ def _is_one_bracket(text: str) -> bool:
 
 def _from_text(text: str, names: list[str]) -> tuple[Array, Array]:
     # Labels hold operators and brackets, so they are swapped out before formulaic reads the rest.
-    known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    plain = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[:])`?", lambda m: f"_{names.index(m[1])}", text)
+    places = {re.sub(r"\bb'([^']*)'", r"\1", name): k for k, name in enumerate(names)}  # of bytes
+    places |= {name: k for k, name in enumerate(names)}
+    known = "|".join(re.escape(name) for name in sorted(places, key=len, reverse=True))
+    plain = re.sub(rf"`?(?<![\w.])({known})(?![\w.\[:])`?", lambda m: f"_{places[m[1]]}", text)
     if unknown := re.search(r"(?<![\w.])(?!_\d+\b)[^\W\d][^\s=,+*/()-]*", plain):
         raise ArgumentError(
             f"The hypothesis names {unknown[0]!r}, which is not a coefficient."

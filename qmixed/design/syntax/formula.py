@@ -236,3 +236,8 @@ def _expand_terms(text: str, others: Sequence[str]) -> Terms:
             "/, and put odd names in `backticks`."
         ) from error
     return tuple(tuple(texts[k] for k in term) for term in terms)
+
+
+def spelt(name: str) -> str:
+    """Return a column's name as a formula must have it."""
+    return name if name.isidentifier() else f"`{name}`"

@@ -14,9 +14,10 @@ FAR = 8.0
 BEYOND_TAIL = 3.0
 TAIL_SHARE = 0.01
 FEWEST_IN_TAIL = 4
+MOST_OPEN = 0.25
 
 
-def gross_outliers(ages: Array, v: Array) -> tuple[Array, Array]:
+def gross_outliers(ages: Array, v: Array, is_open: Array) -> tuple[Array, Array]:
     """Return the side (−1, 0 or 1) on which each value is gross, and the median of its age.
 
     Such a value is trusted only to lie on that side of the median. Held at the end of the tail, it
@@ -26,8 +27,10 @@ def gross_outliers(ages: Array, v: Array) -> tuple[Array, Array]:
     blocks = renumbered(np.minimum(younger // BLOCK, max(len(v) // BLOCK - 1, 0)))
     centre = level_medians(blocks, v)
     spread = 1.4826 * level_medians(blocks, np.abs(v - centre))
+    # Where many rows share a limit, their spread is not that of the values.
+    spread *= (np.bincount(blocks, is_open) / np.bincount(blocks))[blocks] < MOST_OPEN
     distances = np.divide(np.abs(v - centre), spread, out=np.zeros(len(v)), where=spread > 0)
     in_tail = min(max(int(TAIL_SHARE * len(v)), FEWEST_IN_TAIL), len(v))
     tail = np.partition(distances, -in_tail)[-in_tail]
-    side = np.sign(v - centre) * (distances > max(FAR, BEYOND_TAIL * tail))
+    side = np.sign(v - centre) * (distances > max(FAR, BEYOND_TAIL * tail)) * ~is_open
     return side, centre

@@ -90,6 +90,9 @@ class Serial(Order):
     # Their sum over its columns is zero for the average person.
     traits: Array = field(default_factory=lambda: np.zeros((3, 0)))
     added_gap: float = 0.0  # between any two neighbours; see `Parameters.nugget`
+    # What has the errors' law: the noise and each step, of which an error is the sum, or else each
+    # row's surprise, given the rows before it.
+    is_sum: bool = False
 
     def correlation(self, gaps: Array | float) -> Array | float:
         """Return that of two of the average person's errors, at gaps in typical ones."""
@@ -117,10 +120,12 @@ class Serial(Order):
         from scipy.linalg import solve_banded
 
         series = self.whitener(rows)
+        if not self.is_sum:
+            return series.restore(fresh())
         noise_sd, step_sd = np.sqrt(series.variances)
         bands = [np.ones(len(rows)), np.roll(-series.carry, -1)]
         process = solve_banded((1, 0), bands, step_sd * fresh())
-        return process + noise_sd * fresh() if self.noise_share else process
+        return process + noise_sd * fresh()
 
     def effect_sizes(self, W: Array | None) -> Array | float:
         return self.person(W).effect_size
@@ -135,6 +140,9 @@ def fresh_tail_share(serial: Serial, person: Person, carry: Array | float) -> Ar
 
     That share keeps the third moment. A step over several typical gaps is a sum of as many draws.
     """
+    if not serial.is_sum:  # A surprise is then much like the step of a chain without noise.
+        kept = 1 - person.noise_share
+        person, carry = Person(kept * person.persistence, 0.0, 1.0), kept * carry
     typical = person.persistence ** (1 + serial.added_gap)
     step_variance = 1 - carry**2
     of_draws = (1 - carry**3) * (1 - typical**2) ** 1.5 / (1 - typical**3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,9 +17,9 @@ from qmixed.estimators.problem import Parameters, Settings
 from qmixed.rows import Rows
 
 
-def _with_noise(point: Parameters) -> Serial:
+def _with_noise(point: Parameters, is_sum: bool = False) -> Serial:
     (correlation,), (noise,) = point.correlation, point.noise_share
-    return Serial(correlation / (1 - noise), noise, point.traits.reshape(3, -1))
+    return Serial(correlation / (1 - noise), noise, point.traits.reshape(3, -1), is_sum=is_sum)
 
 
 def _compounded(point: Parameters) -> Serial:
@@ -32,6 +32,8 @@ class OrderKind(NamedTuple):
     read: Callable[[Parameters], Order]
     parameters: tuple[str, ...] = ()  # its single numbers, which are fields of `Parameters`
     in_time: bool = False  # the rows' `time` is in typical gaps, and forecasts follow it
+    replaced_by: str | None = None  # for an order that only stored fits have
+    is_latent: bool = False  # the fit integrates over the process itself
 
 
 # By `Settings.correlation`. The keys are written into stored fits, so they never change.
@@ -40,8 +42,10 @@ ORDERS = {
     "exchangeable": OrderKind(lambda point: Exchangeable(*point.correlation), ("correlation",)),
     "ar1": OrderKind(lambda point: Serial(*point.correlation), ("correlation",)),
     "serial": OrderKind(_with_noise, ("correlation", "noise_share"), in_time=True),
-    # Only stored fits have this one.
-    "compounded": OrderKind(_compounded, ("correlation", "nugget"), in_time=True),
+    "latent": OrderKind(
+        partial(_with_noise, is_sum=True), ("correlation", "noise_share"), True, is_latent=True
+    ),
+    "compounded": OrderKind(_compounded, ("correlation", "nugget"), True, replaced_by="serial"),
 }
 # By `Settings.errors`.
 LAWS: dict[str, Callable[[Settings, Parameters], Law]] = {
@@ -50,6 +54,22 @@ LAWS: dict[str, Callable[[Settings, Parameters], Law]] = {
     "laplace": lambda settings, point: Laplace(),
     "fitted": lambda settings, point: ErrorLaw.of(point.shape),
 }
+
+
+def order_in_time(rows: Rows) -> str:
+    """Choose the order of errors that follow the rows' `time`. A filter cannot pass a bound."""
+    return "serial" if rows.span is None or not rows.span.any() else "latent"
+
+
+def has_latent_parts(settings: Settings) -> bool:
+    """Tell whether more is hidden than normal effects, so that no rule can refine EP's value."""
+    return ORDERS[settings.correlation].is_latent or settings.effects == "fitted"
+
+
+def for_refits(settings: Settings) -> Settings:
+    """Return the settings under which other rows are fitted: a stored order gives way to ours."""
+    order = ORDERS[settings.correlation].replaced_by
+    return settings if order is None else replace(settings, correlation=order)
 
 
 def is_in_time(settings: Settings) -> bool:

@@ -12,7 +12,7 @@ import math
 from qmixed.arrays import Array
 from qmixed.estimators.kernels.jit import kernel
 
-NOISE, STEP = 0, 1
+NOISE, STEP, CARRY = 0, 1, 2
 # Rows of the filter's terms: the share of a surprise that goes to the process, one over the
 # surprise's standard deviation, and the process's variance given the rows so far.
 GAIN, ROOT, UNKNOWN = 0, 1, 2
@@ -61,3 +61,42 @@ def backward(
             scores[NOISE, k, j] = score
             scores[STEP, k, j] = score + state[k]
             state[k] = carry[j] * (score + state[k])
+
+
+@kernel
+def filter_slopes(
+    values: Array,
+    white: Array,
+    carry: Array,
+    terms: Array,
+    slopes: Array,
+    out: Array,
+    state: Array,
+) -> None:
+    """Carry derivatives back through `forward`, with those of the log of its Jacobian added.
+
+    ``slopes`` (k, n) come by the surprises, and leave by the values. ``out`` (3, n) gets those by
+    the noise's variance, the step's variance and the carry. ``state`` starts at 0.
+    """
+    by_unknown = 0.0
+    for j in range(len(carry) - 1, -1, -1):
+        gain = terms[GAIN, j]
+        root = terms[ROOT, j]
+        precision = root * root
+        by_gain = 0.0
+        by_total = -0.5 * precision
+        by_carry = 0.0
+        for k in range(len(values)):
+            by_gain += state[k] * white[k, j] / root
+            by_total -= 0.5 * precision * slopes[k, j] * white[k, j]
+            slopes[k, j] = slopes[k, j] * root + gain * state[k]
+            by_expected = state[k] - slopes[k, j]
+            state[k] = carry[j] * by_expected
+            if j:
+                missed = (1 - terms[GAIN, j - 1]) * white[k, j - 1] / terms[ROOT, j - 1]
+                by_carry += by_expected * (values[k, j - 1] - missed)
+        by_ahead = by_total + (1 - gain) * (by_gain * precision + by_unknown * (1 - gain))
+        out[NOISE, j] = by_total + gain * (by_unknown * gain - by_gain * precision)
+        out[STEP, j] = by_ahead
+        out[CARRY, j] = by_carry + (2 * by_ahead * carry[j] * terms[UNKNOWN, j - 1] if j else 0.0)
+        by_unknown = by_ahead * carry[j] * carry[j]

@@ -9,6 +9,8 @@ import numpy as np
 
 from qmixed.arrays import Array
 
+UNSEEN = 1e12  # the variance of the noise on a row that says nothing
+
 
 class Whitener(Protocol):
     def apply(self, values: Array) -> Array:
@@ -59,6 +61,28 @@ class SerialFilter:
         precisions = np.empty(self.variances.shape)
         backward(white, self.carry, terms, scores, precisions, np.zeros(len(white)))
         return scores, precisions
+
+    def slopes(self, values: Array, filtered: Filtered, by_white: Array) -> tuple[Array, Array]:
+        """Return the derivatives by the values, and (3, n) by the two variances and the carry.
+
+        They are those of a function of the surprises, plus the sum of `log_gains`.
+        """
+        from qmixed.estimators.errors.serial_kernel import filter_slopes
+
+        by_values = by_white.copy()
+        out = np.empty((3, len(self.carry)))
+        white, terms = filtered
+        filter_slopes(values, white, self.carry, terms, by_values, out, np.zeros(len(values)))
+        return by_values, out
+
+    def restore(self, white: Array) -> Array:
+        """Undo `apply` for one vector."""
+        from scipy.linalg import solve_banded
+
+        gain, root, _ = self._terms()
+        surprises = white / root
+        bands = [np.ones(len(white)), np.roll(-self.carry, -1)]
+        return solve_banded((1, 0), bands, gain * surprises) + (1 - gain) * surprises
 
     def _stacked(self, values: Array) -> Array:
         return np.array(values, dtype=float, order="C").reshape(-1, len(self.carry))

@@ -90,6 +90,7 @@ class Coordinates:
             sizes, self.units.size
         )
         self.size = self.effect_shape.stop
+        self.serial_law = slice(self.serial.start, self.traits.stop)
         self.centre, self.precision = np.zeros((2, self.size))
         self.precision[self.shape] = self.precision[self.effect_shape] = SHAPE_PRECISION
         if self.in_time:

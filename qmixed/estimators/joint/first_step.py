@@ -35,7 +35,7 @@ def bounded_rows(at: Evaluation, moments: Array, rows: Selection) -> BoundedRows
     theta = at.theta
     span = objective.problem.span[rows] / units.spread
     given = None
-    if objective.coordinates.in_time:
+    if objective.coordinates.order.is_latent:
         given = GivenEffects(*at.by_row(lambda part: np.array(part.rows.given_effects()))[:, rows])
     return BoundedRows(
         span,

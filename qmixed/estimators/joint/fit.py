@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.estimators.joint.first_step import FirstStep
 from qmixed.estimators.joint.objective import REACH, Held, JointObjective
 from qmixed.estimators.likelihood.degeneracy import has_collapsed
@@ -21,7 +20,6 @@ from qmixed.estimators.smoothing import choose_smoothing
 from qmixed.parallel import progress_bar
 
 NEARLY_NORMAL = np.array([2.5, 0.0])  # the shape whose tails hold under 1% of the variance
-REJECTS = 11.8  # a chi-squared of two scores, which chance reaches as seldom as 3 standard errors
 UNSOLVED = "The quantile regression of step 2 did not settle. Use fewer terms, or a tau nearer 0.5."
 PULLED_IN = (
     "{} response(s) lie more than {:g} robust standard deviations from the rest of their cluster. "
@@ -30,10 +28,16 @@ PULLED_IN = (
 )
 
 
-def _climb_holding(objective: JointObjective, starts: WarmStarts, theta: Array, held: Held) -> Peak:
+def _climb_holding(
+    objective: JointObjective,
+    starts: WarmStarts,
+    theta: Array,
+    held: Held,
+    step: Callable[[], None] = lambda: None,
+) -> Peak:
     start = theta.copy()
     start[held.place] = held.values
-    peak = climb(objective.holding(held), starts, start, lambda: None)
+    peak = climb(objective.holding(held), starts, start, step)
     return replace(peak, objective=_step_one(peak).holding(None))
 
 
@@ -42,41 +46,31 @@ def _step_one(peak: Peak) -> JointObjective:
     return peak.objective
 
 
-def _normal_law_rejects(peak: Peak, starts: WarmStarts) -> bool:
-    """Test the serial law by its scores under the normal law, net of the other parameters'."""
-    objective = _step_one(peak)
-    problem = objective.problem
-    coordinates = objective.coordinates
-    if abs(ErrorLaw.of(peak.theta[coordinates.shape]).skewness) < 0.3:  # The two laws then agree.
-        return False
-    as_normal = peak.theta.copy()
-    as_normal[coordinates.shape] = NEARLY_NORMAL
-    scores = starts.evaluate(objective, as_normal, 1e-3).scores
-    scores = np.vstack([scores[objective.units.common], scores[coordinates.serial]])
-    spread = problem.centred(scores) * problem.weight_roots
-    inverse = np.linalg.pinv(spread @ spread.T, hermitian=True)[-2:]
-    step = inverse @ scores @ problem.weights
-    has_clusters = problem.n_clusters > 5 * len(scores)
-    return has_clusters and step @ np.linalg.pinv(inverse[:, -2:]) @ step > REJECTS
+def under_normal_law(objective: JointObjective, starts: WarmStarts, theta: Array) -> Peak:
+    return _climb_holding(
+        objective, starts, theta, Held(objective.coordinates.shape, NEARLY_NORMAL)
+    )
 
 
-def _with_plain_correlation(peak: Peak, starts: WarmStarts) -> Peak:
-    """Take the serial law from the normal likelihood, if that rejects the fitted one.
+def _serial_law_first(
+    objective: JointObjective, starts: WarmStarts, theta: Array, step: Callable[[], None]
+) -> Peak:
+    """Fit under the normal law, and then again with the serial law held where that left it.
 
-    A skewed law reads the correlation off its steep side. That is right only if each step of a
-    streak is independent of the last; if high values are less steady, 0.8 comes out as 0.65, and
-    the outer quantiles are too narrow. The normal likelihood rests on covariances alone.
+    A sharp law reads the correlation off its steepest part. That is right only if each surprise is
+    independent of the last; if extreme values are less steady, 0.8 comes out as 0.65, and the outer
+    quantiles are too narrow. The normal likelihood rests on covariances alone.
     """
-    if not _normal_law_rejects(peak, starts):
-        return peak
-    objective = _step_one(peak)
-    shape = objective.coordinates.shape
-    serial = slice(objective.coordinates.serial.start, objective.coordinates.traits.stop)
-    normal = _climb_holding(objective, starts, peak.theta, Held(shape, NEARLY_NORMAL))
+    normal = _climb_holding(
+        objective, starts, theta, Held(objective.coordinates.shape, NEARLY_NORMAL), step
+    )
+    if not normal.converged:
+        return normal
+    coordinates = objective.coordinates
     start = normal.theta.copy()
-    start[shape] = peak.theta[shape] / 2
-    held = _climb_holding(objective, starts, start, Held(serial, start[serial]))
-    return held if normal.converged and held.converged else peak
+    start[coordinates.shape] = NEARLY_NORMAL / 5
+    held = Held(coordinates.serial_law, start[coordinates.serial_law])
+    return _climb_holding(_step_one(normal), starts, start, held, step)
 
 
 def _find_peak(
@@ -84,12 +78,10 @@ def _find_peak(
 ) -> Peak:
     first = starting_point(objective)
     if normal:
-        held = Held(objective.coordinates.shape, NEARLY_NORMAL)
-        return _climb_holding(objective, starts, first, held)
-    peak = climb(objective, starts, first, step)
-    if objective.coordinates.in_time and peak.converged:
-        return _with_plain_correlation(peak, starts)
-    return peak
+        return under_normal_law(objective, starts, first)
+    if objective.coordinates.in_time:
+        return _serial_law_first(objective, starts, first, step)
+    return climb(objective, starts, first, step)
 
 
 def fit_first_step(objective: JointObjective, normal: bool = False) -> tuple[Estimate, FirstStep]:

@@ -1,4 +1,6 @@
-"""Step 1's integral where more is hidden than normal effects: a serial process, or a skewed level.
+"""Step 1's integral where more is hidden than normal effects.
+
+That is a serial process under bounded rows, or a skewed level.
 
 A row's error is its noise plus a process, which is the sum of earlier steps. Every noise and every
 step has the fitted law, and an EP site. A bounded row's site stands on its noise, so any row may
@@ -15,19 +17,18 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import match_moments
-from qmixed.estimators.errors.orders import LEAST_GAP, gaps_of, repeated_rows, shares_of
 from qmixed.estimators.errors.whitening import SerialFilter
 from qmixed.estimators.gaussian.nested import NestedSolver
 from qmixed.estimators.joint import latent_kernel
 from qmixed.estimators.joint.coordinates import Coordinates
 from qmixed.estimators.joint.intercept_sites import InterceptSites
-from qmixed.estimators.joint.latent_posterior import Chain, LatentPosterior, Layout, Smoothed
+from qmixed.estimators.joint.latent_posterior import LatentPosterior, Smoothed
+from qmixed.estimators.joint.series import Series
 from qmixed.estimators.joint.site_terms import SiteTerms, site_terms
 from qmixed.estimators.problem import Problem
 
 MAX_SWEEPS = 200
 UNSETTLED = 1e-6
-UNCOUNTED = -1.0  # the span of a row that may lie anywhere
 
 
 class LatentSites(NamedTuple):
@@ -41,39 +42,9 @@ class LatentRows:
     def __init__(self, problem: Problem, coordinates: Coordinates) -> None:
         self.problem = problem
         self.coordinates = coordinates
-        codes = [factor.codes for factor in problem.factors]
-        self.solver = NestedSolver(codes, [len(factor.Z) for factor in problem.factors])
+        self.solver = NestedSolver(problem.rows.codes, [len(Z) for Z in problem.rows.Z])
         self.ones = np.ones(problem.n_rows)
-        firsts = np.flatnonzero(np.diff(codes[-1], prepend=-1))
-        traits = np.zeros((0, len(firsts)))
-        if len(coordinates.trait_map) and problem.W is not None:
-            traits = coordinates.trait_map @ problem.W[:, firsts]
-        gaps = np.zeros(0)
-        self.follows = np.zeros(0)
-        self.copies = None
-        if coordinates.in_time:
-            gaps = np.maximum(gaps_of(problem.rows) + coordinates.added_gap, LEAST_GAP)
-            self.follows = np.isfinite(gaps).astype(float)
-            gaps = np.nan_to_num(gaps, posinf=0)
-            # An exact copy would draw the noise to zero, and the likelihood to infinity.
-            repeated = repeated_rows(problem.rows)
-            self.copies = repeated if repeated.any() else None
-        self.layout = Layout(problem, firsts, traits, gaps)
-
-    def _chain(self, theta: Array) -> Chain:
-        n = self.problem.n_rows
-        coordinates = self.coordinates
-        if not coordinates.in_time:
-            return Chain(np.zeros(n), self.ones, np.zeros((2, 0)), None)
-        people = self.solver.leaf
-        traits = self.layout.traits
-        by_trait = theta[coordinates.traits].reshape(3, len(traits)) @ traits
-        shares = shares_of(theta[coordinates.serial, None] + by_trait[:2])
-        noise = shares[1].take(people)
-        carry = np.exp(np.log(shares[0]).take(people) * self.layout.gaps) * self.follows
-        unit = np.sqrt(np.concatenate([noise, (1 - noise) * (1 - carry * carry)]))
-        size = np.exp(by_trait[2]).take(people) if len(traits) else None
-        return Chain(carry, unit, shares, size)
+        self.series = Series(problem, coordinates)
 
     def _start(
         self, theta: Array, terms: SiteTerms, parts: int, warm: LatentSites | None
@@ -81,22 +52,24 @@ class LatentRows:
         intercept = None
         if self.coordinates.fits_intercept:
             of_intercept = site_terms(*theta[self.coordinates.effect_shape].tolist())
-            people = len(self.layout.firsts)
+            people = len(self.series.firsts)
             intercept = InterceptSites.start(of_intercept, people, warm.intercept if warm else None)
         if warm is not None:
             return LatentSites(terms, *terms.carried_over(warm.T, warm.eta, warm.terms), intercept)
         T = np.full(parts, terms.sigma**2)
         return LatentSites(terms, T, -T * terms.shift, intercept)
 
-    def _smooth(self, r: Array, columns: Array, chain: Chain, sites: LatentSites) -> Smoothed:
+    def _smooth(
+        self, r: Array, columns: Array, carry: Array, unit: Array, sites: LatentSites
+    ) -> Smoothed:
         """Solve the normal model that the sites make. ``columns`` has room for r above A."""
         n = len(r)
-        parts = len(chain.unit)
+        parts = len(unit)
         shift = sites.terms.shift
         means, variances = np.zeros((2, 2 * n))
-        latent_kernel.normal_parts(sites.T, sites.eta, chain.unit, shift, means, variances)
-        latent_kernel.centre_rows(r, chain.carry, means.reshape(2, n), columns[0])
-        series = SerialFilter(chain.carry, variances.reshape(2, n))
+        latent_kernel.normal_parts(sites.T, sites.eta, unit, shift, means, variances)
+        latent_kernel.centre_rows(r, carry, means.reshape(2, n), columns[0])
+        series = SerialFilter(carry, variances.reshape(2, n))
         filtered = series.forward(columns)
         prior = sites.intercept.in_place_of_prior() if sites.intercept else None
         white = filtered.white
@@ -108,7 +81,7 @@ class LatentRows:
             np.subtract(by_column[kind, 0], explained, out=scores[kind * n : (kind + 1) * n])
             np.subtract(alone[kind], unknown, out=precisions[kind * n : (kind + 1) * n])
         latent_kernel.cavities(
-            scores, precisions, means, variances, chain.unit, shift, cavity_mean, cavity_variance
+            scores, precisions, means, variances, unit, shift, cavity_mean, cavity_variance
         )
         return Smoothed(
             series,
@@ -146,14 +119,6 @@ class LatentRows:
             moved += of_intercept
         return LatentSites(terms, T, eta, intercept), moved / n
 
-    def _noise_spans(self, span: Array | None, unit: Array) -> Array | None:
-        """Return the rows' spans as their noise's site sees them."""
-        if span is not None:
-            span = span / unit[: len(span)]
-        if self.copies is None:
-            return span
-        return np.where(self.copies, UNCOUNTED, 0.0 if span is None else span)
-
     def integrate(
         self,
         theta: Array,
@@ -164,27 +129,29 @@ class LatentRows:
         tolerance: float,
         warm: LatentSites | None,
     ) -> LatentPosterior:
-        chain = self._chain(theta)
+        chain = self.series.chain(theta)
+        unit = np.sqrt(chain.variances)
         columns = np.vstack([r, A])
         if chain.size is not None:
-            columns[-len(self.problem.factors[-1].Z) :] *= chain.size
-        span = self._noise_spans(span, chain.unit)
-        following = self._start(theta, terms, len(chain.unit), warm)
+            columns[self.series.own] *= chain.size
+        span = self.series.with_copies_uncounted(None if span is None else span / unit[: len(r)])
+        following = self._start(theta, terms, len(unit), warm)
         share = 1.0
         mismatch = math.inf
         for _ in range(MAX_SWEEPS):
             sites = following
-            seen = self._smooth(r, columns, chain, sites)
+            seen = self._smooth(r, columns, chain.carry, unit, sites)
             before = mismatch
-            following, mismatch = self._relaxed(sites, seen, chain.unit, span, share)
+            following, mismatch = self._relaxed(sites, seen, unit, span, share)
             if not mismatch > (tolerance / 3) ** 2:
                 break
             # Sites that say the same thing can overshoot together.
             share = max(0.6 * share, 0.1) if mismatch > 0.9 * before else min(1.1 * share, 1.0)
         is_settled = mismatch <= max(tolerance**2, UNSETTLED)
         return LatentPosterior(
-            self.layout,
+            self.series,
             chain,
+            unit,
             terms,
             sites.intercept,
             seen,

@@ -18,26 +18,10 @@ from qmixed.estimators.errors.whitening import Filtered, SerialFilter
 from qmixed.estimators.gaussian import Solution, row_means
 from qmixed.estimators.joint.intercept_sites import InterceptSites
 from qmixed.estimators.joint.posterior import GivenEffects
+from qmixed.estimators.joint.series import Chain, Series
 from qmixed.estimators.joint.site_terms import SiteTerms
 from qmixed.estimators.likelihood.chunks import NormalModel
 from qmixed.estimators.likelihood.integrator import Integral, Warm
-from qmixed.estimators.problem import Problem
-
-
-class Layout(NamedTuple):
-    problem: Problem
-    firsts: Array  # each person's first row
-    traits: Array  # (k, people)
-    gaps: Array  # since the row before, 0 for a first row; empty without `time`
-
-
-class Chain(NamedTuple):
-    """The serial law at one point."""
-
-    carry: Array  # (n,)
-    unit: Array  # the size of every row's noise, and then of any steps
-    shares: Array  # (2, people) the persistence and the noise share
-    size: Array | None  # (n,) the factor on the person's effects
 
 
 class Smoothed(NamedTuple):
@@ -64,8 +48,9 @@ def _dot(first: Array, second: Array) -> Array:
 class LatentPosterior:
     """See `RowPosterior`."""
 
-    layout: Layout
+    series: Series
     chain: Chain
+    unit: Array  # the size of every row's noise, and then of any steps
     terms: SiteTerms
     intercept: InterceptSites | None
     seen: Smoothed
@@ -76,7 +61,7 @@ class LatentPosterior:
 
     @property
     def in_time(self) -> bool:
-        return bool(len(self.layout.gaps))
+        return self.series.coordinates.in_time
 
     def _by_row(self, by_part: Array) -> Array:
         """Add each row's step to its noise."""
@@ -85,7 +70,7 @@ class LatentPosterior:
 
     @cached_property
     def _effects(self) -> Array:
-        return row_means(self.seen.solution, [f.codes for f in self.layout.problem.factors])
+        return row_means(self.seen.solution, [f.codes for f in self.series.problem.factors])
 
     @cached_property
     def _white_residual(self) -> Array:
@@ -95,9 +80,9 @@ class LatentPosterior:
     def _loglike(self) -> Array:
         """Correct the normal model's likelihood by each part's true factor over its site's."""
         seen = self.seen
-        problem = self.layout.problem
+        problem = self.series.problem
         n = len(self.r)
-        unit = self.chain.unit
+        unit = self.unit
         no_site, true = np.zeros((2, len(unit)))
         cavity = seen.cavity_mean, seen.cavity_variance.copy()
         site_evidence(*cavity, no_site, no_site, *self.terms.law, true)
@@ -113,7 +98,7 @@ class LatentPosterior:
             np.log(seen.filtered.terms[ROOT]) - (self._white_residual**2 + np.log(2 * np.pi)) / 2
         )
         if self.intercept is not None:
-            rows[self.layout.firsts] += self.intercept.evidence(seen.solution)
+            rows[self.series.firsts] += self.intercept.evidence(seen.solution)
         return problem.cluster_sums(rows) + seen.solution.log_normaliser()
 
     @cached_property
@@ -130,7 +115,7 @@ class LatentPosterior:
         d_A = self._d_loading
         if self.chain.size is not None:
             d_A = d_A.copy()
-            d_A[-len(self.layout.problem.factors[-1].Z) :] *= self.chain.size
+            d_A[self.series.own] *= self.chain.size
         d_r = -self.seen.scores[: len(self.r)]
         return Integral(loglike, d_r, d_A, self.seen.solution.posterior, self.warm)
 
@@ -142,7 +127,7 @@ class LatentPosterior:
     @cached_property
     def _by_law_and_span(self) -> tuple[Array, Array | float]:
         seen = self.seen
-        unit = self.chain.unit
+        unit = self.unit
         n = len(self.r)
         x = self._parts / unit + self.terms.shift
         scores = self.terms.law_scores(x, -unit * seen.scores, unit * unit * seen.precisions)
@@ -186,46 +171,27 @@ class LatentPosterior:
         """Each person's derivatives (3, people) by logit ρ, logit ν and their effects' log size."""
         seen = self.seen
         n = len(self.r)
-        carry = self.chain.carry
         d_log_unit = seen.scores * self._parts - seen.variances * seen.precisions
-        of_step = d_log_unit[n:]
-        squared = carry * carry
-        own = slice(-len(self.layout.problem.factors[-1].Z), None)
-        by_row = [
-            (self._d_log_carry() - of_step * squared / (1 - squared)) * self.layout.gaps,
-            d_log_unit[:n] + self.d_unit,
-            of_step,
+        own = self.series.own
+        return self.series.person_scores(
+            self.chain,
+            self._d_log_carry(),
+            (d_log_unit[:n] + self.d_unit) / 2,
+            d_log_unit[n:] / 2,
             _dot(self.A[own], self._d_loading[own]),
-        ]
-        sums = np.add.reduceat(by_row, self.layout.firsts, axis=1)
-        by_log_persistence, by_noise, by_steps, by_size = sums
-        persistence, noise = self.chain.shares
-        by_share = (by_noise * (1 - noise) - by_steps * noise) / 2
-        return np.array([by_log_persistence * (1 - persistence), by_share, by_size])
+        )
 
-    def other_gradient(self, weights: Array) -> Array:
-        weights = weights[self.layout.firsts]
-        parts = []
-        if self.in_time:
-            weighted = self._serial_scores * weights
-            parts += [weighted[:2].sum(axis=1), (weighted @ self.layout.traits.T).ravel()]
-        if self.intercept is not None:
-            parts.append(self.intercept.shape_scores(self.seen.solution) @ weights)
-        return np.concatenate(parts)
-
-    def other_scores(self) -> Array:
-        """A person's terms stand at their first row."""
-        firsts = self.layout.firsts
-        parts = []
-        if self.in_time:
-            by_trait = self._serial_scores[:, None] * self.layout.traits
-            parts += [self._serial_scores[:2], by_trait.reshape(-1, len(firsts))]
+    def _person_scores(self) -> Array:
+        parts = [self.series.by_coordinate(self._serial_scores)] if self.in_time else []
         if self.intercept is not None:
             parts.append(self.intercept.shape_scores(self.seen.solution))
-        by_person = np.vstack(parts)
-        scores = np.zeros((len(by_person), len(self.r)))
-        scores[:, firsts] = by_person
-        return scores
+        return np.vstack(parts)
+
+    def other_gradient(self, weights: Array) -> Array:
+        return self._person_scores() @ weights[self.series.firsts]
+
+    def other_scores(self) -> Array:
+        return self.series.at_first_rows(self._person_scores())
 
     def effects(self) -> tuple[Array, Array]:
         mean, variance = self.seen.solution.project(self.A)
@@ -252,7 +218,7 @@ class LatentPosterior:
         slope = -_dot(self.A, spread) / np.sqrt(np.maximum(variance, 1e-300))
         rest = total - seen.variances[:n] + _dot(falls, spread) - slope**2
         centre = self.r - mean - seen.means[:n] - seen.scores[:n] * total
-        return GivenEffects(centre, slope, np.maximum(rest, 0), self.chain.unit[:n])
+        return GivenEffects(centre, slope, np.maximum(rest, 0), self.unit[:n])
 
     def normal_model(self) -> NormalModel:
         white = self.seen.filtered.white

@@ -11,10 +11,11 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.codes import level_medians
 from qmixed.estimators.errors.orders import Serial, repeated_rows
-from qmixed.estimators.errors.record import ORDERS
+from qmixed.estimators.errors.record import ORDERS, has_latent_parts
 from qmixed.estimators.joint.chunks import JointChunk, ScalePrior
 from qmixed.estimators.joint.coordinates import Coordinates
 from qmixed.estimators.joint.direct import DirectRows
+from qmixed.estimators.joint.filtered import FilteredRows
 from qmixed.estimators.joint.posterior import RowIntegrator
 from qmixed.estimators.likelihood.chunks import Block
 from qmixed.estimators.likelihood.integrator import Warm
@@ -70,12 +71,18 @@ def _scale_prior(problem: Problem) -> ScalePrior | None:
     return ScalePrior(count * leverage, weighted.sum(axis=1) / problem.row_weights.sum())
 
 
-def row_integrator(problem: Problem, settings: Settings, coordinates: Coordinates) -> RowIntegrator:
-    if not (coordinates.in_time or coordinates.fits_intercept):
-        return DirectRows(problem, settings.n_jobs)
-    from qmixed.estimators.joint.latent import LatentRows
+def row_integrator(
+    problem: Problem,
+    settings: Settings,
+    coordinates: Coordinates,
+    direct: type[DirectRows] = DirectRows,
+) -> RowIntegrator:
+    if has_latent_parts(settings):
+        from qmixed.estimators.joint.latent import LatentRows
 
-    return LatentRows(problem, coordinates)
+        return LatentRows(problem, coordinates)
+    rows = direct(problem, settings.n_jobs)
+    return FilteredRows(rows, coordinates) if coordinates.in_time else rows
 
 
 class JointObjective(Objective):
@@ -105,12 +112,17 @@ class JointObjective(Objective):
 
     @classmethod
     def around(
-        cls, problem: Problem, settings: Settings, point: Parameters, guarded: bool = True
+        cls,
+        problem: Problem,
+        settings: Settings,
+        point: Parameters,
+        guarded: bool = True,
+        make: Callable[[Problem, Settings, Coordinates], RowIntegrator] = row_integrator,
     ) -> JointObjective:
         """Return the objective that a fit's point belongs to, even if the fit is a stored one."""
         order = ORDERS[settings.correlation].read(point)
         added_gap = order.added_gap if isinstance(order, Serial) else 0.0
-        return cls(problem, settings, guarded, added_gap=added_gap)
+        return cls(problem, settings, guarded, make, added_gap)
 
     def _make_chunks(
         self, make: Callable[[Problem, Settings, Coordinates], RowIntegrator]

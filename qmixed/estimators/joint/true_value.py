@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.errors.record import is_in_time
+from qmixed.estimators.errors.record import has_latent_parts, is_in_time
 from qmixed.estimators.joint.direct import DirectPosterior, DirectRows
-from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.joint.objective import JointObjective, row_integrator
 from qmixed.estimators.joint.site_terms import SiteTerms
 from qmixed.estimators.likelihood.integrator import Warm
 from qmixed.estimators.likelihood.true_value import SPAN, STRETCH, sobol_rule
@@ -79,11 +79,6 @@ class _Refined(DirectRows):
         return replace(rough, integral=rough.integral._replace(loglike=total + log_volume))
 
 
-def has_latent_parts(settings: Settings) -> bool:
-    """Tell whether more is hidden than normal effects, so that no rule can refine EP's value."""
-    return is_in_time(settings) or settings.effects == "fitted"
-
-
 def ep_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
     objective = JointObjective.around(problem, settings, parameters, guarded=False)
     return objective.at(objective.theta(parameters), 1e-5).value
@@ -91,9 +86,10 @@ def ep_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> 
 
 def joint_loglike(problem: Problem, settings: Settings, parameters: Parameters) -> float:
     """Return the marginal log-likelihood, or with latent parts or several factors EP's value."""
-    if not has_latent_parts(settings):
+    if not (has_latent_parts(settings) or is_in_time(settings)):
         problem, parameters = without_idle_factors(problem, parameters)
     if has_latent_parts(settings) or len(problem.factors) > 1:
         return ep_loglike(problem, settings, parameters)
-    objective = JointObjective(problem, settings, False, lambda part, *_: _Refined(part, 1))
+    make = partial(row_integrator, direct=_Refined)
+    objective = JointObjective.around(problem, settings, parameters, False, make)
     return objective.at(objective.theta(parameters), 1e-5).value

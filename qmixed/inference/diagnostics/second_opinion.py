@@ -11,7 +11,7 @@ from qmixed.arrays import Array
 from qmixed.covariance import Pattern
 from qmixed.design.matrices.checks import independent_columns
 from qmixed.estimators.controls import LikelihoodControl
-from qmixed.estimators.errors.record import is_in_time
+from qmixed.estimators.errors.record import is_in_time, order_in_time
 from qmixed.estimators.joint.first_step import FirstStep
 from qmixed.estimators.joint.fit import fit_first_step, second_step
 from qmixed.estimators.joint.objective import JointObjective
@@ -75,7 +75,7 @@ class SecondOpinion:
             "joint",
             control,
             errors="fitted",
-            correlation="serial" if in_time else None,
+            correlation=order_in_time(problem.rows) if in_time else None,
             n_jobs=settings.n_jobs,
             progress=False,
         )

@@ -10,11 +10,9 @@ from qmixed.arrays import Array
 from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.estimators.errors.orders import fresh_tail_share, serial_filter, time_order
 from qmixed.estimators.errors.record import Errors
-from qmixed.estimators.errors.whitening import SerialFilter
+from qmixed.estimators.errors.whitening import UNSEEN, SerialFilter
 from qmixed.estimators.problem import Parameters, Settings
 from qmixed.inference.prediction.records import Evidence, Reading, Records
-
-UNSEEN = 1e12  # the variance of the noise on a row that says nothing
 
 
 class RecordsInTime(Records):

@@ -46,7 +46,7 @@ def _of_joint(problem: Problem) -> OfFit:
 
     def at(settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
         if not shared:
-            shared.append(joint_errors(problem, settings, estimate.parameters))
+            shared.append(joint_errors(problem, settings, estimate))
         return shared[0].at(settings, estimate.parameters)
 
     return at

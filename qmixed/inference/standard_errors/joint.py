@@ -16,9 +16,10 @@ from qmixed.estimators.errors.fitted_law import N_SHAPE, ErrorLaw
 from qmixed.estimators.joint.bounded import BoundedRows
 from qmixed.estimators.joint.chunks import JointPart
 from qmixed.estimators.joint.first_step import FirstStep, bounded_rows, row_moments
+from qmixed.estimators.joint.fit import under_normal_law
 from qmixed.estimators.joint.objective import JointObjective
-from qmixed.estimators.likelihood.objective import Evaluation
-from qmixed.estimators.problem import Parameters, Problem, Settings, beta_place
+from qmixed.estimators.likelihood.objective import Evaluation, WarmStarts
+from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings, beta_place
 from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level, residual_df
 from qmixed.inference.core.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
 from qmixed.inference.standard_errors.hessian import differences, spread_scores_of
@@ -87,6 +88,10 @@ class JointErrors:
                 self.moved_bounds.append(bounded_rows(moved, moments, self.sampled))
 
         self.hessian, coupling = differences(first.at, note)
+        law = ErrorLaw.of(theta[objective.coordinates.shape])
+        is_normal = abs(law.skewness) < 0.3 and law.excess_kurtosis < 0.5  # The two fits agree.
+        if objective.coordinates.in_time and not is_normal:
+            self._take_serial_law_from_normal_fit()
         self.bread = stable_inverse(self.hessian)[0]
         self.jacobian = to_user_units(objective, theta)
         if self.by_level:
@@ -95,6 +100,29 @@ class JointErrors:
             spread = (spread - coupling @ self.bread @ self.scores) * problem.weight_roots
         self.described = self.levels.levels(self.bread) if self.by_level else None
         self.spread_scores = np.linalg.solve(self.units.X_map.T, spread).T
+
+    def _take_serial_law_from_normal_fit(self) -> None:
+        """Put the normal fit's equations for the serial law in place of step 1's own.
+
+        The curvature and the scores are changed so that H⁻¹g is each cluster's move in both
+        searches.
+        """
+        objective = self.first.objective
+        coordinates = objective.coordinates
+        starts = WarmStarts()
+        theta = under_normal_law(objective, starts, self.first.theta).theta
+        at = objective.at(theta, 1e-5, starts.warm)
+        free = np.delete(np.arange(len(theta)), coordinates.shape)
+        serial = np.arange(len(theta))[coordinates.serial_law]
+        rest = np.delete(np.arange(len(theta)), serial)
+        bread = stable_inverse(differences(at)[0][np.ix_(free, free)])[0][np.isin(free, serial)]
+        precision = stable_inverse(bread[:, np.isin(free, serial)])[0]
+        H = self.hessian
+        through_rest = H[np.ix_(serial, rest)] @ stable_inverse(H[np.ix_(rest, rest)])[0]
+        H[np.ix_(serial, serial)] = precision + through_rest @ H[np.ix_(rest, serial)]
+        if not self.by_level:
+            moves = bread @ self.problem.centred(at.scores)[free]
+            self.scores[serial] = precision @ moves + through_rest @ self.scores[rest]
 
     def _bounded_slope(self, beta: Array) -> Array:
         """Return the bounded rows' part of ∂U/∂θ. They lean on step 1's law, and on its β."""
@@ -264,5 +292,6 @@ def _row_scores(part: JointPart) -> Array:
     )
 
 
-def joint_errors(problem: Problem, settings: Settings, parameters: Parameters) -> JointErrors:
-    return JointErrors(FirstStep(JointObjective.around(problem, settings, parameters), parameters))
+def joint_errors(problem: Problem, settings: Settings, estimate: Estimate) -> JointErrors:
+    point = estimate.parameters
+    return JointErrors(FirstStep(JointObjective.around(problem, settings, point), point))

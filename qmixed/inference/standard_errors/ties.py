@@ -15,7 +15,6 @@ from qmixed.randomness import stream
 
 # A jump of this many standard errors adds a fifth to the variance, and spoils the density.
 LARGE_JUMP = 1.5
-FEW_ON_FIT = 0.1
 
 
 class Ties(NamedTuple):
@@ -32,10 +31,8 @@ def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
     on_fit = r <= 1e-6 * np.average(r, weights=problem.copies)
     p = len(beta)
     copies = np.ones(len(r)) if problem.copies is None else problem.copies
-    # Any fit passes through p rows and their copies, which matter only if they are much of the
-    # data.
     count = copies @ on_fit
-    if count <= p + 2 or on_fit.all() or (on_fit.sum() <= p + 2 and count < FEW_ON_FIT * n):
+    if count <= p + 2 or on_fit.all():
         return None
     share = float(weights @ on_fit / weights.sum())
     if share * (1 - p / count) < LARGE_JUMP * np.sqrt(tau * (1 - tau) * p / n):

@@ -15,7 +15,8 @@ class MissingExtra(QmixedError, ImportError):
 def load() -> SimpleNamespace:
     if find_spec("matplotlib") is None:
         raise MissingExtra("Plots need matplotlib. Install it, or qmixed's `plot` extra.")
-    from qmixed.reports.plots.charts import chart_diagnostics, chart_figure
+    from qmixed.reports.plots.chart_checks import chart_diagnostics
+    from qmixed.reports.plots.charts import chart_figure
     from qmixed.reports.plots.checks import diagnostics, traces
     from qmixed.reports.plots.coefficients import coefficients
     from qmixed.reports.plots.contrasts import contrast_figure

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from qmixed.analysis.correlogram import correlation_by_gap
 from qmixed.analysis.estimate_tables import other_parameters
+from qmixed.analysis.forecasting.forecasts import likely_values
 from qmixed.analysis.prediction import predict
 from qmixed.analysis.rows import fitted_level
 from qmixed.design.data.columns import as_labels, as_series
@@ -53,9 +54,10 @@ def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
         )[0]
         centres = values.groupby(bins).mean().to_numpy()
     clusters = design.groupings[0].codes if design.groupings else np.arange(design.n_rows)
+    y = likely_values(fits[0]) if design.response.bounding_calls else design.y
     for fit, style in zip(fits, tau_styles(fits), strict=True):
         fitted = predict(fit, level="marginal").to_numpy()
-        below = pd.Series((design.y < fitted) + 0.5 * (design.y == fitted))
+        below = pd.Series((y < fitted) + 0.5 * (y == fitted))
         below = below.where(
             design.rows.within_limits(fitted) == fitted
         )  # Beyond a limit none can tell.

@@ -1,31 +1,29 @@
 """Each finding is said once, gravest first."""
 
-import pytest
-from qmixed.analysis.findings.merging import merged
+import numpy as np
 from scipy import stats
 from support import ignoring_warnings, skewed
 
-from qmixed import lqmm
+from qmixed import lqm, lqmm
 from qmixed.analysis.findings.table import FINDINGS
+from qmixed.fitted.notes import Aside, measured, named, note
 
 
-@pytest.mark.parametrize(
-    ("wordings", "notes"),
-    [
-        (["12% lie below.", "9% lie below."], ["9 to 12% lie below."]),
-        (
-            [
-                "It puts 'x' 2.5 away (about 1e-05 lower).",
-                "It puts 'b', 'x' 3 away (about 2 higher).",
-            ],
-            ["It puts 'x', 'b' 2.5 to 3 away."],
-        ),
-        (["Give k=16.", "Give k=20."], ["Give k=16.", "Give k=20."]),
-        (["A floor of 0.", "A ceiling of 9."], ["A floor of 0.", "A ceiling of 9."]),
-    ],
-)
-def test_merging(wordings, notes):
-    assert list(merged(wordings)) == notes
+def test_notes_merge_by_their_facts():
+    template = "It puts {terms} {distance:.1f} away{gap}."
+    first = note(template, terms=named("x"), distance=measured(2.5), gap=Aside(" (lower)"))
+    second = note(template, terms=named("bx"), distance=measured(3), gap=Aside(" (higher)"))
+    assert first.kind == second.kind
+    assert first.merged(second).words == "It puts 'x', 'b' 2.5 to 3.0 away."
+    assert note("Give k={k}.", k=16).kind != note("Give k={k}.", k=20).kind
+
+
+def test_advice_that_differs_between_quantiles_stays_apart():
+    random = np.random.default_rng(0)
+    y = np.r_[random.integers(0, 5, 300), 5 + 3 * random.integers(0, 5, 300)]
+    with ignoring_warnings():
+        low, high = lqm("y ~ 1", {"y": y}, tau=[0.25, 0.85]).summary().notes
+    assert "rounded(y, 1)" in low and "rounded(y, 3)" in high
 
 
 def test_no_quantile_loses_a_finding():

@@ -37,7 +37,7 @@ def coverage(term, seeds, make):
 @pytest.mark.parametrize(
     ("target", "name", "without", "term", "options"),
     [
-        (blur, "_blur", lambda function, theta, share: function(theta), "x", {"tau": 0.1}),
+        (blur, "_blurred", lambda at, share: at, "x", {"tau": 0.1}),
         (sandwich, "floor_share", lambda problem, df: 0.0, "b", {}),
         (sandwich, "cluster_count", lambda problem: 1, "b", {"sd": 3}),
         (

@@ -1,0 +1,1 @@
+"""The record of a centile chart, and the steps from a design to it."""
