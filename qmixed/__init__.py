@@ -23,6 +23,7 @@ from qmixed.exceptions import (
     StorageError,
 )
 from qmixed.frontends.chart import centile_chart
+from qmixed.frontends.effects import quantile_effects
 from qmixed.frontends.lqm import lqm, lqm_counts
 from qmixed.frontends.lqmm import lqmm
 from qmixed.frontends.nlmm import nlmm
@@ -31,6 +32,7 @@ from qmixed.results.bootstrap import Bootstrap, BootstrapCollection
 from qmixed.results.chart import Chart
 from qmixed.results.collection import ResultsCollection
 from qmixed.results.contrasts import Contrasts
+from qmixed.results.effects import QuantileEffects
 from qmixed.results.files import load
 from qmixed.results.mixed import MixedResults
 from qmixed.results.model import Model
@@ -61,6 +63,7 @@ __all__ = [
     "QmixedError",
     "QmixedWarning",
     "QuadratureControl",
+    "QuantileEffects",
     "RegressionTable",
     "Results",
     "ResultsCollection",
@@ -82,6 +85,7 @@ __all__ = [
     "lqmm",
     "nlmm",
     "pool",
+    "quantile_effects",
     "table",
 ]
 

@@ -61,6 +61,13 @@ _REMEDIES = {
     "allow_new_levels": "Unseen groups always get zero random effects, with a warning.",
     "type": "For counts, linear_predictor() gives the log scale.",
 }
+# What people try when they want these to describe the population, and not a typical cluster.
+_COMPARISONS = ("contrasts", "slopes", "plot_contrasts")
+_OF_POPULATION = ("level", "marginal", "population", "unconditional", "re_form", "type")
+FOR_POPULATION = (
+    "It compares people who are alike in all else. For the effect on the quantiles of the whole "
+    'population use quantile_effects("y ~ arm + baseline", df, "arm").'
+)
 # Their functions and attributes, then our call.
 _CALLS = {
     "fixef coefficients": "fit.params",
@@ -80,6 +87,8 @@ _CALLS = {
     "lmer lme mixedlm": 'lqmm("y ~ x + (1 | g)", df); for the mean, nlmm(..., model="NN")',
     "glmer": 'lqm_counts("y ~ x + (1 | g)", df)',
     "rq crq quantreg": 'lqm("y ~ x", df)',
+    "rifreg uqr qte ate avg_comparisons marginal_effects get_margeff margins": "quantile_effects("
+    '"y ~ arm + baseline", df, "arm")',
     "gamlss lms centiles": 'centile_chart("y ~ s(age)", df)',
 }
 
@@ -119,6 +128,8 @@ def argument_hint(name: str, parameters: Iterable[str]) -> str:
 
 def refuse_unknown(call: str, given: Iterable[str], parameters: Iterable[str]) -> None:
     for name in given:
+        if name in _OF_POPULATION and name not in parameters and call in _COMPARISONS:
+            raise ArgumentTypeError(f"{call}() has no argument {name!r}. {FOR_POPULATION}")
         if name not in parameters:
             raise ArgumentTypeError(
                 f"{call}() has no argument {name!r}.{argument_hint(name, parameters)}"

@@ -109,6 +109,7 @@ def test_private_names_stay_with_their_owner():
     ]
     assert reads == [
         "chart.py: chart._record",
+        "effects.py: effects._records",
         "estimates.py: results._fit",
         "pooled.py: pooled._by_tau",
     ]

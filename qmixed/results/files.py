@@ -9,13 +9,14 @@ from typing import Any
 from qmixed.fitted.charts.record import ChartRecord
 from qmixed.results.chart import Chart
 from qmixed.results.collection import present
+from qmixed.results.effects import QuantileEffects
 from qmixed.storage.archive import read
 
 
 def load(
     path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
 ) -> Any:
-    """Read a fit, a collection or a chart that ``save`` wrote. No code in the file is run.
+    """Read whatever ``save`` wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -26,7 +27,7 @@ def load(
 
     Returns
     -------
-    Results, MixedResults, ResultsCollection or Chart
+    Results, MixedResults, ResultsCollection, Chart or QuantileEffects
 
     Examples
     --------
@@ -39,4 +40,6 @@ def load(
     True
     """
     stored = read(path, functions or {})
+    if isinstance(stored, list):
+        return QuantileEffects(stored)
     return Chart(stored) if isinstance(stored, ChartRecord) else present(*stored)

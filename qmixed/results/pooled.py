@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
 import pandas as pd
 
-from qmixed.analysis import hypothesis_tests, pooling
+from qmixed.analysis import hypothesis_tests, pooling, population
 from qmixed.analysis.estimate_tables import along_tau, position_of_tau
 from qmixed.analysis.prediction_intervals import interval
 from qmixed.analysis.questions import Imputations, ask, coefficients
@@ -21,6 +21,7 @@ from qmixed.reports.pooled import summarise_pooled
 from qmixed.results.asking import Asking
 from qmixed.results.base import Results
 from qmixed.results.collection import ResultsCollection, records_of
+from qmixed.results.effects import QuantileEffects, effect_records
 from qmixed.results.testing import ByTau, Test, TTest, WaldTest
 
 
@@ -208,17 +209,21 @@ def imputations_of(pooled: PooledResults) -> tuple[tuple[Fit, ...], ...]:
     return pooled._by_tau
 
 
-def pool(fits: Iterable[Results | ResultsCollection[Any]]) -> PooledResults:
+@overload
+def pool(fits: Iterable[Results | ResultsCollection[Any]]) -> PooledResults: ...
+@overload
+def pool(fits: Iterable[QuantileEffects]) -> QuantileEffects: ...
+def pool(fits: Iterable[Any]) -> PooledResults | QuantileEffects:
     """Combine fits to multiply imputed data by Rubin's rules.
 
     Parameters
     ----------
-    fits : list of Results, or of ResultsCollection
+    fits : list of Results, of ResultsCollection or of QuantileEffects
         The same model, fitted to each imputed data set. Fits of different models are refused.
 
     Returns
     -------
-    PooledResults
+    PooledResults or QuantileEffects
 
     Examples
     --------
@@ -231,6 +236,10 @@ def pool(fits: Iterable[Results | ResultsCollection[Any]]) -> PooledResults:
     given = (
         list(fits) if isinstance(fits, Iterable) and not isinstance(fits, ResultsCollection) else []
     )
+    if len(given) > 1 and all(isinstance(fit, QuantileEffects) for fit in given):
+        records = [record for fit in given for record in effect_records(fit)]
+        population.check_poolable(records)
+        return QuantileEffects(records)
     if len(given) < 2 or not all(isinstance(fit, Results | ResultsCollection) for fit in given):
         raise ArgumentTypeError(
             "pool() takes a list of two or more fits, one for each imputed data set."

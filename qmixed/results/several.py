@@ -20,6 +20,7 @@ from qmixed.results.base import Results
 from qmixed.results.chart import Chart, chart_record
 from qmixed.results.collection import ResultsCollection, records_of
 from qmixed.results.contrasts import Contrasts
+from qmixed.results.effects import QuantileEffects
 from qmixed.results.estimates import record_of
 from qmixed.results.pooled import PooledResults, imputations_of
 
@@ -164,7 +165,8 @@ def table(
     ----------
     *fits : Results, ResultsCollection or PooledResults
         Or a list of them, or a dict by name. In their place may stand the frames that ``slopes``
-        and ``contrasts`` give; a whole `Contrasts` means its comparisons.
+        and ``contrasts`` give; a whole `Contrasts` means its comparisons, and a `QuantileEffects`
+        its effects.
     names : list of str, optional
         A heading for each fit given.
     terms : list of str, optional
@@ -207,7 +209,12 @@ def table(
     - 95% confidence intervals in brackets.
     """
     kinds = Results | ResultsCollection | PooledResults | Contrasts | pd.DataFrame
-    given = _named("table", fits, names, kinds)
+    given = _named("table", fits, names, kinds | QuantileEffects)
+    given |= {
+        name: value.tidy(0.05 if alpha is None else alpha)
+        for name, value in given.items()
+        if isinstance(value, QuantileEffects)
+    }
     is_named = names is not None or isinstance(fits[0], Mapping)
     look = Look(show, digits, stars, 0.05 if alpha is None else alpha, exponentiate)
     frames = {

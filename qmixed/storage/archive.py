@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,16 +20,18 @@ from qmixed.exceptions import StorageError, check_option
 from qmixed.fitted.arrangement import arrange
 from qmixed.fitted.call import Call
 from qmixed.fitted.charts.record import ChartRecord
+from qmixed.fitted.effects import EffectsRecord
 from qmixed.fitted.fit import Fit, Kept, with_default_errors
 from qmixed.fitted.model import ModelRecord
 from qmixed.storage.anonymous import design_without_rows, without_rows
-from qmixed.storage.checks import check_chart, check_fit, check_model
+from qmixed.storage.checks import check_chart, check_effects, check_fit, check_model
 from qmixed.storage.codec import decode, encode
 from qmixed.storage.migrations import migrate
 from qmixed.storage.replacing import replacing
 from qmixed.storage.schema import FINDING_KEYS, FIT_KEYS, IN_PLACE_OF_ROWS
 from qmixed.version import __version__
 
+Stored: TypeAlias = tuple[ModelRecord, list[Fit]] | ChartRecord | list[EffectsRecord]
 FORMAT = "qmixed-fit"
 FORMAT_VERSION = 4
 MANIFEST = "fit.json"
@@ -93,6 +95,14 @@ def save_chart(chart: ChartRecord, path: str | os.PathLike[str], data: bool) -> 
     _write({"chart": replace(chart, call=None)}, [], Path(path).expanduser())
 
 
+def save_effects(
+    records: Sequence[EffectsRecord], path: str | os.PathLike[str], data: bool
+) -> None:
+    check_option("data", data, (True, False))
+    stored = [record if data else replace(record, sample=None) for record in records]
+    _write({"effects": stored}, [], Path(path).expanduser())
+
+
 def _write(content: Mapping[str, Any], fits: Sequence[Mapping[str, Any]], target: Path) -> None:
     arrays: list[Array] = []
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
@@ -115,9 +125,7 @@ def _write(content: Mapping[str, Any], fits: Sequence[Mapping[str, Any]], target
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def _read(
-    archive: zipfile.ZipFile, name: str, functions: Mapping[str, Any]
-) -> tuple[ModelRecord, list[Fit]] | ChartRecord:
+def _read(archive: zipfile.ZipFile, name: str, functions: Mapping[str, Any]) -> Stored:
     manifest = json.loads(archive.read(MANIFEST))
     if manifest["format"] != FORMAT:
         raise ValueError("another format")
@@ -135,6 +143,10 @@ def _read(
         with archive.open(f"arrays/{k}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
 
+    if "effects" in manifest:
+        records = decode(manifest["effects"], array, functions)
+        check_effects(records)
+        return records
     if "chart" in manifest:
         chart = decode(manifest["chart"], array, functions)
         check_chart(chart)
@@ -154,9 +166,7 @@ def _read(
     return model, fits
 
 
-def read(
-    path: str | os.PathLike[str], functions: Mapping[str, Any]
-) -> tuple[ModelRecord, list[Fit]] | ChartRecord:
+def read(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> Stored:
     source = Path(path).expanduser()
     if not source.is_file():
         raise StorageError(f"There is no file {str(source)!r}. Check `path`.")

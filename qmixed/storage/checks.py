@@ -14,6 +14,7 @@ from qmixed.estimators.errors.record import ORDERS, is_in_time
 from qmixed.estimators.problem import Settings
 from qmixed.estimators.registry import ESTIMATORS
 from qmixed.fitted.charts.record import ChartRecord
+from qmixed.fitted.effects import EffectsRecord
 from qmixed.fitted.fit import Fit, Kept
 
 
@@ -118,3 +119,19 @@ def check_chart(chart: ChartRecord) -> None:
         _require(
             sites.mean.shape == sites.variance.shape == (len(sites.labels) + 1, 2), "the sites"
         )
+
+
+def check_effects(records: list[EffectsRecord]) -> None:
+    _require(bool(records), "the effects")
+    for record in records:
+        question, estimate = record.question, record.estimate
+        shape = len(question.taus), len(question.visits), max(len(question.levels), 2)
+        _require(
+            estimate.values.shape == shape and question.control in range(shape[2]), "the effects"
+        )
+        _require(estimate.cov.shape == (estimate.values.size,) * 2, "the standard errors")
+        if (sample := record.sample) is not None:
+            arrays = sample.Y, sample.arms, sample.X, sample.changed, sample.covariates
+            _require(
+                {array.shape[-1] for array in arrays} == {len(sample.weights)}, "a column's length"
+            )

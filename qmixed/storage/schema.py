@@ -16,10 +16,13 @@ from qmixed.design.matrices.encoder import Encoder, Variable
 from qmixed.design.matrices.grouping import Grouping
 from qmixed.estimators import controls
 from qmixed.estimators.chart.terms import Terms, WorkingScale
+from qmixed.estimators.population.fit import PopulationEstimate
+from qmixed.estimators.population.sample import Sample
 from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
 from qmixed.fitted.charts.reach import Reach
 from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.charts.values import Values
+from qmixed.fitted.effects import EffectsRecord, Question
 from qmixed.fitted.fit import Kept
 from qmixed.fitted.notes import Aside, Measured, Names, Note
 from qmixed.inference.core.uncertainty import Levels, Uncertainty
@@ -72,6 +75,19 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Sites": (Sites, "labels mean variance narrow_spread cov_given_sites"),
     "ChartValues": (Values, "step bounds edges given"),
     "ChartReach": (Reach, "knots usual limits gaps factors cells"),
+    "Effects": (
+        EffectsRecord,
+        "question estimate df sample n_rows description notes se_kind se_description",
+    ),
+    "Question": (
+        Question,
+        "formula variable levels control taus time visits method response is_ratio logarithm group",
+    ),
+    "PopulationEstimate": (PopulationEstimate, "values cov rows effective_rows unmatched"),
+    "Sample": (
+        Sample,
+        "Y arms X changed ridge covariates weights are_copies clusters limits is_measurement df",
+    ),
     "Note": (Note, "template facts"),
     "Measured": (Measured, "low high"),
     "Names": (Names, "items"),

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from typing import Protocol
 
 import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.design.data.columns import Labels
 from qmixed.design.matrices.design import Design
+from qmixed.fitted.charts.record import ChartRecord
+from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.notes import Note, joined, note
 
 _USUAL_CODE = re.compile(r"-?9+[6-9](\.9+)?|-[789]|-?7{2,}|-?8{2,}|-?9\.9+")
@@ -19,11 +20,6 @@ MOST_CODES = 3  # at one end, as 997, 998 and 999 are
 USUAL_CODE = (0.5, 0.3)
 OTHER_CODE = (3.0, 0.05)
 FEWEST_OTHER_VALUES = 10
-
-
-class HasDesign(Protocol):
-    @property
-    def design(self) -> Design: ...
 
 
 def _far_values(values: Array, copies: Array, side: int) -> list[float]:
@@ -63,7 +59,7 @@ def _measurements(design: Design) -> list[str]:
     ]
 
 
-def _codes_in(design: Design, name: str) -> list[Note]:
+def _of_column(design: Design, name: str) -> list[Note]:
     values = np.asarray(design.data[name], float)
     counted = np.isfinite(values)
     if design.rows.censored is not None and name in design.response.columns.values():
@@ -88,6 +84,9 @@ def _codes_in(design: Design, name: str) -> list[Note]:
     return notes
 
 
-def coded_values(record: HasDesign) -> Note | None:
-    design = record.design
-    return joined([each for name in _measurements(design) for each in _codes_in(design, name)])
+def codes_in(design: Design) -> Note | None:
+    return joined([each for name in _measurements(design) for each in _of_column(design, name)])
+
+
+def coded_values(record: ModelRecord | ChartRecord) -> Note | None:
+    return codes_in(record.design)

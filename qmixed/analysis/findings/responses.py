@@ -163,7 +163,9 @@ def informative_visits(fit: Fit) -> Note | None:
     if _looks_like_dropout(design, codes, sizes):
         return note(
             "Each {name} with {side} values tends to drop out early, and lqm() describes only "
-            'the rows that were seen. Use lqmm(..., method="joint").',
+            "the rows that were seen. For everybody who began use quantile_effects(..., "
+            'group="{name}", '
+            "time=...), and for a typical {name} lqmm(..., time=...).",
             name=name,
             side="high" if z > 0 else "low",
         )

@@ -6,6 +6,7 @@ from qmixed.codes import is_nested, level_sums
 from qmixed.covariance import inverse_root
 from qmixed.design.data.columns import as_labels
 from qmixed.design.expressions.smooths import shared_range
+from qmixed.design.matrices.design import Design
 from qmixed.exceptions import listed
 from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.model import ModelRecord
@@ -68,7 +69,10 @@ def single_rows(model: ModelRecord) -> Note | None:
 
 
 def weights_as_copies(model: ModelRecord | ChartRecord) -> Note | None:
-    design = model.design
+    return copies_unconfirmed(model.design)
+
+
+def copies_unconfirmed(design: Design) -> Note | None:
     if design.weights is None or design.weights_kind != "auto" or not design.weights_are_copies:
         return None
     if design.weights.max() == 1:

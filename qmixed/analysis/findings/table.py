@@ -17,6 +17,7 @@ from qmixed.analysis.findings import (
     errors,
     estimates,
     omissions,
+    population,
     quantiles,
     responses,
     support,
@@ -24,6 +25,7 @@ from qmixed.analysis.findings import (
 )
 from qmixed.blas import serial_blas
 from qmixed.design.data.kinds import Level
+from qmixed.design.matrices.design import Design
 from qmixed.exceptions import (
     ConvergenceWarning,
     DataWarning,
@@ -33,6 +35,7 @@ from qmixed.exceptions import (
     warn,
 )
 from qmixed.fitted.charts.record import ChartRecord
+from qmixed.fitted.effects import EffectsRecord
 from qmixed.fitted.fit import Fit, whole_model
 from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.notes import Note
@@ -60,7 +63,8 @@ class Remark(NamedTuple):
 @dataclass(frozen=True)
 class Finding:
     check: Check
-    # What the check takes: a "model", a "fit", the "fits" of a collection, or a "chart".
+    # What the check takes: a "model", a "fit", the "fits" of a collection, a "chart", or the
+    # "effects" on a population.
     about: str = "fit"
     warning: type[QmixedWarning] | None = None  # given when the model is made or fitted
     brief: bool = False  # shown by repr() too
@@ -162,6 +166,13 @@ CHART_FINDINGS = (
     Finding(charts.on_bounds, "chart"),
     Finding(charts.thin_centiles, "chart"),
 )
+EFFECT_FINDINGS = (
+    Finding(population.unknown_quantiles, "effects", ModelWarning),
+    Finding(population.no_overlap, "effects", ModelWarning),
+    Finding(population.heavy_weights, "effects"),
+    Finding(population.few_rows_beyond, "effects"),
+    Finding(population.few_degrees, "effects"),
+)
 MARGINAL = Finding(quantiles.marginal_is_off, warning=ModelWarning)
 _WARN_OF_MODEL = [finding for finding in FINDINGS if finding.warning and finding.about == "model"]
 _WARN_OF_FIT = [finding for finding in FINDINGS if finding.warning and finding.about == "fit"]
@@ -183,6 +194,19 @@ def warn_of_model(model: ModelRecord) -> None:
 def check_chart(chart: ChartRecord) -> list[str]:
     """Give a new chart's warnings, and return all its notes."""
     return _check_and_warn(chart, CHART_FINDINGS)
+
+
+def check_effects(record: EffectsRecord, designs: Sequence[Design]) -> list[str]:
+    """Give the warnings of new effects and of the designs behind them, and return all the notes."""
+    said: list[tuple[Note | None, type[QmixedWarning] | None]] = []
+    for design in designs:
+        said.append((columns.codes_in(design), DataWarning))
+        said.append((support.copies_unconfirmed(design), ModelWarning))
+    said += [(finding.check(record), finding.warning) for finding in EFFECT_FINDINGS]
+    for note, category in said:
+        if note and category:
+            warn(note.words, category)
+    return [note.words for note, _ in said if note]
 
 
 def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = _WARN_OF_FIT) -> None:

@@ -23,6 +23,7 @@ def load() -> SimpleNamespace:
     from qmixed.reports.plots.curves import curves
     from qmixed.reports.plots.forecasts import forecast_band
     from qmixed.reports.plots.intervals import caterpillar, forest
+    from qmixed.reports.plots.population import distributions_figure, effects_figure
 
     return SimpleNamespace(
         **{
@@ -38,6 +39,8 @@ def load() -> SimpleNamespace:
                 forecast_band,
                 chart_figure,
                 chart_diagnostics,
+                effects_figure,
+                distributions_figure,
             )
         }
     )

@@ -1,0 +1,1 @@
+"""Effects on the population's quantiles, by weighted regressions of the distribution."""
