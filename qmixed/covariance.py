@@ -118,6 +118,30 @@ def whiten(columns: Array) -> Array:
     return np.linalg.inv(upper_factor(columns.T)) * np.sqrt(n)
 
 
+def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
+    """Return the first column that earlier ones determine, and those it depends on."""
+    gram = columns @ columns.T
+    if not len(gram) or inverse_root(gram) is not None:
+        return None
+    size = np.sqrt(gram.diagonal())
+    if not size.all():
+        return int(np.argmin(size)), []
+    R = upper_factor((columns / size[:, None]).T)
+    lost = np.flatnonzero(np.abs(R.diagonal()) < 1e-10)
+    if len(lost) == 0 and len(R) == len(size):
+        return None
+    k = int(lost[0]) if len(lost) else len(R)
+    return k, np.flatnonzero(np.abs(np.linalg.solve(R[:k, :k], R[:k, k])) > 1e-7).tolist()
+
+
+def independent_columns(columns: Array) -> list[int]:
+    """Return the columns that earlier ones do not determine."""
+    kept = list(range(len(columns)))
+    while dependent := first_dependent(columns[kept]):
+        del kept[dependent[0]]
+    return kept
+
+
 @dataclass(frozen=True)
 class Structure:
     """One family of covariance matrices."""

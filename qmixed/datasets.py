@@ -10,6 +10,7 @@ import pandas as pd
 from qmixed.exceptions import StorageError
 
 __all__ = [
+    "load_ais",
     "load_bcg",
     "load_bodyweight",
     "load_btheb",
@@ -17,6 +18,7 @@ __all__ = [
     "load_engel",
     "load_epil",
     "load_gag",
+    "load_lung",
     "load_mathachieve",
     "load_orthodont",
     "load_oxboys",
@@ -25,6 +27,7 @@ __all__ = [
     "load_rats",
     "load_sleepstudy",
     "load_uti",
+    "load_wagepan",
 ]
 
 _CHOLESTEROL = "Cholesterol.txt"
@@ -216,6 +219,59 @@ def load_mathachieve() -> pd.DataFrame:
     (7185, 6)
     """
     return _bundled("mathachieve")
+
+
+def load_wagepan() -> pd.DataFrame:
+    """Load the wages of 545 young men, 1980 to 1987 (Vella and Verbeek, 1998; R's wooldridge).
+
+    Returns
+    -------
+    pandas.DataFrame
+        The man ``nr``, the ``year``, the log hourly wage ``lwage``, years of ``exper`` and
+        ``educ``, and 0 or 1 for ``union``, ``married`` and ``black``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_wagepan().shape
+    (4360, 8)
+    """
+    return _bundled("wagepan")
+
+
+def load_lung() -> pd.DataFrame:
+    """Load the survival of 228 patients with lung cancer (Loprinzi et al., 1994; R's survival).
+
+    Returns
+    -------
+    pandas.DataFrame
+        The institution ``inst``, ``time`` in days, ``status`` (1 censored, 2 dead), ``age``,
+        ``sex`` (1 male, 2 female) and the performance score ``ecog``.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_lung().shape
+    (228, 6)
+    """
+    return _bundled("lung")
+
+
+def load_ais() -> pd.DataFrame:
+    """Load blood values of 202 Australian athletes (Telford and Cunningham, 1991; R's DAAG).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``sex``, ``sport``, haemoglobin ``hg`` in g/dL, and plasma ferritin ``ferr`` in ng/mL.
+
+    Examples
+    --------
+    >>> from qmixed import datasets
+    >>> datasets.load_ais().shape
+    (202, 4)
+    """
+    return _bundled("ais")
 
 
 def load_bcg() -> pd.DataFrame:

@@ -22,6 +22,8 @@ from qmixed.analysis.questions import (
 )
 from qmixed.analysis.scales import ON_THE_SCALE, as_ratios, logarithm_of, reported_scale
 from qmixed.arrays import Array
+from qmixed.codes import is_nested
+from qmixed.design.data.columns import as_labels
 from qmixed.design.data.kinds import Cell, Names
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack
@@ -144,6 +146,18 @@ def _estimates_note(design: Design, scale: str, changed: list[str], table: pd.Da
     return note
 
 
+def require_within(fit: Fit, design: Design, names: list[str]) -> None:
+    """Refuse to compare the values of a variable that fixed effects have absorbed."""
+    for name in names if fit.estimator.fixed_levels else ():
+        grouping = design.groupings[0]
+        if is_nested(grouping.codes, as_labels(design.data[name]).codes):
+            raise ArgumentError(
+                f"{name!r} never varies within {grouping.name}, so the fixed effects absorb its "
+                f"own effect. Compare how another variable acts, with by={name!r}, or use "
+                'type="normal".'
+            )
+
+
 def _cells(design: Design, asked: Asked) -> tuple[list[Cell], list[Cell]]:
     """Return the levels to compare, and the settings of other variables at which to do so."""
     factors = columns_named(design, "factor", asked.factors)
@@ -178,6 +192,7 @@ def contrasts(
         method = "holm" if control is None else "dunnett"
     check_option("adjust", method, ADJUSTMENTS)
     levels, cells = _cells(design, asked)
+    require_within(first, design, list(levels[0]))
     back, scale = reported_scale(first, back_transform)
     plan = _Comparisons(back, _pairs(levels, control, method), method, alpha)
     names = pair_names(levels, plan.pairs, "-" if plan.log_rate is None else "/")

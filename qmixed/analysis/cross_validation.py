@@ -31,9 +31,8 @@ from qmixed.analysis.scoring import Scorer
 from qmixed.arrays import Array
 from qmixed.codes import by_level
 from qmixed.copies import copies_of
-from qmixed.covariance import least_squares
+from qmixed.covariance import independent_columns, least_squares
 from qmixed.design.data.kinds import Level
-from qmixed.design.matrices.checks import independent_columns
 from qmixed.design.matrices.derived import take_columns, with_age_axis, without_empty_levels
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.back_transform import WayBack, way_back
@@ -219,6 +218,14 @@ def _prepared(
     ]
     for model in models:
         model.design.require_rows()
+        if (
+            holdout == "clusters"
+            and isinstance(model, ModelRecord)
+            and model.estimator.fixed_levels
+        ):
+            raise ArgumentError(
+                'With type="fixed" a new cluster has no forecast. Use holdout="rows" or "future".'
+            )
         if (
             holdout == "future"
             and isinstance(model, ModelRecord)

@@ -52,6 +52,11 @@ def _require_comparable(fits: Sequence[Fit]) -> None:
             "is a working likelihood for one quantile, so they cannot be ranked. Use "
             "cross_validate(), which compares their predictions."
         )
+    if len({fit.estimator.fixed_levels for fit in fits}) > 1:
+        raise ArgumentError(
+            'The likelihood of type="fixed" is that of the differences within units, so it cannot '
+            'be ranked beside one of all the responses. Use cross_validate(holdout="rows").'
+        )
     if any(fit.estimator.counts for fit in fits):
         raise ArgumentError(
             "Jittered fits of counts have no likelihood to compare. Use wald_test()."
@@ -167,6 +172,8 @@ def _likelihoods(fits: Sequence[Fit]) -> list[float]:
 
     def value(fit: Fit) -> float:
         given = fit.problem, fit.settings, fit.point
+        if fit.estimator.fixed_levels:
+            return fit.true_llf
         if (
             by_ep
             and fit.design.random

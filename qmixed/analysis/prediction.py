@@ -14,6 +14,7 @@ from qmixed.design.queries.back_transform import way_back
 from qmixed.estimators.problem import Parameters
 from qmixed.exceptions import (
     ArgumentError,
+    DataError,
     DataWarning,
     ModelWarning,
     check_option,
@@ -30,6 +31,11 @@ def chosen_factors(fit: Fit, level: Level, factors: Names | None) -> list[int]:
     """Return the factors whose effects enter a prediction."""
     names = [part.grouping.name for part in fit.design.random]
     check_option("level", level, (0, 1, "marginal") if names else (0, "marginal"))
+    if level == "marginal" and fit.estimator.fixed_levels:
+        raise ArgumentError(
+            'With type="fixed" the levels have no law, so there is no marginal quantile. Use '
+            "level=0 for the average unit, or quantile_effects() for the population."
+        )
     if factors is None:
         return list(range(len(names))) if level == 1 else []
     if level != 1:
@@ -57,6 +63,11 @@ def encode_rows(
         for k in used
         if encoded.unseen[k]
     ]:
+        if fit.estimator.fixed_levels:
+            raise DataError(
+                f'The fit has no level for {unseen[0]}, and type="fixed" assumes nothing of one. '
+                "Use level=0 for the average unit, or forecast() with its rows as `history`."
+            )
         warn(
             f"The fit has not seen {'; '.join(unseen)}. Unseen groups get zero random effects.",
             DataWarning,

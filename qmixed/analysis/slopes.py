@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qmixed.analysis.contrasts import pair_names
+from qmixed.analysis.contrasts import pair_names, require_within
 from qmixed.analysis.estimate_tables import beside, describe_df, of_effects, stack_rows
 from qmixed.analysis.questions import (
     Answer,
@@ -185,6 +185,7 @@ def slopes(
             f"A slope is along a column, so write slopes({name!r}). The coefficient of {variable} "
             "is in params."
         )
+    require_within(first, first.design, [name])
     if at is not None and not isinstance(at, Mapping):
         at = {variable: at}
     back, scale = reported_scale(first, back_transform)

@@ -333,7 +333,8 @@ class Settings:
     control: Any
     tau: float = 0.5
     # Or Laplace: "robust" (independent), "laplace" (jointly) or "skewed". Under "fitted" the lowest
-    # factor's intercept has a law of the same family as the joint estimator's errors.
+    # factor's intercept has a law of the same family as the joint estimator's errors. Under "fixed"
+    # it has none.
     effects: str = "normal"
     errors: str = "asymmetric"  # or "normal", "laplace" or "fitted", whose σ is an SD
     correlation: str | None = None  # a key of the table in qmixed.estimators.errors.record
@@ -361,3 +362,12 @@ class Estimate:
     trouble: str = ""  # why it did not converge, and what to change
     caution: str = ""  # why a converged fit may still mislead
     smoothing: tuple[Smoothing, ...] = ()
+    within: Within | None = None
+
+
+@dataclass(frozen=True)
+class Within:
+    """What a fit with fixed effects keeps of its inner problem; see `joint/within.py`."""
+
+    first_gamma: Array  # the scale coefficients that weighed the units' means
+    estimate: Estimate

@@ -17,6 +17,7 @@ from qmixed.estimators.independent.counts import fit_counts, fit_mixed_counts
 from qmixed.estimators.independent.powell import fit_powell
 from qmixed.estimators.joint.fit import fit_joint
 from qmixed.estimators.joint.true_value import joint_loglike
+from qmixed.estimators.joint.within import fit_within
 from qmixed.estimators.likelihood.maximum import maximise
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -70,6 +71,7 @@ class Estimator:
     stochastic: bool = False
     empirical_information: bool = False  # its "information" is the scores' outer product
     joint: bool = False  # one law serves all τ: `fit` takes a list of settings, and returns a list
+    fixed_levels: bool = False  # the clusters' levels have no law; `type` chooses it, not `method`
     time: bool = False  # takes `time`
     limits: bool = False  # takes detection limits
     intervals: bool = False  # takes any bounds, row by row
@@ -126,6 +128,24 @@ ESTIMATORS = {
         standard_errors=_SANDWICH,
         most_factors=np.inf,
         closed_form=False,
+        smooths=True,
+    ),
+    "joint-fixed": Estimator(
+        "joint",
+        "one error law within units for all tau, then a quantile regression for each",
+        fit_within,
+        controls.LikelihoodControl,
+        ("sandwich", "bootstrap"),
+        analytic_errors="within",
+        most_effects=1,
+        slopes=False,
+        effect_laws=("fixed",),
+        error_laws=("fitted",),
+        scale_model=True,
+        closed_form=False,
+        joint=True,
+        fixed_levels=True,
+        time=True,
         smooths=True,
     ),
     "joint": Estimator(
@@ -204,7 +224,11 @@ ESTIMATORS = {
 
 def methods_of(family: Family) -> dict[str, str]:
     """Return the table's key for each method that a front end offers."""
-    return {entry.method: key for key, entry in ESTIMATORS.items() if entry.family is family}
+    return {
+        entry.method: key
+        for key, entry in ESTIMATORS.items()
+        if entry.family is family and not entry.fixed_levels
+    }
 
 
 def estimate(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:

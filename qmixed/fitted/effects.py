@@ -10,8 +10,8 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.blas import serial_blas
 from qmixed.codes import is_nested
+from qmixed.covariance import independent_columns
 from qmixed.design.data.columns import as_labels
-from qmixed.design.matrices.checks import independent_columns
 from qmixed.design.matrices.design import Design
 from qmixed.design.queries.derivatives import derivative
 from qmixed.design.queries.grids import encode_cell, with_values

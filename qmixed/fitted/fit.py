@@ -17,6 +17,8 @@ from qmixed.design.matrices.design import Design
 from qmixed.estimators.controls import check_count
 from qmixed.estimators.errors.record import Errors, for_refits, has_latent_parts
 from qmixed.estimators.independent.counts import written_out
+from qmixed.estimators.joint.first_step import FirstStep
+from qmixed.estimators.joint.within import Inner, rebuilt, unit_levels
 from qmixed.estimators.likelihood.maximum import smooth_maximum
 from qmixed.estimators.likelihood.true_value import true_loglike
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
@@ -128,6 +130,8 @@ class Fit:
     def effects(self, kind: str) -> Effects:
         """Return the predicted effects, with levels in the design's order."""
         check_option("kind", kind, ("blp", "posterior"))
+        if self.estimator.fixed_levels:
+            return self.remember(Kept.POSTERIOR, self._fixed_levels)
 
         def predict() -> Effects:
             given = [(self.problem, self.point)]
@@ -140,6 +144,21 @@ class Fit:
             return [(mean[levels], cov[levels]) for (mean, cov), levels in pairs]
 
         return self.remember(Kept.BLP if kind == "blp" else Kept.POSTERIOR, predict, shared=True)
+
+    @property
+    def inner(self) -> tuple[Inner, FirstStep]:
+        """The problem within units, of a fit with fixed effects."""
+        assert self.estimate.within is not None
+        if "inner" not in self.model.cache:
+            self.model.cache["inner"] = rebuilt(self.problem, self.settings, self.estimate.within)
+        return self.model.cache["inner"]
+
+    def _fixed_levels(self) -> Effects:
+        assert self.estimate.within is not None
+        inner, first = self.inner
+        levels = unit_levels(inner, first, self.estimate.within.estimate.parameters.beta)
+        variances = first.variance[self.problem.starts[:-1]] * first.objective.units.spread**2
+        return [((levels - self.point.beta[0])[:, None], variances[:, None, None])]
 
     @property
     def maximum(self) -> Estimate:
@@ -161,7 +180,7 @@ class Fit:
     def has_ep_loglike(self) -> bool:
         """Tell whether the log-likelihood is EP's approximation, which no rule refines."""
         several = len(self.point.cov) if self.error_model.in_time else self.point.n_varying
-        return several > 1 or has_latent_parts(self.settings)
+        return several > 1 or has_latent_parts(self.settings) or self.estimator.fixed_levels
 
     @property
     def true_llf(self) -> float:
@@ -190,6 +209,8 @@ class Fit:
         )
         of_laws = len(point.shape) + len(point.skew) + len(point.effect_shape)
         of_order = len(self.error_model.named) + self.estimate.record.get("trait_slopes", 0)
+        if within := self.estimate.within:  # The differences hold no intercept and no variance.
+            return fixed - 1 + len(within.estimate.parameters.gamma) + of_laws + of_order
         return fixed + spread + int(np.isfinite(point.gamma).sum()) + of_laws + of_order
 
     def criteria(self, llf: float) -> dict[str, float]:

@@ -108,6 +108,10 @@ def loglike_at(
     settings = model.at(taus[0] if tau is None else tau).settings
     if model.estimator.counts:
         raise ArgumentError("Jittered fits of counts have no likelihood.")
+    if model.estimator.fixed_levels:
+        raise ArgumentError(
+            "loglike() cannot take the parameters of fixed effects. Read `llf` of the fit."
+        )
     if settings.effects == "fitted":  # The values that a user gives describe normal effects.
         settings = replace(settings, effects="normal")
     if is_in_time(settings):

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmixed.design.data.frames import Table
 from qmixed.design.data.scope import ANY_VARIABLE, Constants, squeezed
-from qmixed.design.syntax.formula import check_text, split_formula
+from qmixed.design.syntax.formula import check_text, split_absorbed, split_formula
 from qmixed.design.syntax.revision import revise
 from qmixed.estimators.registry import ESTIMATORS, methods_of
 from qmixed.exceptions import ArgumentError, listed
@@ -38,6 +38,12 @@ def _revise_formula(
     bars = split_formula(key, design.formula).bars
     in_formula = bool(split_formula(key, old).bars)
     new = check_text("formula", changes.pop(key, ". ~ ."), columns)
+    new, absorbed = split_absorbed(new)
+    absorbed = absorbed or split_formula(key, old).absorbed
+    if absorbed:
+        formula, random, _ = revise(old, (), new, design.fixed.columns)
+        arguments[key] = f"{' + '.join([formula, *random])} | {absorbed}"
+        return
     formula, random, changed = revise(old, bars, new, design.fixed.columns)
     if in_formula and not changed and changes.keys() & {"random", "group"}:
         if len(bars) > 1:
@@ -108,6 +114,10 @@ def update(model: ModelRecord, formula: str | None, changes: dict[str, Any]) -> 
         _for_other_method(model, arguments, changes["method"])
     if model.estimator.joint and not changes.keys() & {"nK", "rule", "type"}:
         arguments["method"] = model.estimator.method  # even if what chose it is now taken away
+    if model.estimator.fixed_levels and changes.get("type", "fixed") != "fixed":
+        arguments.pop("random", None)  # The levels become random, however they were written.
+        arguments.pop("group", None)
+        arguments[key] = model.design.formula
     if changes.keys() & {key, "random", "group"}:
         _revise_formula(model, arguments, changes, key)
     arguments |= {"tau": model.tau} if "tau" in defaults else {}

@@ -13,6 +13,7 @@ from qmixed.design.building.request import Request
 from qmixed.design.data.kinds import Frame, Subset, Vector, Weights
 from qmixed.design.matrices.derived import with_fixed_scale
 from qmixed.design.matrices.design import Design
+from qmixed.design.syntax.formula import split_absorbed
 from qmixed.estimators.controls import (
     LikelihoodControl,
     QuadratureControl,
@@ -22,7 +23,7 @@ from qmixed.estimators.controls import (
 from qmixed.estimators.errors.record import order_in_time
 from qmixed.estimators.quadrature.rules import make_grid
 from qmixed.estimators.registry import ESTIMATORS, MIXED, methods_of
-from qmixed.exceptions import ArgumentError, ModelWarning, check_option, warn
+from qmixed.exceptions import ArgumentError, DataError, ModelWarning, check_option, warn
 from qmixed.fitted.call import Call
 from qmixed.frontends.arguments import (
     PD_DIAG,
@@ -39,7 +40,7 @@ from qmixed.results.model import Model
 from qmixed.taus import Taus, read_taus
 
 METHODS = ("auto", *methods_of(MIXED))
-TYPES = ("normal", "robust", "skewed")
+TYPES = ("normal", "robust", "skewed", "fixed")
 SWITCHED = (
     "The control asks for gradient search, but as in R, pdCompSymm is fitted by Nelder-Mead. To "
     "insist on the gradient search, give method='gs'."
@@ -99,6 +100,32 @@ def _check_joint_options(method: str, named: list[str]) -> None:
                 f"Method {method!r} does not take `{name}`. Leave `method` out, or use "
                 f'lqmm(..., {name}=..., method="joint").'
             )
+
+
+def _has_fixed_levels(formula: str, law: str) -> bool:
+    has_bar = isinstance(formula, str) and bool(split_absorbed(formula.partition("~")[2])[1])
+    if has_bar and law not in ("normal", "fixed"):
+        raise ArgumentError(f"Factors after a bar are fixed, so leave out type={law!r}.")
+    return has_bar or law == "fixed"
+
+
+def _check_fixed_levels(method: str, design: Design, taus: float | tuple[float, ...]) -> None:
+    if method != "joint":
+        raise ArgumentError(f'Method {method!r} does not take type="fixed". Leave `method` out.')
+    if design.rows.censored is not None:
+        raise ArgumentError(
+            'type="fixed" cannot take limits or bounds: a unit whose rows all lie beyond one has '
+            'no finite level. Use type="normal", with each unit\'s mean of the covariates as terms.'
+        )
+    grouping = design.groupings[0]
+    is_pair = np.bincount(grouping.codes) == 2
+    weights = None if design.copies is None else by_level(grouping.codes, design.copies)
+    if np.average(is_pair, weights=weights) > 0.5 and np.any(np.not_equal(taus, 0.5)):
+        raise DataError(
+            f"Most {grouping.name} have two rows. One difference cannot tell which of the two had "
+            'the wider spread, so with type="fixed" the outer quantiles are not identified. Use '
+            "tau=0.5, or keep the units with three rows or more with `subset`."
+        )
 
 
 def _check_method(method: str, design: Design, law: str) -> None:
@@ -263,9 +290,12 @@ def lqmm(
         fits one error law for all quantiles, and then a quantile regression for each. Use it for
         outer quantiles, small clusters or skewed errors, where that maximum is not the quantile,
         and for forecasts.
-    type : {"normal", "robust", "skewed"}
+    type : {"normal", "robust", "skewed", "fixed"}
         Normal, or independent Laplace, random effects; or one asymmetric Laplace intercept with
-        mean zero, whose skewness is estimated (Geraci and Bottai, 2007).
+        mean zero, whose skewness is estimated (Geraci and Bottai, 2007). "fixed" gives each cluster
+        a level of its own, however it relates to the covariates, so effects are those within a
+        cluster. ``"y ~ x | id + year"`` means the same, with ``year`` as a factor that reports
+        leave out.
     nK : int, optional
         Quadrature nodes for each random effect; 7 by default.
     rule : {1, 2, 3, 4}, optional
@@ -329,9 +359,11 @@ def lqmm(
     check_option("method", method, METHODS)
     check_option("type", type, TYPES)
     check_option("rule", rule, (1, 2, 3, 4, None))
+    fixed_levels = _has_fixed_levels(fixed, type)
     request = Request(
         fixed,
         data,
+        fixed_levels=fixed_levels,
         random=random,
         group=group,
         covariance=given_covariance(covariance),
@@ -352,10 +384,13 @@ def lqmm(
         for name, value in (*request.by_row.items(), *request.limits.items())
         if value is not None
     ]
-    if (only_joint or design.response.bounding_calls) and method == "auto":
+    if (only_joint or design.response.bounding_calls or fixed_levels) and method == "auto":
         method = "joint"
     _check_joint_options(method, only_joint)
     method = _choose_method(method, design, robust, nK is not None or rule is not None, control)
+    if fixed_levels:
+        _check_fixed_levels(method, design, taus)
+        method, type = "joint-fixed", "fixed"
     _check_method(method, design, type)
     if ESTIMATORS[method].joint and scale_formula is None:
         design = with_fixed_scale(design)

@@ -31,6 +31,8 @@ def title(fit: Fit) -> str:
         return f"Mixed model {code}: {settings.effects} effects, {settings.errors} errors".replace(
             "laplace", "Laplace"
         )
+    if fit.estimator.fixed_levels:
+        return "Quantile regression with fixed effects"
     if fit.design.random:
         return (
             "Quantile mixed model for counts"
@@ -95,6 +97,18 @@ def _streaks_line(fit: Fit) -> str:
     return line
 
 
+def _effects_line(fit: Fit) -> list[str]:
+    design = fit.design
+    if fit.estimator.fixed_levels:
+        absorbed = " + ".join([design.groupings[0].name, *design.fixed.absorbed])
+        return ["Absorbed", f"{absorbed}; the intercept is the average unit's"]
+    blocks = [block for part in design.random for block in part.pattern.blocks]
+    structures = " + ".join(dict.fromkeys(name for name, size in blocks if size > 1))
+    by = f"a covariance for each {design.by.name}" if design.by else ""
+    parts = [_EFFECT_LAWS[fit.settings.effects], structures, by]
+    return ["Random effects", ", ".join(filter(None, parts))]
+
+
 def description(fit: Fit) -> list[list[str]]:
     design = fit.design
     settings = fit.settings
@@ -109,17 +123,11 @@ def description(fit: Fit) -> list[list[str]]:
         elif len(design.random) > 1:
             sizes += " (nested)"
         rows.append(["Groups", sizes])
-    if blocks := [block for part in design.random for block in part.pattern.blocks]:
-        structures = " + ".join(dict.fromkeys(name for name, size in blocks if size > 1))
-        by = f"a covariance for each {design.by.name}" if design.by else ""
-        rows.append(
-            [
-                "Random effects",
-                ", ".join(filter(None, [_EFFECT_LAWS[settings.effects], structures, by])),
-            ]
-        )
+    if design.random:
+        rows.append(_effects_line(fit))
     if design.scale:
-        rows.append(["Scale formula", "~ " + " + ".join(design.scale.terms)])
+        terms = [term for term, columns in design.scale.term_columns().items() if columns]
+        rows.append(["Scale formula", "~ " + " + ".join(terms)])
     if fit.estimator.joint:
         rows.append(["Error law", _law_in_words(fit.error_model.fitted_law)])
     if settings.effects == "fitted":
@@ -184,6 +192,8 @@ def fit_rows(fit: Fit, approximate: bool) -> dict[str, str]:
         rows |= criteria(fit.true_llf, "True {}, as in compare()", ["aic"])
     elif not entry.counts:
         label = "Log-likelihood of step 1" if entry.joint else "Log-likelihood"
+        if entry.fixed_levels:
+            label += ", within units"
         if fit.settings.reml:
             label += " (REML)"
         if approximate:

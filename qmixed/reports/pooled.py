@@ -22,7 +22,7 @@ def _coefficients(fits: Imputations, alpha: float) -> list[Block]:
     fixed = fits[0].design.fixed
     at = f", {tau_label(fits[0])}".rstrip(", ")
     blocks = []
-    if plain := fixed.plain_columns:
+    if plain := fixed.shown_columns:
         pooled = ask(fits, coefficients)
         assert pooled.fmi is not None
         numbers = pooled.values, pooled.se, pooled.df
@@ -65,7 +65,7 @@ def summarise_pooled(by_tau: Sequence[Sequence[Fit]], alpha: float) -> Summary:
         *(block for fits in by_tau for block in _coefficients(fits, alpha)),
     ]
     blocks += side_by_side("Means over the imputations", means, spread) if spread[0] else []
-    plain = first.design.fixed.plain_columns
+    plain = first.design.fixed.shown_columns
     fmi = [pooling.coefficient_table(fits, alpha)["fmi"].to_numpy()[plain] for fits in by_tau]
     most = float(np.max(fmi, initial=0))
     notes = list(dict.fromkeys(words for fits in by_tau for words in pooling.cautions(fits)))

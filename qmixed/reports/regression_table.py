@@ -80,7 +80,7 @@ def _chosen_terms(columns: Sequence[Sequence[Fit]], terms: Names | None) -> list
     """Read names of coefficients, or of whole terms; a smooth term has one row."""
     known: dict[str, list[str]] = {}
     for fixed in (fits[0].design.fixed for fits in columns):
-        plain = {fixed.names[k] for k in fixed.plain_columns}
+        plain = {fixed.names[k] for k in fixed.shown_columns}
         for term, names in fixed.term_columns().items():
             curves = [smooth.label for smooth in fixed.smooths if smooth.variable.label == term]
             known.setdefault(term, []).extend(curves or (name for name in names if name in plain))

@@ -32,7 +32,7 @@ def coefficient_block(
     heading: str, terms: Encoder, estimates: Array, errors: Array, df: Array, alpha: float
 ) -> Block:
     """Tabulate the coefficients of a formula that belong to no smooth term."""
-    plain = terms.plain_columns
+    plain = terms.shown_columns
     df = df[plain]
     numbers = inference_rows(estimates[plain], errors[plain], df, alpha).tolist()
     letter = "t" if np.isfinite(df).all() else "z"
@@ -103,7 +103,7 @@ def _by_quantile(heading: str, fits: Sequence[Fit], rows: list[dict[str, str]]) 
 def _with_errors(terms: Encoder, estimates: Array, errors: Array) -> dict[str, str]:
     return {
         terms.names[k]: f"{number(estimates[k])} ({number(errors[k], 2)})"
-        for k in terms.plain_columns
+        for k in terms.shown_columns
     }
 
 
@@ -140,7 +140,7 @@ def _long_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
     blocks = []
     for fit in fits:
         at = f", {tau_label(fit)}".rstrip(", ")
-        if fit.design.fixed.plain_columns:
+        if fit.design.fixed.shown_columns:
             numbers = fit.point.beta, standard_errors(fit).beta, fit.df_terms
             blocks.append(
                 coefficient_block(f"Fixed effects{at}", fit.design.fixed, *numbers, alpha)
@@ -155,6 +155,8 @@ def _long_blocks(fits: Sequence[Fit], alpha: float) -> list[Block]:
 def _fit_blocks(fits: Sequence[Fit], compact: bool) -> list[Block]:
     approximate = any(fit.has_ep_loglike for fit in fits)
     heading = "Random effects and fit" if fits[0].design.random else "Fit"
+    if fits[0].estimator.fixed_levels:
+        heading = "Levels and fit"
     if fits[0].estimator.joint:
         rows = spread_rows(fits[0]) | fit_rows(fits[0], approximate)
         rows["Converged"] = "yes" if all(fit.estimate.converged for fit in fits) else "NO"
@@ -200,7 +202,7 @@ def summarise(fits: Sequence[Fit], alpha: float, compact: bool | None = None) ->
 def _estimates_in_brief(fit: Fit) -> dict[str, str]:
     """Give a smooth term one entry, since its coefficients mean nothing to a reader."""
     fixed = fit.design.fixed
-    cells = {fixed.names[k]: number(fit.point.beta[k], 5) for k in fixed.plain_columns}
+    cells = {fixed.names[k]: number(fit.point.beta[k], 5) for k in fixed.shown_columns}
     return cells | {
         smooth.label: f"edf {fit.edf[smooth.columns].sum():.1f}" for smooth in fixed.smooths
     }

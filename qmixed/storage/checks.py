@@ -98,6 +98,7 @@ def check_fit(fit: Fit) -> None:
         _require(len(getattr(point, name)) == (name in named), "the errors' correlation")
     _require(len(point.traits) in (0, 3 * len(point.gamma)), "the errors' correlation")
     _require(len(point.effect_shape) == 2 * (fit.settings.effects == "fitted"), "the effects' law")
+    _require((fit.estimate.within is not None) == fit.estimator.fixed_levels, "the units' levels")
     if errors := fit.cache.get(Kept.ERRORS):
         _require(
             errors.cov.shape == (len(point.flat()),) * 2 and errors.df > 0, "the standard errors"

@@ -18,7 +18,7 @@ from qmixed.estimators import controls
 from qmixed.estimators.chart.terms import Terms, WorkingScale
 from qmixed.estimators.population.fit import PopulationEstimate
 from qmixed.estimators.population.sample import Sample
-from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start
+from qmixed.estimators.problem import Estimate, Parameters, Settings, Smoothing, Start, Within
 from qmixed.fitted.charts.reach import Reach
 from qmixed.fitted.charts.record import ChartRecord
 from qmixed.fitted.charts.values import Values
@@ -45,7 +45,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         censored width source""",
     ),
     "RandomPart": (RandomPart, "grouping encoders pattern Z"),
-    "Encoder": (Encoder, "variables terms names kept estimable"),
+    "Encoder": (Encoder, "variables terms names kept estimable absorbed"),
     "Variable": (Variable, "expression suffixes levels coding"),
     "Expression": (Expression, "label source columns builtins functions state"),
     "Grouping": (Grouping, "parts levels combinations codes"),
@@ -94,7 +94,11 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "Aside": (Aside, "words"),
     "Levels": (Levels, "df spans metric shares"),
     "Start": (Start, "beta cov gamma theta_z"),
-    "Estimate": (Estimate, "parameters converged record llf singular trouble caution smoothing"),
+    "Estimate": (
+        Estimate,
+        "parameters converged record llf singular trouble caution smoothing within",
+    ),
+    "Within": (Within, "first_gamma estimate"),
     "Parameters": (
         Parameters,
         "beta cov gamma correlation location shape skew nugget noise_share traits effect_shape",
@@ -142,7 +146,7 @@ _FINDINGS = """not_converged estimators_caution tied_responses zero_counts singu
     joint_differs blp_is_off many_solutions doubtful_errors marginal_is_off few_changers
     streaks_in_residuals missing_slope uneven_variance uneven_shape beyond_limit informative_visits
     piled_up smooth_misses_end unknown_limits restarting_times streak_or_level
-    one_series few_beyond"""
+    one_series few_beyond blended_effects"""
 
 
 def _fields_by_key(keys: str) -> dict[str, str]:

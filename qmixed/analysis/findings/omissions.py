@@ -164,10 +164,13 @@ def missing_slope(fit: Fit) -> Note | None:
     part = fit.design.random[-1]
     terms = [term for encoder in part.encoders for term in encoder.terms if term != "Intercept"]
     return note(
-        "The clusters differ in their slope of {name}, which can fake a difference between "
-        "quantiles. Use ({effects} | {name}).",
+        "The clusters differ in their slope of {variable}, which can fake a difference between "
+        "quantiles. {verb} ({effects} | {name}){law}.",
+        variable=name,
+        verb="Compare" if fit.estimator.fixed_levels else "Use",
         name=part.grouping.name,
         effects=" + ".join([*terms, spelt(name)]),
+        law=' with type="normal"' if fit.estimator.fixed_levels else "",
     )
 
 
@@ -180,8 +183,9 @@ def uneven_variance(fit: Fit) -> Note | None:
     others = [term for encoder in part.encoders for term in encoder.terms if term != "Intercept"]
     terms = " + ".join([arms, *(f"{arms}:{term}" for term in others)])
     return note(
-        "The clusters' variance differs with {name}, so population forecasts and marginal "
+        "The clusters' variance differs with {variable}, so population forecasts and marginal "
         "quantiles are off. Use (0 + {terms} || {name}).",
+        variable=name,
         name=part.grouping.name,
         terms=terms,
     )

@@ -60,6 +60,12 @@ def second_opinion(fit: Fit, in_time: bool = False) -> SecondOpinion:
     key = "second opinion in time" if in_time else "second opinion"
     cache = fit.model.cache
     problem = fit.problem
+    if key not in cache and (within := fit.estimate.within):
+        inner, first = fit.inner
+        settings = first.objective.settings
+        cache[key] = SecondOpinion(
+            inner.problem, settings, within.estimate, inner.problem.W, in_time
+        )
     if key not in cache:
         W = problem.W
         if W is None and (default := with_fixed_scale(fit.design).rows.W) is not None:

@@ -22,6 +22,7 @@ from qmixed.analysis.findings import (
     responses,
     support,
     times,
+    units,
 )
 from qmixed.blas import serial_blas
 from qmixed.design.data.kinds import Level
@@ -41,9 +42,19 @@ from qmixed.fitted.model import ModelRecord
 from qmixed.fitted.notes import Note
 
 Check: TypeAlias = Callable[..., Note | None]  # of a model, a fit, a collection's fits or a chart
+# These are about the law of the clusters' effects, which fixed levels do not have.
+_OF_RANDOM_EFFECTS: set[Check] = {
+    quantiles.spread_follows_level,
+    omissions.uneven_variance,
+    times.streak_or_level,
+    units.blended_effects,
+}
 
 
 def _checked(check: Check, record: Fit | ModelRecord | ChartRecord) -> Note | None:
+    has_fixed_levels = not isinstance(record, ChartRecord) and record.estimator.fixed_levels
+    if has_fixed_levels and check in _OF_RANDOM_EFFECTS:
+        return None
     if record.design.rows_withheld:  # What was found was stored with it.
         return record.findings.get(check.__name__)
     if check.__name__ not in record.findings:
@@ -130,6 +141,8 @@ FINDINGS = (
     # The estimates are probably biased.
     Finding(responses.piled_up, by_tau=False, unless=(_TIES,)),
     Finding(responses.informative_visits, by_tau=False),
+    Finding(units.blended_effects, by_tau=False),
+    Finding(units.unit_dummies, "model"),
     Finding(_SPREAD, by_tau=False, unless=(_TIES,)),
     Finding(quantiles.joint_differs, unless=(_TIES, _SPREAD)),
     Finding(omissions.missing_slope, by_tau=False, unless=(_TIES,)),

@@ -154,6 +154,18 @@ def _warn_of_strangers(design: Design, table: Given, new: Rows, past: Rows | Non
         return
 
 
+def _require_own_rows(design: Design, new: Rows, past: Rows | None, history_only: bool) -> None:
+    known = [] if history_only else [design.rows.codes[0]]
+    known += [] if past is None else [past.codes[0]]
+    if lacking := int(np.sum(~np.isin(new.codes[0], np.concatenate([[], *known])))):
+        name = design.groupings[0].name
+        raise DataError(
+            f"{lacking} row(s) of `newdata` belong to no {name} that has earlier rows, and "
+            'type="fixed" assumes nothing of the level of a new one. Give its earlier rows as '
+            '`history`, or forecast from a fit with type="normal".'
+        )
+
+
 def _value_groups(rows: Rows) -> Array:
     """Number the sets of rows that agree in every value."""
     # Single precision passes over the rounding of a basis evaluated twice.
@@ -281,6 +293,8 @@ def gather(
     )
     if not len(new):
         return tables[0].encoded, None
+    if fit.estimator.fixed_levels:
+        _require_own_rows(design, new, past[0] if past else None, history_only)
     _warn_of_strangers(design, tables[0], new, past[0] if past else None)
     known = Known(fit, new)
     if history_only:

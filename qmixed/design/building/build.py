@@ -16,6 +16,7 @@ from qmixed.design.building.smooth_terms import (
     refuse_stray_smooths,
     with_smooths_settled,
 )
+from qmixed.design.building.units import with_units, within_units
 from qmixed.design.building.workspace import Workspace
 from qmixed.design.data.columns import Labels
 from qmixed.design.data.text_checks import require_finite
@@ -85,6 +86,8 @@ def _fixed_terms(workspace: Workspace, parts: Parts, other_roles: Collection[str
     taken = {*workspace.columns, *other_roles}
     others = [name for name in workspace.table.names if name not in taken]
     fixed = with_smooths_settled(workspace, expand_terms(parts.fixed, others))
+    if workspace.request.fixed_levels and () not in fixed:  # It is the average unit's level.
+        fixed = ((), *fixed)
     if any(len(term) == 1 and term[0].strip("`") == parts.response.strip("`") for term in fixed):
         raise DataError(
             f"The response {parts.response!r} is among the fixed effects too, which would "
@@ -123,6 +126,9 @@ def build_design(request: Request) -> Design:
 
     # Register every variable, so that the columns which the model reads are known.
     parts = split_formula(request.argument, workspace.text(request.argument, request.fixed))
+    absorbed: list[str] = []
+    if parts.absorbed:
+        parts, absorbed = with_units(workspace, parts)
     workspace.need(parts.response)
     response = Response(workspace, parts.response)
     bars = read_bars(workspace, parts.bars)
@@ -130,6 +136,11 @@ def build_design(request: Request) -> Design:
     if len(random) > 1 and not request.mixed:
         raise ArgumentError(
             "`group` takes one factor here: the largest clusters that are independent."
+        )
+    if request.fixed_levels and [term.terms for term in random] != [((),)]:
+        raise ArgumentError(
+            'type="fixed" takes one factor, with a level for each unit and no slopes, as in '
+            "'y ~ x + (1 | id)'. Make other factors fixed too, as in 'y ~ x | id + year'."
         )
     workspace.need_terms(tuple(term.groups for term in random))
     by_row = row_arguments.register(workspace, covariates=False)
@@ -147,7 +158,9 @@ def build_design(request: Request) -> Design:
     refuse_stray_smooths(workspace, fixed, [scale or (), *(term.terms for term in random)])
 
     # Choose the rows, and evaluate the variables on those alone.
-    row_weights, dropped = workspace.choose_rows(weights, weights_name, cluster)
+    row_weights, dropped = workspace.choose_rows(
+        weights, weights_name, cluster, random[0].groups if request.fixed_levels else ()
+    )
     of_response = response.fields()
     encoder, X = workspace.matrix("fixed effects", fixed, reference_curves)
     clusters = workspace.grouping(random[0].groups) if random and not request.mixed else None
@@ -191,4 +204,4 @@ def build_design(request: Request) -> Design:
     )
     check_censoring(design)
     checks.check_design(design)
-    return design
+    return within_units(design, absorbed) if request.fixed_levels else design

@@ -18,6 +18,7 @@ class Request:
     data: Frame
     argument: str = "fixed"  # the formula's name in the front end
     mixed: bool = True  # False: `group` only clusters the errors
+    fixed_levels: bool = False  # the clusters' levels are fixed effects
     random: str | None = None
     group: Vector | None = None
     covariance: str | None = None  # None: as the dialect implies

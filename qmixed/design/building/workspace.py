@@ -36,7 +36,16 @@ from qmixed.design.syntax.formula import (
     Terms,
     check_text,
 )
-from qmixed.exceptions import ArgumentError, FormulaError, ModelWarning, QmixedError, suggest, warn
+from qmixed.exceptions import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    FormulaError,
+    ModelWarning,
+    QmixedError,
+    suggest,
+    warn,
+)
 
 # Below this many rows, even the widest basis is small enough to build before it is refused.
 MANY_ROWS = 20_000
@@ -130,8 +139,27 @@ class Workspace:
         group = self.group_column(cluster) if cluster else None
         return read_weights(self.request.weights, self.table, group)
 
+    def _has_company(self, unit: tuple[str, ...], rows: Array) -> tuple[Array, str]:
+        """Mark the rows whose unit has others, and warn of the rest. Return its name too."""
+        grouping = combine(
+            [self.translations[text].expression for text in unit],
+            [as_labels(select(self.group_column(text), rows)) for text in unit],
+        )
+        has_company = np.bincount(grouping.codes)[grouping.codes] > 1
+        if not has_company.any():
+            raise DataError(
+                f"Each {grouping.name} has one row, so fixed effects leave nothing to fit. Check "
+                "that column, or use lqm() for independent rows."
+            )
+        if alone := int(np.sum(~has_company)):
+            warn(
+                f"Left out {alone} {grouping.name} with one row, which a fixed effect absorbs.",
+                DataWarning,
+            )
+        return has_company, grouping.name
+
     def choose_rows(
-        self, weights: Column | None, name: str, cluster: str | None
+        self, weights: Column | None, name: str, cluster: str | None, unit: tuple[str, ...] = ()
     ) -> tuple[Array | None, dict[str, int]]:
         """Cut the columns down before any transform sees them; return weights and the counts."""
         request = self.request
@@ -153,6 +181,12 @@ class Workspace:
                 checks.require_constant_within("weights", kept > 0, grouping)
             rows = rows[kept > 0]
             kept = kept[kept > 0]
+        if unit:
+            has_company, label = self._has_company(unit, rows)
+            if not has_company.all():
+                dropped[f"alone in their {label}"] = int(np.sum(~has_company))
+            rows = rows[has_company]
+            kept = None if kept is None else kept[has_company]
         self.columns = {name: select(column, rows) for name, column in self.columns.items()}
         self.chosen = rows
         self.n = len(rows)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from qmixed.arrays import Array
+from qmixed.covariance import first_dependent
 from qmixed.design.data.columns import Column, Labels
 from qmixed.design.data.text_checks import as_numbers, require_finite
 from qmixed.design.expressions.expression import Expression
-from qmixed.design.matrices.checks import first_dependent
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.intervals import read_intervals
 from qmixed.exceptions import DataError, FormulaError, listed

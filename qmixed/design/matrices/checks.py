@@ -10,37 +10,13 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.codes import by_level, is_nested, level_sums
-from qmixed.covariance import inverse_root, upper_factor, whiten
+from qmixed.covariance import first_dependent, whiten
 from qmixed.design.data.columns import Column, as_labels
 from qmixed.design.limits import MAX_RANDOM_EFFECTS
 from qmixed.design.matrices.design import Design, RandomPart
 from qmixed.design.matrices.encoder import Encoder, Variable
 from qmixed.design.matrices.grouping import Grouping
 from qmixed.exceptions import DataError, ModelWarning, listed, warn
-
-
-def first_dependent(columns: Array) -> tuple[int, list[int]] | None:
-    """Return the first column that earlier ones determine, and those it depends on."""
-    gram = columns @ columns.T
-    if not len(gram) or inverse_root(gram) is not None:
-        return None
-    size = np.sqrt(gram.diagonal())
-    if not size.all():
-        return int(np.argmin(size)), []
-    R = upper_factor((columns / size[:, None]).T)
-    lost = np.flatnonzero(np.abs(R.diagonal()) < 1e-10)
-    if len(lost) == 0 and len(R) == len(size):
-        return None
-    k = int(lost[0]) if len(lost) else len(R)
-    return k, np.flatnonzero(np.abs(np.linalg.solve(R[:k, :k], R[:k, k])) > 1e-7).tolist()
-
-
-def independent_columns(columns: Array) -> list[int]:
-    """Return the columns that earlier ones do not determine."""
-    kept = list(range(len(columns)))
-    while dependent := first_dependent(columns[kept]):
-        del kept[dependent[0]]
-    return kept
 
 
 def _empty_cells(encoder: Encoder, name: str, values: Sequence[Column]) -> list[str]:
@@ -208,7 +184,7 @@ def _refuse_clash(design: Design, part: RandomPart) -> None:
         raise DataError(
             f"{name!r} is both a fixed factor and a random intercept: the fixed effects already "
             f"give each {name} a level of its own, and leave nothing to vary at random. Remove one "
-            f"of the two; for fixed levels with clustered errors use lqm(..., group={name!r})."
+            f'of the two; for fixed levels write (1 | {name}) alone, with type="fixed".'
         )
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmixed.covariance import first_dependent
 from qmixed.design.expressions.smooths import with_axis
-from qmixed.design.matrices.checks import first_dependent
 from qmixed.design.matrices.design import Design
 from qmixed.design.matrices.encoder import Encoder
 

@@ -121,6 +121,7 @@ class Encoder:
     kept: list[int] | None = None  # which of the terms' columns those are, if not all
     # Rows (columns of the terms) that are zero for every row whose prediction is estimable.
     estimable: Array | None = None
+    absorbed: list[str] = field(default_factory=list)  # terms that reports leave out
 
     @property
     def columns(self) -> list[str]:
@@ -170,6 +171,20 @@ class Encoder:
         in_smooths = {k for smooth in self.smooths for k in smooth.columns}
         return [k for k in range(len(self.names)) if k not in in_smooths]
 
+    @property
+    def absorbed_columns(self) -> set[int]:
+        if not self.absorbed:
+            return set()
+        columns = self.term_columns()
+        names = {name for term in self.absorbed for name in columns[term]}
+        return {k for k, name in enumerate(self.names) if name in names}
+
+    @property
+    def shown_columns(self) -> list[int]:
+        """The columns that a report lists."""
+        absorbed = self.absorbed_columns
+        return [k for k in self.plain_columns if k not in absorbed]
+
     def only(self, names: Sequence[str]) -> Encoder:
         """Return the encoder of some of the columns."""
         every = [name for of_term in self.all_columns().values() for name in of_term]
@@ -217,7 +232,8 @@ def refuse_large(widths: dict[str, int], rows: int) -> None:
         raise DataError(
             f"The design would have {total:,} columns and {total * rows:,} cells; the limits are "
             f"{MAX_COLUMNS:,} and {MAX_CELLS:,}. The term {widest!r} makes {widths[widest]:,} "
-            "columns. Remove it, or if it names clusters, use it as a grouping factor."
+            "columns. Remove it, or if it names clusters, use it as a grouping factor: in lqmm(), "
+            'with type="fixed" if each is to have a level of its own.'
         )
 
 

@@ -35,6 +35,7 @@ class Parts:
     fixed: str
     offsets: tuple[str, ...]
     bars: tuple[Bar, ...]
+    absorbed: str = ""  # the fixed factors of ``y ~ x | id + year``
 
 
 def check_text(argument: str, text: str, columns: Sequence[str]) -> str:
@@ -141,7 +142,16 @@ def split_formula(argument: str, text: str) -> Parts:
         raise FormulaError(
             f"`{argument}` must have a response and one '~', as in 'y ~ x', and is {text!r}."
         )
-    return Parts(pieces[0], *split_terms(pieces[2]))
+    terms, absorbed = split_absorbed(pieces[2])
+    return Parts(pieces[0], *split_terms(terms), absorbed)
+
+
+def split_absorbed(text: str) -> tuple[str, str]:
+    """Split at a bar outside brackets, unless it is a random term that has lost its own."""
+    pieces = split_outside(text, r"\|\|?")
+    if len(pieces) != 3 or pieces[1] != "|" or re.search(r"\+\s*1$", pieces[0]) or not pieces[2]:
+        return text, ""
+    return pieces[0], pieces[2]
 
 
 def _tokens(text: str, others: Sequence[str]) -> Iterator[tuple[str, str]]:

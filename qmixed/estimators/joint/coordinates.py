@@ -19,7 +19,7 @@ from qmixed.covariance import column_sizes, least_squares, whiten
 from qmixed.estimators.errors.fitted_law import N_SHAPE
 from qmixed.estimators.errors.orders import WIDEST_LOGIT, Serial, gaps_of, shares_of
 from qmixed.estimators.errors.record import ORDERS, is_in_time
-from qmixed.estimators.likelihood.units import middle, standard_units
+from qmixed.estimators.likelihood.units import cluster_level_directions, middle, standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings, consecutive
 
 # Near the normal law a and b are barely identified; this pulls the three parts together.
@@ -34,6 +34,8 @@ FREE_TRAITS = 2
 # A streak that outlasts a record cannot be told from the person's level. With c the process's
 # correlation between a typical person's first and last rows, the prior has a factor (1 − c²)^this.
 LEVEL_FIRST = 2.0
+# The prior SD of fixed levels, in SDs of the responses within a unit. It shrinks them by 1e-4.
+FLAT_SD = 100.0
 
 
 def trait_map(problem: Problem) -> Array:
@@ -82,7 +84,8 @@ class Coordinates:
         self.fits_intercept = settings.effects == "fitted"
         self.added_gap = added_gap
         self.trait_map = np.zeros((0, 0))
-        if "noise_share" in self.order.parameters:
+        self.has_fixed_levels = settings.effects == "fixed"
+        if "noise_share" in self.order.parameters and not self.has_fixed_levels:
             self.trait_map = trait_map(problem)
         k = len(self.trait_map)
         sizes = [N_SHAPE, 2 * self.in_time, 3 * k, N_SHAPE * self.fits_intercept]
@@ -98,6 +101,13 @@ class Coordinates:
             self.precision[self.serial] = SERIAL_PRECISION
             self.precision[self.traits] = max(k / FREE_TRAITS, 1)
             self.record = typical_record(problem)
+        if self.has_fixed_levels:
+            # The terms that are constant within units stand first. Their coefficients would move
+            # nothing, so they are held, as the levels' SD is.
+            between = cluster_level_directions(problem)[0].shape[1]
+            self.held = np.r_[:between, self.units.random.start]
+            self.centre[self.units.random] = FLAT_SD
+            self.precision[self.held] = problem.effective_rows
 
     def first_to_last(self, theta: Array) -> float:
         """Return the process's correlation over a typical person's record."""
@@ -121,6 +131,8 @@ class Coordinates:
         """Return a first point. The laws' three parts start alike."""
         theta = self.centre.copy()
         theta[self.units.common] = common
+        if self.has_fixed_levels:
+            theta[self.held] = self.centre[self.held]
         if self.in_time:
             residuals = y - common[self.units.fixed] @ self.units.X
             theta[self.serial.start] = logit(self._first_persistence(residuals))

@@ -13,7 +13,8 @@ from qmixed.covariance import inverse_of
 # A prior SD of 4 for each SD of a covariate keeps outer thresholds finite, and costs little else.
 COVARIATE_RIDGE = 4.0**-2
 ARM_RIDGE = 1e-4  # as good as none, but an arm with no event still has a finite coefficient
-MOST_STEPS = 60
+MOST_STEPS = 200
+PLAIN_STEPS = 8  # After these, a search may be swinging, so each step must lower the loss.
 LONGEST_STEP = 5.0  # in any row's log odds; further out the quadratic model is no guide
 
 
@@ -31,9 +32,12 @@ def _shortened(move: Array) -> float:
 def logistic(
     X: Array, events: Array, weights: Array, ridge: Array, start: Array | None = None
 ) -> Regression:
+    def loss(beta: Array, linear: Array) -> float:
+        return float(weights @ (np.logaddexp(0, linear) - events * linear) + ridge @ beta**2 / 2)
+
     beta = np.zeros(len(X)) if start is None else start
     linear = beta @ X
-    for _ in range(MOST_STEPS):
+    for count in range(MOST_STEPS):
         fitted = expit(linear)
         slope = fitted - fitted * fitted
         curvature = (X * (weights * slope)) @ X.T
@@ -43,6 +47,10 @@ def logistic(
         step = inverse @ gradient
         move = step @ X
         share = _shortened(move)
+        if count >= PLAIN_STEPS:
+            before = loss(beta, linear)
+            while share > 1e-6 and loss(beta + share * step, linear + share * move) > before:
+                share /= 2
         beta, linear = beta + share * step, linear + share * move
         if step @ gradient < 1e-4:  # The step just taken leaves about the square of this.
             fitted = expit(linear)

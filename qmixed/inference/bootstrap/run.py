@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.design.matrices.checks import first_dependent
+from qmixed.covariance import first_dependent
 from qmixed.estimators.problem import Problem, Settings
 from qmixed.estimators.registry import ESTIMATORS, estimate
 from qmixed.exceptions import ArgumentError, ConvergenceWarning, DataError, QmixedError, warn

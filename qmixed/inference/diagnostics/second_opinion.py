@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.covariance import Pattern
-from qmixed.design.matrices.checks import independent_columns
+from qmixed.covariance import Pattern, independent_columns
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.errors.record import is_in_time, order_in_time
 from qmixed.estimators.joint.first_step import FirstStep
@@ -74,6 +73,7 @@ class SecondOpinion:
         self.settings = Settings(
             "joint",
             control,
+            effects="fixed" if settings.effects == "fixed" else "normal",
             errors="fitted",
             correlation=order_in_time(problem.rows) if in_time else None,
             n_jobs=settings.n_jobs,
@@ -112,7 +112,7 @@ class SecondOpinion:
         better. The refit is made only if the score gives any sign of them.
         """
         by_score = self.score_tests.slope(x)
-        if by_score.z < WORTH_A_REFIT:
+        if by_score.z < WORTH_A_REFIT or self.settings.effects == "fixed":
             return by_score
         problem = self.first.objective.problem
         Z = np.vstack([problem.factors[0].Z, self.score_tests.beyond_effects(x)])

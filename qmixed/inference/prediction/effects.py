@@ -13,6 +13,7 @@ from qmixed.covariance import triangular_root
 from qmixed.estimators.errors.record import Errors
 from qmixed.estimators.gaussian import Solution, make_solver
 from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.joint.within import with_flat_prior
 from qmixed.estimators.likelihood.integrator import Effects
 from qmixed.estimators.likelihood.objective import TIGHT, Objective
 from qmixed.estimators.problem import Factor, Parameters, Problem, Settings
@@ -83,6 +84,8 @@ class LinearPredictor:
         new: Sequence[Factor] = (),
     ) -> None:
         self.problem = problem
+        if settings.effects == "fixed":
+            parameters = with_flat_prior(problem, parameters)
         self.errors = errors = Errors.of(settings, parameters, problem.rows)
         self.whitener = errors.order.whitener(problem.rows)
         self.roots = [roots_of(cov) for cov in parameters.cov]

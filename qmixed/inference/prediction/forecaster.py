@@ -24,6 +24,8 @@ class Forecast:
             records = read_records(settings, scale.point, replace(given, rows=rows))
             self.laws.append(predictive(records, scale.steadiness, scale.cov))
         self.horizons = records.horizons()[: len(scales[0].shares)]
+        # Fixed levels have no law, so a row that has no other to go by has no forecast.
+        self.blank = np.where(records.is_known | (settings.effects != "fixed"), 0, np.nan)
 
     def quantile(self, score: Array | float) -> Array:
         total = np.zeros(self.horizons.shape[1])
@@ -32,7 +34,7 @@ class Forecast:
             calibrated = np.sum(self.horizons * [curve(scores) for curve in scale.calibrations], 0)
             values = scale.transform.inverse(law.quantile(calibrated.clip(-30, 30)))
             total += scale.shares @ self.horizons * values
-        return total
+        return total + self.blank
 
     def _bracket(self, y: Array) -> tuple[Array, Array]:
         """Return the least and greatest score that any part of the blend gives."""
@@ -50,12 +52,12 @@ class Forecast:
         """Invert `quantile`."""
         low, high = self._bracket(y)
         if (low == high).all():
-            return low
+            return low + self.blank
         below = self.quantile(low) - y
         above = self.quantile(high) - y
         for _ in range(40):  # false position, with the Illinois halving
             score = low + (high - low) * np.clip(below / np.minimum(below - above, -1e-300), 0, 1)
-            if np.minimum(score - low, high - score).max() < 1e-9:
+            if np.minimum(score - low, high - score).max(initial=0, where=self.blank == 0) < 1e-9:
                 break
             miss = self.quantile(score) - y
             rises = miss < 0
@@ -63,4 +65,4 @@ class Forecast:
             below = np.where(rises, miss, below / 2)
             high = np.where(rises, high, score)
             above = np.where(rises, above / 2, miss)
-        return score
+        return score + self.blank

@@ -26,6 +26,7 @@ from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.errors.record import is_in_time
 from qmixed.estimators.joint.fit import fit_first_step
 from qmixed.estimators.joint.objective import JointObjective
+from qmixed.estimators.joint.within import with_flat_prior
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings, Start
 from qmixed.inference.core.degrees_of_freedom import constant_terms
@@ -97,7 +98,8 @@ def _level_count(problem: Problem, codes: Array) -> float:
 
 
 def _cov_beta(problem: Problem, settings: Settings, point: Parameters) -> Array:
-    information = LinearPredictor(problem, settings, point).information()
+    # The point holds any flat prior already.
+    information = LinearPredictor(problem, replace(settings, effects="normal"), point).information()
     if settings.smoothing:
         information += np.diag(settings.smoothing[0].ridge)
     to_user = standard_units(problem).X_map
@@ -184,6 +186,8 @@ def _best_share(first: Trial, second: Trial, price: float) -> float:
 
 
 def learn_scales(problem: Problem, settings: Settings, point: Parameters) -> list[Scale]:
+    if settings.effects == "fixed":  # On any other scale the levels would not be shifts.
+        return [_learn(problem, settings, with_flat_prior(problem, point), IDENTITY)[0]]
     first, trials = _learn(problem, settings, point, IDENTITY)
     if problem.span is not None:  # A bounded row has no rank.
         return [first]

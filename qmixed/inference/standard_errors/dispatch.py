@@ -20,6 +20,7 @@ from qmixed.inference.standard_errors.joint import JointErrors, joint_errors
 from qmixed.inference.standard_errors.mixed import likelihood_errors
 from qmixed.inference.standard_errors.ties import Ties, ties_on_fit, with_jumps
 from qmixed.inference.standard_errors.unit_dummies import with_profiled_slopes
+from qmixed.inference.standard_errors.within import WithinErrors
 
 # Takes one fit's settings and estimate, and the kind of error.
 OfFit = Callable[[Settings, Estimate, str], Uncertainty]
@@ -52,6 +53,17 @@ def _of_joint(problem: Problem) -> OfFit:
     return at
 
 
+def _of_within(problem: Problem) -> OfFit:
+    shared: list[WithinErrors] = []
+
+    def at(settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
+        if not shared:
+            shared.append(WithinErrors(problem, settings, estimate))
+        return shared[0].at(settings, estimate)
+
+    return at
+
+
 def _of_jitter(function: Callable[..., Uncertainty], problem: Problem) -> OfFit:
     return lambda settings, estimate, kind: function(problem, settings, estimate)
 
@@ -60,6 +72,7 @@ def _of_jitter(function: Callable[..., Uncertainty], problem: Problem) -> OfFit:
 ANALYTIC_ERRORS: dict[str, Callable[[Problem], OfFit]] = {
     "likelihood": _of_likelihood,
     "joint": _of_joint,
+    "within": _of_within,
     "rows": lambda problem: partial(_of_rows, problem),
     "jitter": partial(_of_jitter, jitter_errors),
     "mixed jitter": partial(_of_jitter, mixed_jitter_errors),

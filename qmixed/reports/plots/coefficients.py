@@ -99,7 +99,7 @@ def coefficients(
         groups["scale"] = [name for name in tables[0].index if name.startswith("log scale")]
     groups |= {name: [name] for name in [*tables[0].index, *smooths]}
     if terms is None:
-        terms = [*(fixed.names[k] for k in fixed.plain_columns), *smooths]
+        terms = [*(fixed.names[k] for k in fixed.shown_columns), *smooths]
     terms = [terms] if isinstance(terms, str) else list(terms)
     for term in terms:
         check_option("terms", term, [name for name, members in groups.items() if members])
