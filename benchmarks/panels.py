@@ -63,7 +63,7 @@ def one_panel(seed, units, rows, kappa, law, several):
     data, every = data.join(years), terms + list(years.columns) * several
     whole = moments(data, every)[: len(terms)]
     halves = [moments(half, every)[: len(terms)] for _, half in data.groupby(data.year < rows // 2)]
-    truth = np.outer([1, 0.5, 0], LAWS[law].ppf(TAUS)) + [[1], [1], [-1]]
+    truth = np.c_[[1, 1, -1]] + np.outer([1, 0.5, 0], LAWS[law].ppf(TAUS))
     return np.array([ours, whole, 2 * whole - np.mean(halves, axis=0)]) - truth[: len(terms)]
 
 

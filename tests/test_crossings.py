@@ -22,6 +22,7 @@ def study():
     y = data.y + random.normal(size=12)[data.g // 4] + random.normal(size=12)[item] / 2
     return data.assign(
         y=y,
+        whole=y.round(),
         score=100 / (1 + np.exp(-y / 4)),
         count=random.poisson(np.exp(1.5 + y / 5)),
         site=data.g // 4,
@@ -63,6 +64,10 @@ OPTIONS = {
     "joint limits": (lqmm, "y ~ x + f + offset(b) + (x || g)", LIMITS | COPIES),
     "joint limits nested": (lqmm, "y ~ s(x, k=5) + f + (1 | site/g)", LIMITS),
     "joint limits crossed": (lqmm, "y ~ x + f + (1 | g) + (1 | item)", LIMITS),
+    "joint time limits": (lqmm, "y ~ x + f + (1 | site/g)", {"time": "visit", **LIMITS}),
+    "joint rounded": (lqmm, "rounded(whole, 1) ~ s(x, k=5) + f + (1 | g)", COPIES),
+    "joint fixed": (lqmm, f"{LOGIT} ~ x + f + offset(b) | g + item", COPIES),
+    "joint fixed time": (lqmm, "y ~ s(x, k=5) + f | g", {"time": "visit", "weights": "share"}),
     "lqm limits": (lqm, "y ~ x + f", {"group": "g", "weights": "share", **LIMITS}),
     "nlmm": (nlmm, "y ~ x + f + (1 | g)", {"model": "NN", "correlation": "ar1", "time": "visit"}),
 }
@@ -140,7 +145,14 @@ def check_reports(option, _):
 
 def check_bootstrap(option, _):
     fit = last(fitted(option))
-    assert 0.4 < fit.bootstrap(R=25).bse["f[T.b]"] / fit.bse["f[T.b]"] < 2.5
+    terms = ["f[T.b]", "f[T.c]"]
+    draws = fit.bootstrap(R=25).params[terms].dropna()
+    # The replicates are the fit's own: they centre on it, within the error of 25 draws and a bias.
+    assert (np.abs(draws.mean() - fit.params[terms]) < fit.bse[terms]).all()
+    np.testing.assert_allclose(fit.with_se("bootstrap", R=25).bse[terms], draws.std())
+    again = make(option, DATA.assign(f=DATA.f.replace({"b": "c", "c": "b"})))
+    swapped = last(again).bootstrap(R=25).params[terms[::-1]].dropna()
+    np.testing.assert_allclose(swapped.std(), draws.std(), rtol=0.05)
 
 
 def check_update(option, _):
@@ -197,7 +209,8 @@ def check_cross_validate(option, _):
 def check_simulate(option, _):
     fit = last(fitted(option))
     draws = fit.simulate(40).to_numpy()
-    below = draws < fit.predict(level="marginal").to_numpy()[:, None]
+    quantiles = fit.predict(level=1 if "fixed" in option else "marginal")
+    below = draws < quantiles.to_numpy()[:, None]
     assert below.mean() == pytest.approx(fit.tau, abs=0.06)
 
 
@@ -206,6 +219,10 @@ def check_forecast(option, _):
     ahead = NEW.assign(visit=9)
     response = "score" if LOGIT in OPTIONS[option][1] else "y"
     ahead[response] = fit.forecast(ahead, back_transform=True)
+    if "rounded" in option:  # A whole score stands for a range of centiles.
+        low, high = (fit.centile(ahead.assign(whole=ahead.y.round() + k)).centile for k in (-1, 1))
+        assert (low < 100 * fit.tau).all() and (high > 100 * fit.tau).all()
+        return
     np.testing.assert_allclose(fit.centile(ahead).centile.dropna(), 100 * fit.tau, atol=1e-3)
 
 
@@ -226,7 +243,9 @@ for option, (front_end, _, _) in OPTIONS.items():
         REFUSED[option, "simulate"] = "cannot simulate"
 
 
-@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize(
+    "step", [pytest.param(s, marks=pytest.mark.slow) if s == "bootstrap" else s for s in STEPS]
+)
 @pytest.mark.parametrize("option", OPTIONS)
 def test_crossing(option, step, tmp_path):
     with ignoring_warnings():

@@ -9,9 +9,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_same_fit, clustered, fit_case, ignoring_warnings, read, reference
+from support import assert_same_fit, clustered, fit_case, ignoring_warnings, read, record, reference
 
 from qmixed import ConvergenceWarning, ModelWarning, lqm, lqmm
+from qmixed.estimators.likelihood.objective import Objective
+from qmixed.inference.standard_errors.hessian import differences
+from qmixed.inference.standard_errors.mixed import to_user_units
 
 RANDOM = ["(1 | g)", "(x | g)"]
 seeded = settings(max_examples=8, deadline=None, derandomize=True)
@@ -28,10 +31,17 @@ def test_reference_maxima(case):
     assert fit.method == ("exact" if case["random"] == "~ 1" else "ep")
     assert true > case["loglik"] - 0.15
     assert fit.llf == pytest.approx(true, abs=0.05)
-    assert np.all(
-        (fit.bse > 0.9 * np.array(case["sandwich_se"]))
-        & (fit.bse < 1.6 * np.array(case["sandwich_se"]))
-    )
+
+
+@pytest.mark.parametrize("case", reference("maxima"))
+def test_the_uncorrected_sandwich_is_the_references(case):
+    fit = record(fit_case(case, method="ep"))
+    objective = Objective(fit.problem, fit.settings)
+    at = objective.at(objective.theta(fit.point), 1e-8)
+    influence = to_user_units(objective, at.theta) @ np.linalg.pinv(differences(at)[0]) @ at.scores
+    count = fit.problem.n_clusters
+    errors = np.linalg.norm(influence[fit.point.places.beta], axis=1) * (count / (count - 1)) ** 0.5
+    np.testing.assert_allclose(errors, case["sandwich_se"], rtol=0.05)
 
 
 @seeded

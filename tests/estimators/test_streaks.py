@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import expit
 from support import ignoring_warnings, in_streaks, record, slopes_of
 
-from qmixed import ArgumentError, DataError, DataWarning, lqmm, nlmm
+from qmixed import ArgumentError, DataError, DataWarning, datasets, lqmm, nlmm
 from qmixed.estimators.errors.fitted_law import ErrorLaw
+from qmixed.estimators.joint.first_step import FirstStep
 from qmixed.estimators.joint.objective import JointObjective
 from qmixed.estimators.joint.true_value import joint_loglike
 
@@ -20,7 +22,22 @@ DATA = in_streaks(people=80)
 UNEVEN = DATA.assign(t=np.array([0, 1, 1, 3, 4, 8, 9, 15])[DATA.t], site=DATA.g // 8)
 
 
-def test_the_likelihood_against_brute_force():
+def test_the_filtered_likelihood_against_brute_force():
+    """Given the level, each surprise of a Kalman filter is a draw from the law."""
+    fit = record(lqmm(FORMULA, DATA[(DATA.g < 20) & (DATA.t < 4)], time="t", scale_formula="~ 1"))
+    changes = {"correlation": np.array([0.42]), "noise_share": np.array([0.3])}
+    point = replace(fit.point, shape=np.array([0.8, 0.4]), **changes)
+    lags = np.abs(np.arange(4) - np.arange(4)[:, None])
+    root = np.exp(point.gamma[0]) * np.linalg.cholesky(0.7 * 0.6**lags + 0.3 * np.eye(4))
+    u = np.linspace(-6, 6, 1201)
+    r = (fit.problem.y - point.location @ fit.problem.X).reshape(20, 1, 4) - u[:, None]
+    densities = ErrorLaw.of(point.shape).below(r @ np.linalg.inv(root).T)[1] / root.diagonal()
+    prior = stats.norm.pdf(u, 0, point.cov[0].item() ** 0.5)
+    expected = np.log(np.trapezoid(densities.prod(axis=-1) * prior, u)).sum()
+    assert joint_loglike(fit.problem, fit.settings, point) == pytest.approx(expected, abs=0.005)
+
+
+def test_the_latent_likelihood_against_brute_force():
     """The chain and the level are integrated on a grid, one row at a time."""
     fit = record(lqmm(FORMULA, DATA[(DATA.g < 20) & (DATA.t < 4)], time="t", scale_formula="~ 1"))
     changes = {"correlation": np.array([0.42]), "noise_share": np.array([0.3])}
@@ -40,7 +57,8 @@ def test_the_likelihood_against_brute_force():
         mass = (mass @ moves if j else mass) * density(noise, np.sqrt(0.3)) / scale
     prior = stats.norm.pdf(u, 0, point.cov[0].item() ** 0.5)
     expected = np.log(np.trapezoid(mass.sum(axis=-1) * prior, u)).sum()
-    assert joint_loglike(fit.problem, fit.settings, point) == pytest.approx(expected, abs=0.03)
+    latent = replace(fit.settings, correlation="latent")
+    assert joint_loglike(fit.problem, latent, point) == pytest.approx(expected, abs=0.03)
 
 
 def test_with_a_normal_law_the_likelihood_is_that_of_dense_algebra():
@@ -166,3 +184,60 @@ def test_a_fresh_curvature_reaches_the_same_peak_sooner(monkeypatch):
     stale = lqmm(FORMULA, data, time="t")
     np.testing.assert_allclose(fresh.params, stale.params, atol=1e-4)
     assert fresh.optimization["evaluations"] < 0.8 * stale.optimization["evaluations"]
+
+
+def serial_trial(people, times, persistence, noise, seed=0):
+    """Draw a level and errors of SD 1, with no effect of anything. ``persistence`` is by arm."""
+    random = np.random.default_rng(seed)
+    gaps = np.abs(np.subtract.outer(times, times))
+    roots = [np.linalg.cholesky((1 - noise) * r**gaps + noise * (gaps == 0)) for r in persistence]
+    e = [roots[k % 2] @ random.normal(size=len(times)) for k in range(people)]
+    g, visit = np.divmod(np.arange(people * len(times)), len(times))
+    y = 0.7 * random.normal(size=people)[g] + np.ravel(e)
+    return pd.DataFrame({"g": g, "arm": g % 2, "visit": visit, "t": np.take(times, visit), "y": y})
+
+
+def test_noise_at_uneven_visits_fakes_no_change_in_spread():
+    data = serial_trial(2000, [0, 1, 2, 4, 12, 52], (0.95, 0.95), 0.4)
+    fits = lqmm("y ~ factor(visit) + (1 | g)", data, tau=TAUS, time="t")
+    np.testing.assert_allclose(fits.params[1:], 0, atol=0.12)
+    assert expit(fits[0.5].serial_params.iloc[0, 1]) == pytest.approx(0.4, abs=0.05)
+
+
+def test_arms_may_differ_in_their_streak():
+    data = serial_trial(4000, range(6), (0.3, 0.7), 0)
+    fits = lqmm("y ~ arm + (1 | g)", data, tau=TAUS, time="t")
+    np.testing.assert_allclose(fits.params.loc["arm"], 0, atol=0.12)
+    assert fits.update(scale_formula="~ 1")[0.5].llf < fits[0.5].llf - 50
+
+
+def test_dropout_biases_step_two_unless_its_selection_is_taken_out():
+    data = serial_trial(10_000, range(5), (0.7, 0.7), 0)
+    leaves = (data.arm == 1) & (data.y > 1)
+    data = data[leaves.groupby(data.g).cumsum() - leaves == 0]
+    fit = lqmm("y ~ arm * t + (1 | g)", data, time="t")
+    assert 4 * fit.params["arm:t"] == pytest.approx(0, abs=0.08)
+    stored = record(fit)
+    first = FirstStep(JointObjective(stored.problem, stored.settings), stored.point)
+    units = first.objective.units
+    assert 4 * (units.spread * units.X_map @ first.selection)[-1] < -0.2
+
+
+def test_a_streak_leaves_the_level_to_the_person(monkeypatch):
+    def width():
+        call = {"data": datasets.load_oxboys(), "tau": [0.05, 0.95], "time": "age"}
+        fits = lqmm("height ~ s(age) + (age | Subject)", **call)
+        return np.ptp(fits.predict({"age": [0]}).to_numpy())
+
+    assert width() < 6
+    monkeypatch.setattr("qmixed.estimators.joint.coordinates.LEVEL_FIRST", 0)
+    with ignoring_warnings():
+        assert width() > 8
+
+
+def test_new_rows_must_hold_the_fits_kind_of_time():
+    data = DATA.assign(t=pd.period_range("2020-01-01", periods=8, freq="D")[DATA.t])
+    fit = lqmm(FORMULA, data, time="t")
+    assert fit.llf == pytest.approx(lqmm(FORMULA, DATA, time="t").llf, abs=1e-3)
+    with pytest.raises(DataError, match="'t'"):
+        fit.forecast(DATA[:1])

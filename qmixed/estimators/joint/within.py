@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.covariance import first_dependent, independent_columns
+from qmixed.covariance import first_dependent, independent_columns, least_squares
 from qmixed.estimators.controls import LikelihoodControl
 from qmixed.estimators.joint.first_step import FirstStep
 from qmixed.estimators.joint.fit import fit_first_step, second_step
@@ -64,6 +64,22 @@ def _beside(first: Array, added: Array) -> Array:
     return added[[k - len(first) for k in kept if k >= len(first)]]
 
 
+def _bend(problem: Problem, gamma: Array) -> Array:
+    """Return a column that lets log σ bend along its own linear predictor, or none.
+
+    With few rows a unit, step 2 leans on the scale, and a spread that rises in a straight line
+    would pass for a weaker exponential one.
+    """
+    if not len(gamma) or problem.W is None:
+        return np.zeros((0, problem.n_rows))
+    W = inner_problem(problem, np.zeros(0)).problem.W
+    index = gamma @ W
+    squares = np.log1p((index - np.average(index, weights=problem.row_weights)) ** 2)[None]
+    roots = np.sqrt(problem.row_weights)
+    bend = squares - least_squares(W * roots, squares * roots) @ W
+    return bend[bend.std(axis=1) > 1e-6 * squares.std()]
+
+
 class Inner(NamedTuple):
     """The inner problem. Its X is the intercept, the means, and then the other terms."""
 
@@ -90,14 +106,18 @@ def inner_problem(problem: Problem, gamma: Array) -> Inner:
     """Weigh the means by the scale that ``gamma`` gives, or equally if it is empty."""
     weights = np.ones(problem.n_rows)
     if len(gamma) and problem.W is not None:
-        weights = np.exp(-gamma @ (problem.W - problem.W.mean(axis=1, keepdims=True)))
+        weights = np.exp(
+            -gamma[: problem.n_scale] @ (problem.W - problem.W.mean(axis=1, keepdims=True))
+        )
     means = _unit_means(problem, problem.X[_columns_with_means(problem)], weights)
     means -= np.average(means, axis=1, weights=problem.weights)[:, None]
     means = np.repeat(means, problem.sizes, axis=1)
     if first_dependent(problem.X) is not None:
         raise DataError("A term does not vary within the units of these rows. Remove it.")
     means = _beside(problem.X, means)
-    W = None if problem.W is None else np.vstack([problem.W, _beside(problem.W, means)])
+    W = problem.W
+    if W is not None:
+        W = np.vstack([W, _beside(W, np.vstack([means, _bend(problem, gamma)]))])
     centres = problem.cluster_sums(problem.y) / problem.sizes
     rows = replace(
         problem.rows,
@@ -143,14 +163,14 @@ def _outer_estimate(problem: Problem, inner: Inner, first: FirstStep, fit: Estim
 
 
 def _first_pass(problem: Problem, settings: Settings) -> Array:
-    """Return rough scale coefficients, or none if they could change no mean."""
-    if problem.W is None or not _columns_with_means(problem):
+    """Return rough scale coefficients, or none if there is one scale."""
+    if problem.W is None:
         return np.zeros(0)
     inner = inner_problem(problem, np.zeros(0))
     smoothing = tuple(map(inner.smoothing, settings.smoothing))
     rough = replace(inner.settings(settings, smoothing), control=ROUGH, correlation=None)
     objective = JointObjective(inner.problem, replace(rough, progress=False))
-    return fit_first_step(objective)[0].parameters.gamma[: problem.n_scale]
+    return fit_first_step(objective)[0].parameters.gamma
 
 
 def fit_within(problem: Problem, each: Sequence[Settings]) -> list[Estimate]:
