@@ -1,19 +1,15 @@
 """Centile charts: against gamlss on real data, and against the truth in simulations.
 
-python benchmarks/charts.py [FOLDER] [infants] [tails] [sexes] [intervals] [speed]
-
-FOLDER holds reference/charts.json and data/charts/.
+python benchmarks/charts.py [real] [infants] [tails] [sexes] [intervals] [speed]
 """
 
-import json
 import resource
-import sys
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import reference, require_data, run_sections
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
@@ -42,11 +38,11 @@ def children(seed, rows, truth, ages=(0, 18), visits=1):
     return pd.DataFrame({"g": g, "age": age, "z": z, "y": truth(z, age)})
 
 
-def real(folder):
+def real():
     print("Held-out check loss over gamlss's, and percent outside the 0.4th to 99.6th centiles")
     ratios = []
-    for model in json.loads((folder / "reference" / "charts.json").read_text()):
-        data = pd.read_csv(folder / "data" / model["data"])
+    for model in reference("charts"):
+        data = pd.read_csv(require_data(model["data"]))
         errors = np.vstack(
             [
                 held[["y"]].to_numpy()
@@ -140,9 +136,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or ["infants", "tails", "sexes", "intervals", "speed"]:
-        if name in globals():
-            globals()[name]()
-        else:
-            real(Path(name))
+    run_sections(infants, tails, sexes, intervals, speed, real)

@@ -5,7 +5,7 @@ python benchmarks/forecasts.py [real] [new_people]
 
 import numpy as np
 import pandas as pd
-from common import DATA, clustered, reference, replicate, run_sections, show
+from common import clustered, reference, replicate, require_data, run_sections, show
 
 from qmixed import lqmm
 
@@ -13,7 +13,7 @@ from qmixed import lqmm
 def real():
     table, shares = [], []
     for case in reference("forecasts"):
-        data, taus = pd.read_csv(DATA / case["data"]), np.array(case["tau"])
+        data, taus = pd.read_csv(require_data(case["data"])), np.array(case["tau"])
         model = {name: case[name] for name in ("fixed", "random", "group", "tau", "covariance")}
         each = [
             lqmm(**model, data=data[data.fold != k], method="joint").forecast(data[data.fold == k])

@@ -1,19 +1,19 @@
 """Forecasts forward in time, on real data, against nlme's lme with corCAR1.
 
-python benchmarks/forward.py FOLDER [plain]
+python benchmarks/forward.py [plain]
 
-FOLDER holds reference/forward.json and data/forecast/. Clusters are dealt to five folds in turn.
+Clusters are dealt to five folds in turn.
 "next" forecasts each held-out row from that cluster's earlier rows, and "far" the later half of
 its rows from the first half. With "plain" the fits have no `time`.
 """
 
-import json
 import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import reference, require_data
 
 from qmixed import lqmm
 from qmixed.check_loss import check_loss
@@ -31,8 +31,8 @@ def split(held: pd.DataFrame, group: str, horizon: str) -> tuple[pd.DataFrame, p
     return pd.concat(new), pd.concat(past)
 
 
-def errors_of(folder: Path, model: dict, timed: bool) -> dict[str, np.ndarray]:
-    data = pd.read_csv(folder / "data" / model["data"])
+def errors_of(model: dict, timed: bool) -> dict[str, np.ndarray]:
+    data = pd.read_csv(require_data(model["data"]))
     group = model["group"]
     fold = pd.factorize(data[group])[0] % 5
     formula = f"{model['fixed']} + ({model['random'].lstrip('~ ')} | {group})"
@@ -50,11 +50,10 @@ def errors_of(folder: Path, model: dict, timed: bool) -> dict[str, np.ndarray]:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    folder = Path(sys.argv[1])
     table = {}
-    for model in json.loads((folder / "reference" / "forward.json").read_text()):
+    for model in reference("forward"):
         row = {}
-        for horizon, errors in errors_of(folder, model, "plain" not in sys.argv).items():
+        for horizon, errors in errors_of(model, "plain" not in sys.argv).items():
             loss = check_loss(errors, np.array(model["tau"])).mean(axis=0)
             row[f"{horizon} loss"] = np.exp(np.log(loss / model[horizon]["loss"]["nlme"]).mean())
             row[f"{horizon} inside"] = np.mean((errors[:, 0] >= 0) & (errors[:, -1] <= 0))

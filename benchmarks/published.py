@@ -11,7 +11,16 @@ from itertools import product
 import formulaic
 import numpy as np
 import pandas as pd
-from common import DATA, reference, reference_fits, replicate, run_sections, show, timed
+from common import (
+    DATA,
+    reference,
+    reference_fits,
+    replicate,
+    require_data,
+    run_sections,
+    show,
+    timed,
+)
 from scipy import linalg, stats
 
 from qmixed import datasets, lqm, lqmm, nlmm
@@ -74,7 +83,7 @@ def penalised(formula, data, group, tau, penalty):
 
 def labor():
     """Geraci and Bottai (2007), section 4."""
-    data = pd.read_csv(DATA / "labor.csv").assign(placebo=lambda d: 1 - d.treatment)
+    data = pd.read_csv(require_data("labor.csv")).assign(placebo=lambda d: 1 - d.treatment)
     fixed = "pain ~ placebo * t"
     model = f"{fixed} + (1 | subject)"
     fits = {

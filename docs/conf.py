@@ -28,7 +28,15 @@ copybutton_prompt_text, copybutton_prompt_is_regexp = r">>> |\.\.\. ", True
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 numpydoc_show_class_members = False
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-doctest_global_setup = "import matplotlib; matplotlib.use('agg')"
+doctest_global_setup = f"""
+import sys, matplotlib
+matplotlib.use("agg")
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+from hidden_notes import require_shown
+"""
+# Those under the index's first two captions.
+_INDEX = Path(__file__).with_name("index.rst").read_text(encoding="utf-8")
+WORKED_PAGES = ["index", *_INDEX.split(":caption: Start")[1].split(":caption: Look up")[0].split()]
 
 plot_formats = [("png", 110)]
 plot_include_source = True
@@ -51,6 +59,8 @@ def prepare(app, name, source):
         text = text.replace(
             ".. plot::", f".. plot::\n{textwrap.indent(hidden, '   ')}\n.. plot::", 1
         )
+    if name in WORKED_PAGES:
+        text += f"\n.. testcleanup::\n\n   require_shown(globals(), {name!r})\n"
     source[0] = text
 
 

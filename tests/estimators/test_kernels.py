@@ -84,3 +84,15 @@ def test_without_a_cache_folder_the_message_says_so(monkeypatch, capsys):
     capsys.readouterr()
     jit._Announcer().on_start(None)
     assert "in every run" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_plain_kernels_give_the_same_fit(tmp_path):
+    call = "lqmm('distance ~ age + (age | Subject)', datasets.load_orthodont(), method='joint')"
+    script = f"from qmixed import *; print({call}.llf)"
+    changes = {"QMIXED_PLAIN_KERNELS": "all", "NUMBA_CACHE_DIR": str(tmp_path)}
+    plain, fast = (
+        float(subprocess.check_output([sys.executable, "-c", script], env=os.environ | each))
+        for each in (changes, {})
+    )
+    assert plain == pytest.approx(fast, abs=1e-6)

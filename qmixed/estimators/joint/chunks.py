@@ -22,6 +22,13 @@ class ScalePrior(NamedTuple):
     mean_W: Array
 
 
+class Nudge(NamedTuple):
+    """Moves of single rows, which no θ need give. They change the derivatives, not the value."""
+
+    fitted: Array
+    log_scale: Array
+
+
 @dataclass(frozen=True, eq=False)
 class JointPart(Part):
     terms: SiteTerms
@@ -67,14 +74,29 @@ class JointChunk:
         pull = wide - narrow
         return (rows - (narrow + wide) / 2).sum(), (mean_W * pull.sum() - block.W @ pull) / 2
 
-    def evaluate(self, theta: Array, tolerance: float, warm: Warm, residuals: None) -> JointPart:
+    def prior_curvature(self, theta: Array) -> Array | float:
+        """Return minus the Hessian of `_scale_prior`."""
+        if self.scale_prior is None:
+            return 0.0
+        assert self.block.W is not None
+        centred = self.block.W - self.scale_prior.mean_W[:, None]
+        heights = self.scale_prior.rows * np.cosh(theta[self.block.units.scale] @ centred)
+        return (centred * heights) @ centred.T
+
+    def evaluate(
+        self, theta: Array, tolerance: float, warm: Warm, nudge: Nudge | None
+    ) -> JointPart:
         block = self.block
         units = block.units
         weights = block.row_weights
         shape = self.coordinates.shape
         terms = site_terms(*theta[shape].tolist())
         inverse, level = block.inverse_scales(theta, terms.sigma)
+        if nudge is not None:
+            inverse = inverse * np.exp(-nudge.log_scale[block.rows])
         r, A = block.standardise(theta, inverse)
+        if nudge is not None:
+            r -= nudge.fitted[block.rows] * inverse
         span = block.problem.span
         if span is not None:
             span = span * (inverse / units.spread)

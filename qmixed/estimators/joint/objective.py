@@ -12,7 +12,7 @@ from qmixed.arrays import Array
 from qmixed.codes import level_medians
 from qmixed.estimators.errors.orders import Serial, repeated_rows
 from qmixed.estimators.errors.record import ORDERS, has_latent_parts
-from qmixed.estimators.joint.chunks import JointChunk, ScalePrior
+from qmixed.estimators.joint.chunks import JointChunk, Nudge, ScalePrior
 from qmixed.estimators.joint.coordinates import Coordinates
 from qmixed.estimators.joint.direct import DirectRows
 from qmixed.estimators.joint.filtered import FilteredRows
@@ -22,6 +22,7 @@ from qmixed.estimators.likelihood.integrator import Warm
 from qmixed.estimators.likelihood.objective import TIGHT, Evaluation, Objective
 from qmixed.estimators.likelihood.units import middle, robust_spread, standard_units
 from qmixed.estimators.problem import Parameters, Problem, Settings, Smoothing
+from qmixed.parallel import map_threads
 
 # Each scale coefficient starts with this many imaginary rows of the common spread. They are
 # dealt by leverage, so a level with few rows cannot shrink its own scale to nothing.
@@ -169,6 +170,16 @@ class JointObjective(Objective):
         if self.guarded and not max(map(abs, shapes)) < WILDEST_SHAPE:
             return Evaluation(self, theta.copy(), tolerance, np.nan, theta * np.nan, ())
         return super().at(theta, tolerance, warm)
+
+    def nudged(self, at: Evaluation, nudge: Nudge, tolerance: float) -> Evaluation:
+        """Return the rows' derivatives after some have moved. It has no value and no gradient."""
+        pairs = list(zip(self.chunks, at.parts, strict=True))
+        parts = map_threads(
+            lambda pair: pair[0].evaluate(at.theta, tolerance, pair[1].warm, nudge),
+            pairs,
+            self.threads,
+        )
+        return Evaluation(self, at.theta, tolerance, np.nan, at.theta * np.nan, parts)
 
     def penalty(self, theta: Array) -> tuple[float, Array | float]:
         if not self.guarded:

@@ -4,41 +4,61 @@ from __future__ import annotations
 
 import gc
 import hashlib
+import os
+import pkgutil
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numba
-from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, event
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
+from numba.core import event
+
+if TYPE_CHECKING:
+    from llvmlite import ir
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# No reassociation by default: it would undo the forms that avoid cancellation. Without reference
-# counting (_nrt) code cannot allocate, but compiles sooner and takes slices for free. Numba's
-# rewrites serve expressions on whole arrays, which no kernel has.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-    "no_rewrites": True,
-}
-
-
 # What an intrinsic returns: its signature, and the function that writes its instructions.
-Lowering: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
+Lowering: TypeAlias = "tuple[Signature, Callable[..., ir.Value]]"
+
+# Some of what follows is private to Numba. Each part gains at least a tenth, in compiling or in
+# running (benchmarks/kernels.py). It gives way to plain code if Numba lacks it, or if it is named
+# in this variable.
+_PLAIN = os.environ.get("QMIXED_PLAIN_KERNELS", "")
+
+
+def _is_usable(name: str, *needs: str) -> bool:
+    try:
+        for path in needs:
+            pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        return False
+    return not {name, "all"} & set(_PLAIN.split(","))
+
+
+def _options(**changes: bool | set[str]) -> dict[str, Any]:
+    """No reassociation by default: it would undo the forms that avoid cancellation.
+
+    Without reference counting (_nrt) code cannot allocate, but compiles sooner and takes slices for
+    free. Numba's rewrites serve expressions on whole arrays, which no kernel has.
+    """
+    private = {"no_cfunc_wrapper": True, "_nrt": False, "no_rewrites": True} | changes
+    usable = {
+        name: value
+        for name, value in private.items()
+        if _is_usable(name, f"numba.core.cpu:CPUTargetOptions.{name}")
+    }
+    return {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | usable
 
 
 def _fingerprint() -> str:
     """Hash the source of every compiled function, and so of all that a kernel can call."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     digest = hashlib.sha256(b"".join(text for text in sources if b"kernels.jit" in text))
+    digest.update(_PLAIN.encode())
     return digest.hexdigest()[:10]
 
 
@@ -49,7 +69,7 @@ def kernel(function: Function, **changes: bool | set[str]) -> Function:
     """Compile a function that Python calls, cached on disk where a folder is writable."""
     # Numba watches only the kernel's own file, but it names the cache after the function.
     function.__qualname__ += f"_{_FINGERPRINT}"
-    options: dict[str, Any] = {**_OPTIONS, **changes}
+    options = _options(**changes)
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no folder that it can write to.
@@ -69,8 +89,7 @@ def summing_kernel(function: Function) -> Function:
 
 def helper(function: Function, **changes: bool | set[str]) -> Function:
     """Compile a function that only kernels call; leaving out its wrapper shortens compiling."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, **changes}
-    return numba.njit(**options)(function)
+    return numba.njit(**_options(no_cpython_wrapper=True, **changes))(function)
 
 
 def pruned(function: Function) -> Function:
@@ -83,16 +102,22 @@ def inlined(function: Function) -> Function:
     return helper(function, forceinline=True)
 
 
-def intrinsic(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Declare a function that writes its own LLVM instructions.
+def intrinsic(plain: Callable[..., Any], *needs: str) -> Callable[[Callable[..., Any]], Any]:
+    """Declare a function that writes its own LLVM instructions, with the names that it needs.
 
-    ``plain`` does the same in Python, for runs under NUMBA_DISABLE_JIT.
+    ``plain`` does the same in Python that Numba can compile.
     """
-    disabled = getattr(numba.config, "DISABLE_JIT", False)
-    return lambda function: plain if disabled else extending.intrinsic(function)
+
+    def declare(function: Callable[..., Any]) -> Any:
+        is_compiled = not getattr(numba.config, "DISABLE_JIT", False)
+        if is_compiled and _is_usable(function.__name__.strip("_"), *needs):
+            return extending.intrinsic(function)
+        return inlined(plain)
+
+    return declare
 
 
-@intrinsic(lambda: None)
+@intrinsic(lambda: None, "numba.core.base:BaseContext.get_dummy_value")
 def stay_out_of_line(context: BaseContext) -> Lowering:
     """Keep the calling function from being inlined, and so optimised again, wherever it is used."""
 
@@ -108,7 +133,11 @@ def stay_out_of_line(context: BaseContext) -> Lowering:
     return numba.types.none(), generate
 
 
-@intrinsic(lambda values, start: values[start:])
+@intrinsic(
+    lambda values, start: values[start:],
+    "numba.core.cgutils:pointer_add",
+    "numba.core.datamodel.models:StructModel.set",
+)
 def onward(context: BaseContext, values: numba.types.Type, start: numba.types.Type) -> Lowering:
     """Return ``values[start:]`` for a start inside a vector, without a slice's costly checks."""
 
@@ -118,6 +147,8 @@ def onward(context: BaseContext, values: numba.types.Type, start: numba.types.Ty
         signature: Signature,
         arguments: Sequence[ir.Value],
     ) -> ir.Value:
+        from numba.core import cgutils
+
         view, skipped = arguments
         model = context.data_model_manager[values]
         old = {name: model.get(builder, view, name) for name in ("data", "shape", "strides")}

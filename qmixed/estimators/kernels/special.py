@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
 
 from qmixed.estimators.kernels.jit import Lowering, inlined, intrinsic
+
+if TYPE_CHECKING:
+    from llvmlite import ir
+    from numba.core.base import BaseContext
+    from numba.core.typing import Signature
 
 ROOT_2PI = math.sqrt(2 * math.pi)
 LOG_ROOT_2PI = math.log(ROOT_2PI)
@@ -45,7 +48,14 @@ _DENOMINATOR = (
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
-@intrinsic(np.polyval)
+def _by_horner(coefficients: Sequence[float], x: float) -> float:
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+@intrinsic(_by_horner, "llvmlite.ir:IRBuilder.extract_value")
 def _polynomial(context: BaseContext, coefficients: types.UniTuple, x: types.Type) -> Lowering:
     """Evaluate by Horner's rule, unrolled: a loop here would stop the caller from vectorising."""
 
@@ -65,7 +75,7 @@ def _polynomial(context: BaseContext, coefficients: types.UniTuple, x: types.Typ
     return types.float64(coefficients, types.float64), generate
 
 
-@intrinsic(np.exp2)
+@intrinsic(lambda exponent: np.exp2(exponent), "llvmlite.ir:IRBuilder.bitcast")
 def _power_of_two(context: BaseContext, exponent: types.Type) -> Lowering:
     """Build 2**exponent from its bits, for a whole number held in a float."""
 
@@ -75,6 +85,8 @@ def _power_of_two(context: BaseContext, exponent: types.Type) -> Lowering:
         signature: Signature,
         arguments: Sequence[ir.Value],
     ) -> ir.Value:
+        from llvmlite import ir
+
         whole = ir.IntType(64)
         biased = builder.fadd(arguments[0], ir.Constant(ir.DoubleType(), 2.0**52 + 1023))
         bits = builder.shl(builder.bitcast(biased, whole), ir.Constant(whole, 52))

@@ -30,6 +30,32 @@ def spread_scores_of(at: Evaluation) -> Array:
     return at.by_row(lambda part: part.block.problem.cluster_sums(part.block.X * part.d_scale))
 
 
+def slopes_along(
+    at: Evaluation,
+    places: Array,
+    note: Callable[[int, float, Evaluation], None] | None = None,
+    share: float = 1.0,
+) -> Array:
+    """Return minus the derivatives of `_slopes` by some coordinates, one in each column.
+
+    ``note`` gets the place, the length and the evaluation of each step, and ``share`` shortens it.
+    """
+    objective = at.objective
+    information = score_information(at) - objective.stiffness()
+    steps = share * SMALL_STEP / np.sqrt(information.diagonal()[places])
+    tolerance = share * fine_tolerance(objective.problem)
+    base = _slopes(at)
+    columns = []
+    for place, step in zip(places.tolist(), steps.tolist(), strict=True):
+        theta = at.theta.copy()
+        theta[place] += step
+        moved = objective.at(theta, tolerance, at.warm)
+        columns.append(base - _slopes(moved))
+        if note:
+            note(place, step, moved)
+    return np.array(columns).T / steps
+
+
 def differences(
     at: Evaluation,
     note: Callable[[int, float, Evaluation], None] | None = None,
@@ -37,20 +63,9 @@ def differences(
 ) -> tuple[Array, Array]:
     """Return minus the derivatives of the gradient, and of the score for X in log σ.
 
-    ``note`` gets the place, the length and the evaluation of each step. With ``count``, only that
-    many of the first parameters move.
+    With ``count``, only that many of the first parameters move.
     """
-    objective = at.objective
-    information = score_information(at) - objective.stiffness()
-    k = len(at.theta)
-    steps = SMALL_STEP / np.sqrt(information.diagonal()[:count])
-    tolerance = fine_tolerance(objective.problem)
-    base = _slopes(at)
-    columns = []
-    for place, move in enumerate(np.diag(steps) @ np.eye(len(steps), k)):
-        moved = objective.at(at.theta + move, tolerance, at.warm)
-        columns.append(base - _slopes(moved))
-        if note:
-            note(place, steps[place], moved)
-    both = np.array(columns).T / steps
-    return (both[: len(steps)] + both[: len(steps)].T) / 2, both[k:]
+    places = np.arange(len(at.theta))[:count]
+    both = slopes_along(at, places, note)
+    square = both[: len(places)]
+    return (square + square.T) / 2, both[len(at.theta) :]

@@ -13,16 +13,16 @@ from qmixed.arrays import Array
 from qmixed.codes import level_sums
 from qmixed.covariance import symmetric_root
 from qmixed.estimators.errors.fitted_law import N_SHAPE, ErrorLaw
-from qmixed.estimators.joint.bounded import BoundedRows
 from qmixed.estimators.joint.chunks import JointPart
-from qmixed.estimators.joint.first_step import FirstStep, bounded_rows, row_moments
+from qmixed.estimators.joint.first_step import FirstStep, bounded_rows
 from qmixed.estimators.joint.fit import under_normal_law
 from qmixed.estimators.joint.objective import JointObjective
-from qmixed.estimators.likelihood.objective import Evaluation, WarmStarts
+from qmixed.estimators.likelihood.objective import WarmStarts
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings, beta_place
 from qmixed.inference.core.degrees_of_freedom import cluster_count, is_by_level, residual_df
 from qmixed.inference.core.uncertainty import Uncertainty, excess, floored_gram, stable_inverse
-from qmixed.inference.standard_errors.hessian import differences, spread_scores_of
+from qmixed.inference.standard_errors.hessian import spread_scores_of
+from qmixed.inference.standard_errors.joint_curvature import joint_curvature
 from qmixed.inference.standard_errors.level_scores import LevelScores, multiway
 from qmixed.inference.standard_errors.mixed import (
     floor_share,
@@ -70,24 +70,10 @@ class JointErrors:
         else:
             self.scores = problem.centred(first.at.scores)
             spread = spread_scores_of(first.at)
-        # Single precision halves the largest arrays, and is ample for a derivative.
-        self.moves = np.empty((len(theta), 2, problem.n_rows), np.float32)
-        self.steps = np.empty(len(theta))
-        self.selection_slope = np.zeros((len(problem.X), len(theta)))
         self.sampled = _some_of(first.bounded_places)
-        self.moved_bounds: list[BoundedRows] = []  # the sampled rows' law after each step in θ
-
-        def note(k: int, step: float, moved: Evaluation) -> None:
-            moments = row_moments(moved)
-            slopes = (moments - first.moments) / step
-            self.steps[k] = step
-            self.moves[k] = slopes[:2]
-            if objective.coordinates.in_time:
-                self.selection_slope[:, k] = first.projection @ slopes[2]
-            if len(self.sampled):
-                self.moved_bounds.append(bounded_rows(moved, moments, self.sampled))
-
-        self.hessian, coupling = differences(first.at, note)
+        self.hessian, coupling, self.moves, self.steps, self.moved_bounds = joint_curvature(
+            first.at, self.sampled
+        )
         law = ErrorLaw.of(theta[objective.coordinates.shape])
         is_normal = abs(law.skewness) < 0.3 and law.excess_kurtosis < 0.5  # The two fits agree.
         if objective.coordinates.in_time and not is_normal:
@@ -115,7 +101,8 @@ class JointErrors:
         free = np.delete(np.arange(len(theta)), coordinates.shape)
         serial = np.arange(len(theta))[coordinates.serial_law]
         rest = np.delete(np.arange(len(theta)), serial)
-        bread = stable_inverse(differences(at)[0][np.ix_(free, free)])[0][np.isin(free, serial)]
+        hessian = joint_curvature(at, np.zeros(0, int)).hessian
+        bread = stable_inverse(hessian[np.ix_(free, free)])[0][np.isin(free, serial)]
         precision = stable_inverse(bread[:, np.isin(free, serial)])[0]
         H = self.hessian
         through_rest = H[np.ix_(serial, rest)] @ stable_inverse(H[np.ix_(rest, rest)])[0]
@@ -139,7 +126,7 @@ class JointErrors:
         first = self.first
         units = self.units
         weighted = first.projection * (first.moments[2] - first.selection @ units.X)
-        slope = self.selection_slope.copy()
+        slope = (first.projection.astype(np.float32) @ self.moves[:, 2].T).astype(float)
         if units.W is not None:  # The projection weighs rows by 1/s².
             slope[:, units.scale] -= 2 * weighted @ units.W.T
         return weighted / self.problem.row_weights, slope
