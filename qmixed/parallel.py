@@ -34,8 +34,10 @@ _USERS_CAP = "" if _dask_left_its_cap() else os.environ.get("OMP_NUM_THREADS", "
 
 def thread_count(n_jobs: int | None) -> int:
     """Return the threads that one fit may use; joblib and Dask workers cap them by environment."""
-    import joblib
-
+    try:
+        import joblib
+    except RuntimeError:  # The main thread has ended, and no pool can start.
+        return 1
     cores = joblib.cpu_count()
     if n_jobs is not None:
         return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)

@@ -27,9 +27,8 @@ def all_that_is_said(call):
 
 def laboratory():
     conc = np.exp(DATA.y / 2)
-    text = np.where(conc < 1, "<1", conc.round(3).astype(str))
-    titre = np.maximum(10 * 2 ** np.floor(DATA.y), 5)
-    return DATA.assign(conc=conc.clip(1), flag=1 * (conc < 1), text=text, titre=titre)
+    text = np.where(conc < 0.7, "<0.7", conc.round(3).astype(str))
+    return DATA.assign(conc=conc.clip(0.7), flag=1 * (conc < 0.7), text=text)
 
 
 def sessions():
@@ -42,6 +41,7 @@ def series():
 
 
 LAB = laboratory()
+BLENDED = DATA.assign(x=DATA.x - DATA.groupby("g").y.transform("mean"))
 SCORES = multilevel(schools=40).assign(y=lambda d: (d.y / 3).round())
 # What goes wrong, the part of its message that is the remedy, and the call that uses that part.
 REMEDIES = {
@@ -106,9 +106,9 @@ REMEDIES = {
         lambda name: lqmm(MIXED, getattr(pd.concat([STREAKS, STREAKS[::50]]), name)(), time="t"),
     ),
     "a blend": (
-        lambda: lqmm(MIXED, DATA.assign(x=DATA.x + DATA.groupby("g").y.transform("mean"))),
+        lambda: lqmm(MIXED, BLENDED),
         r'type="(\w+)"',
-        lambda law: lqmm(MIXED, DATA, type=law),
+        lambda law: lqmm(MIXED, BLENDED, type=law),
     ),
     "time with another method": (
         lambda: lqmm(MIXED, STREAKS, time="t", method="ep"),

@@ -25,6 +25,8 @@ from qmixed.inference.bootstrap.population import bootstrap_covariance
 WIGGLE_RIDGE = 1.0  # A smooth term's many wiggles get a prior SD of 1 each.
 SANDWICH = "sandwich over all the steps, with Woodruff's band"
 
+METHODS = {"auto": False, "rif": True}  # whether each is linear
+
 
 @dataclass(frozen=True)
 class Question:
@@ -42,6 +44,11 @@ class Question:
     is_ratio: bool  # The estimates are logarithms, and are reported as ratios.
     logarithm: tuple[float, str] | None  # of a logged response that is reported as it is
     group: str
+
+    @property
+    def is_linear(self) -> bool:
+        """Tell whether it asks for the linear regression of the influence function."""
+        return METHODS[self.method]
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +157,7 @@ def make_sample(
 def estimate_effects(sample: Sample, question: Question) -> PopulationEstimate:
     try:
         with serial_blas, np.errstate(all="ignore"):
-            return fit_population(sample, np.array(question.taus), question.method == "rif")
+            return fit_population(sample, np.array(question.taus), question.is_linear)
     except np.linalg.LinAlgError as error:
         raise DataError(
             f"The effects cannot be estimated ({error}). Use fewer terms, or a tau nearer 0.5."
@@ -181,7 +188,7 @@ def with_effect_errors(
     cov, count = bootstrap_covariance(
         sample,
         np.array(question.taus),
-        question.method == "rif",
+        question.is_linear,
         np.isfinite(record.estimate.values.ravel()),
         R,
         check_count("seed", seed, 0),

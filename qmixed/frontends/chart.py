@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -18,7 +19,13 @@ from qmixed.design.expressions.smooths import DEFAULT_KNOTS
 from qmixed.design.syntax.formula import check_text, split_formula
 from qmixed.exceptions import ArgumentError, FormulaError
 from qmixed.fitted.call import Call
-from qmixed.fitted.charts.fitting import FEWEST_ROWS, age_of, fit_chart, require_rows
+from qmixed.fitted.charts.fitting import (
+    FEWEST_ROWS,
+    FEWEST_ROWS_FOR_CURVES,
+    age_of,
+    fit_chart,
+    require_rows,
+)
 from qmixed.fitted.charts.values import Bounds
 from qmixed.frontends.arguments import explains_calls
 from qmixed.results.chart import Chart
@@ -118,9 +125,10 @@ def centile_chart(
     """
     call = Call.of("centile_chart", locals())
     taus = read_taus(tau)
-    if weights is None:  # Otherwise the basis of a smooth would be the first to complain.
-        require_rows(len(Table(data)), FEWEST_ROWS)
     formula, site = _without_site(check_text("formula", formula, Table(data).names))
+    if weights is None:  # Otherwise the basis of a smooth would be the first to complain.
+        has_curve = re.search(r"\bs\(", formula)
+        require_rows(len(Table(data)), FEWEST_ROWS_FOR_CURVES if has_curve else FEWEST_ROWS)
     request = Request(
         formula,
         data,

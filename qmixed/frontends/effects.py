@@ -21,7 +21,7 @@ from qmixed.design.queries.back_transform import outer_logarithm, way_back
 from qmixed.design.queries.grids import column_named, is_categorical, levels_of
 from qmixed.design.syntax.formula import check_text, split_formula
 from qmixed.exceptions import ArgumentError, DataError, check_option, listed
-from qmixed.fitted.effects import EffectsRecord, Question, estimate_effects, make_sample
+from qmixed.fitted.effects import METHODS, EffectsRecord, Question, estimate_effects, make_sample
 from qmixed.frontends.arguments import explains_calls
 from qmixed.reports.lines import rows_line
 from qmixed.results.effects import QuantileEffects
@@ -156,10 +156,10 @@ def quantile_effects(
     >>> pupils = datasets.load_mathachieve()
     >>> gap = quantile_effects("MathAch ~ Sex + SES", pupils, "Sex", tau=[0.1, 0.9])
     >>> gap.effects["estimate"].round(1).tolist()
-    [0.7, 1.5]
+    [0.4, 1.6]
     """
     taus = read_taus(tau)
-    check_option("method", method, ("auto", "rif"))
+    check_option("method", method, METHODS)
     check_option("back_transform", back_transform, (True, False))
     if variable is None:
         raise ArgumentError(

@@ -20,7 +20,7 @@ def _estimated(question: Question) -> str:
             f"to everybody's {name}"
         )
     quantiles = f"the quantiles of {question.response} over {who} had everybody had each level of"
-    if question.method == "rif":
+    if question.is_linear:
         return f"a linear approximation to {quantiles} {name}"
     return f"{quantiles} {name}"
 
@@ -29,8 +29,8 @@ def _assumed(record: EffectsRecord) -> str:
     question = record.question
     given = ", given the other terms" if "Adjusted for" in record.description else ""
     words = [f"{question.variable} is as good as randomised{given}"]
-    if question.method == "rif" or not question.levels:
-        form = "linear" if question.method == "rif" else "logistic"
+    if question.is_linear or not question.levels:
+        form = "linear" if question.is_linear else "logistic"
         words.append(f"the chance of lying below a quantile is {form} in the terms")
     elif given:
         words.append("those terms describe who gets each level, or else the response")

@@ -14,6 +14,7 @@ from qmixed.fitted.update import update
 from qmixed.hints import with_hints
 from qmixed.inference.bootstrap.run import refuse_warm_start
 from qmixed.reports.document import Summary
+from qmixed.reports.frames import shown
 from qmixed.reports.summary import glimpse, summarise
 from qmixed.results.asking import Asking
 from qmixed.results.bootstrap import Bootstrap
@@ -141,7 +142,7 @@ class Results(Predicting, Comparing, Asking, Drawing):
         >>> fit.tidy().columns.tolist()
         ['tau', 'term', 'estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
         """
-        return estimate_tables.tidy(self._fit, effects, alpha, exponentiate)
+        return shown(estimate_tables.tidy(self._fit, effects, alpha, exponentiate))
 
     def glance(self) -> pd.DataFrame:
         """Return one row that describes the fit.

@@ -215,9 +215,9 @@ class Chart(HintsAtNames):
         Examples
         --------
         >>> from qmixed import centile_chart, datasets
-        >>> chart = centile_chart("height ~ s(age)", datasets.load_oxboys(), group="Subject")
-        >>> chart.lms(at={"age": [0]})["M"].round(-1).item()
-        150.0
+        >>> chart = centile_chart("ferr ~ sex", datasets.load_ais())
+        >>> chart.lms()["M"].round(-1).tolist()
+        [50.0, 90.0]
         """
         return shown(tables.lms(self._record, at, back_transform))
 

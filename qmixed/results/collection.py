@@ -142,7 +142,7 @@ class ResultsCollection(Stacked[One]):
         """Return a row for each quantile and coefficient; see `Results.tidy`."""
         fits = with_default_errors(self._fits)
         tables = [estimate_tables.tidy(fit, effects, alpha, exponentiate) for fit in fits]
-        return pd.concat(tables, ignore_index=True)
+        return shown(pd.concat(tables, ignore_index=True))
 
     def glance(self) -> pd.DataFrame:
         """Return a row for each quantile; see `Results.glance`."""

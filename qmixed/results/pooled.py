@@ -134,7 +134,7 @@ class PooledResults(Asking):
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return the columns of `Results.tidy`, and ``df`` and ``fmi``."""
         tables = [pooling.tidy(fits, alpha, exponentiate) for fits in self._by_tau]
-        return pd.concat(tables, ignore_index=True)
+        return shown(pd.concat(tables, ignore_index=True))
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Return the report."""

@@ -107,7 +107,11 @@ def test_titres_at_and_below_a_limit_get_a_warning():
 @pytest.mark.parametrize(
     ("left", "changes", "words"),
     [
-        ('Surv(upper, lower, type="interval2")', {"lower": 1.0, "upper": 2.0}, "rows? .*0"),
+        (
+            'Surv(upper, lower, type="interval2")',
+            {"lower": 1.0, "upper": 2.0},
+            "above its upper one.*index 0",
+        ),
         ("Surv(value, status)", {"status": np.arange(400) % 4}, "status"),
         ("censored(text)", {"text": LAB.text.mask(LAB.index == 7, "trace?")}, "trace"),
     ],

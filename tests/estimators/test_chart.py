@@ -20,7 +20,7 @@ def test_the_density_is_the_slope_of_the_distribution_function(point):
     v = law.quantile(z)
     np.testing.assert_allclose(law.score(v), z, atol=1e-9)
     slope = (law.score(v + 1e-7) - law.score(v - 1e-7)) / 2e-7
-    density = np.exp(law.loglike(v, None)[0]) / np.sqrt(2 * np.pi)
+    density = np.exp(law.loglike(v)[0])
     np.testing.assert_allclose(density, stats.norm.pdf(z) * slope, rtol=1e-5)
 
 
@@ -32,9 +32,10 @@ def test_without_skew_it_is_the_lms_law():
 
 @pytest.mark.parametrize("point", POINTS)
 def test_the_scores_against_differences(point):
-    v, side = law_at(point).quantile(np.array([-2, -1, 0.3, 1, 2])), np.array([-1, 0, 0, 0, 1])
-    expected = slopes_of(lambda moved: law_at(moved).loglike(v, side)[0], np.array(point), 1e-4)
-    np.testing.assert_allclose(law_at(point).loglike(v, side)[1], expected, atol=1e-5)
+    v = law_at(point).quantile(np.array([-2, -1, 0.3, 1, 2]))
+    ends = v - [np.inf, 0, 0.1, 0, 0], v + np.array([0, 0, 0.05, 0, np.inf])
+    expected = slopes_of(lambda moved: law_at(moved).loglike(*ends)[0], np.array(point), 1e-4)
+    np.testing.assert_allclose(law_at(point).loglike(*ends)[1], expected, atol=1e-5)
 
 
 def test_the_covariance_of_two_rows_scores_against_simulation():

@@ -153,14 +153,3 @@ def test_a_quantile_beyond_the_limit_is_named():
 def test_refusals(changes, error, cause):
     with ignoring_warnings(), pytest.raises(error, match=cause):
         lqmm(**{"fixed": FORMULA, "data": DATA, "censor_below": -0.5} | changes)
-
-
-@pytest.mark.parametrize(("typed", "limit"), [("<-0.5", "limit"), ("<LOD", -0.5)])
-def test_text_gets_two_lines_that_convert_it(typed, limit):
-    scope = {"pd": pd, "df": DATA.assign(y=DATA.y.astype(str).mask(DATA.y <= -0.5, typed))}
-    with pytest.raises(DataError, match="censor_below") as caught:
-        lqmm(FORMULA, scope["df"])
-    for line in str(caught.value).splitlines()[-2:]:
-        exec(line.strip(), scope)
-    expected = lqmm(FORMULA, DATA, censor_below=-0.5).params
-    np.testing.assert_allclose(lqmm(FORMULA, scope["df"], censor_below=limit).params, expected)

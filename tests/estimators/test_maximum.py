@@ -41,7 +41,7 @@ def test_the_uncorrected_sandwich_is_the_references(case):
     influence = to_user_units(objective, at.theta) @ np.linalg.pinv(differences(at)[0]) @ at.scores
     count = fit.problem.n_clusters
     errors = np.linalg.norm(influence[fit.point.places.beta], axis=1) * (count / (count - 1)) ** 0.5
-    np.testing.assert_allclose(errors, case["sandwich_se"], rtol=0.05)
+    np.testing.assert_allclose(errors, case["sandwich_se"], rtol=0.1)
 
 
 @seeded

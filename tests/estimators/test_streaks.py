@@ -87,7 +87,9 @@ def test_the_gradient_against_differences(terms):
     np.testing.assert_allclose(objective.at(theta, 1e-11).gradient, expected, rtol=1e-4, atol=1e-3)
 
 
-def test_with_normal_errors_it_is_the_normal_model():
+def test_with_normal_errors_and_no_noise_it_is_the_normal_model(monkeypatch):
+    monkeypatch.setattr("qmixed.estimators.joint.coordinates.SERIAL_CENTRE", (0.0, -7.0))
+    monkeypatch.setattr("qmixed.estimators.joint.coordinates.SERIAL_PRECISION", (0.04, 100))
     data = in_streaks(people=400)
     joint = lqmm(FORMULA, data, time="t", scale_formula="~ 1")
     normal = nlmm(FORMULA, data, model="NN", correlation="ar1", time="t")
@@ -111,7 +113,7 @@ def test_outer_quantiles_are_unbiased(rho):
 
 
 def test_skewed_margins_do_not_pass_for_a_weaker_streak():
-    data = in_streaks(people=1500, rho=0.8)
+    data = in_streaks(people=6000, rho=0.8)
     law = stats.gamma(2, scale=0.5**0.5)
     data["y"] += law.ppf(stats.norm.cdf(data.e)) - data.e - data.x
     fits = lqmm("y ~ (1 | g)", data, tau=TAUS, time="t")

@@ -48,7 +48,7 @@ def test_scores_stay_within_their_bounds_and_no_z_is_absurd():
     score = np.clip(np.round(5 * (age - 5) + 5 * random.normal(size=2000)), 0, 30)
     chart = centile_chart("score ~ s(age)", {"age": age, "score": score})
     curves = chart.predict({"age": np.linspace(5.1, 10.9, 30)}, tau=[0.001, 0.999]).to_numpy()
-    assert (curves.min(), curves.max()) == (0, 30)
+    assert (curves.min(), curves.max()) == pytest.approx((0, 30), abs=1e-12)
     z = chart.centile({"age": [6, 6], "score": [0, 10]}).z
     np.testing.assert_allclose(z, [stats.norm.ppf(stats.norm.cdf(-0.9) / 2), 1], atol=0.25)
 
@@ -70,11 +70,13 @@ def test_a_reference_interval_needs_no_covariate():
 
 def test_lms_gives_the_charts_z():
     chart = centile_chart("y ~ s(age)", children(rows=4000))
-    row = chart.lms(at=[9]).iloc[0]
+    row = chart.lms(at={"age": [9]}).iloc[0]
     values = row.M * (1 + row.L * row.S * np.array([-2, 0, 2])) ** (1 / row.L)
     z = chart.centile({"age": [9] * 3, "y": values}).z
     np.testing.assert_allclose(z, [-2, 0, 2], atol=0.05)
-    np.testing.assert_allclose(chart.table(at=[9], z=[-2, 0, 2]).iloc[0], values, rtol=0.01)
+    np.testing.assert_allclose(
+        chart.table(at={"age": [9]}, z=[-2, 0, 2]).iloc[0], values, rtol=0.01
+    )
 
 
 def test_the_check_of_fit_names_a_term_that_mends_it():

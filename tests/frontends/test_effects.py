@@ -50,7 +50,7 @@ def test_without_covariates_they_are_the_sample_quantiles():
 
 
 def test_confounding_is_taken_out():
-    data = cohort(40_000, confounding=1)
+    data = cohort(300_000, confounding=1)
     np.testing.assert_allclose(effects_of(data).effects.estimate, TRUTH, atol=0.04)
     assert (effects_of(data, "y ~ arm").effects.estimate - TRUTH).min() > 0.4
 

@@ -68,7 +68,7 @@ def heavy_weights(record: EffectsRecord) -> Note | None:
 
 def few_rows_beyond(record: EffectsRecord) -> Note | None:
     rows = record.estimate.effective_rows
-    if record.question.method == "rif":
+    if record.question.is_linear:
         rows = rows.sum(axis=1, keepdims=True)
     thin = [tau for tau in record.question.taus if rows.min() * min(tau, 1 - tau) < FEWEST_BEYOND]
     if not thin:
@@ -78,7 +78,7 @@ def few_rows_beyond(record: EffectsRecord) -> Note | None:
         "so its interval may be too short. Use a tau nearer 0.5.",
         taus=listed(thin),
         least=FEWEST_BEYOND,
-        where="" if record.question.method == "rif" else _where(record, rows),
+        where="" if record.question.is_linear else _where(record, rows),
     )
 
 

@@ -147,10 +147,12 @@ def split_formula(argument: str, text: str) -> Parts:
 
 
 def split_absorbed(text: str) -> tuple[str, str]:
-    """Split at a bar outside brackets, unless it is a random term that has lost its own."""
+    """Split at a bar outside brackets, and refuse a random term that has lost its own."""
     pieces = split_outside(text, r"\|\|?")
-    if len(pieces) != 3 or pieces[1] != "|" or re.search(r"\+\s*1$", pieces[0]) or not pieces[2]:
+    if len(pieces) == 1:
         return text, ""
+    if len(pieces) > 3 or pieces[1] != "|" or re.search(r"\+\s*1$", pieces[0]) or not pieces[2]:
+        raise FormulaError("A random term needs brackets of its own, as in 'y ~ x + (1 | g)'.")
     return pieces[0], pieces[2]
 
 

@@ -131,8 +131,7 @@ class Scoring:
         """Return what REML adds to the gradient: each row's leverage, to its score for log σ.
 
         The centre can pass through the few rows at an end of the ages. Their spread would then run
-        to zero, where the likelihood has no bound. Its shape can sharpen the law too, and pays
-        alike.
+        to zero, where the likelihood has no bound.
         """
         whole = self.terms.places[0]
         inverse = penalised_inverse(H[whole, whole], ridge[whole])
@@ -142,18 +141,23 @@ class Scoring:
             of_piece = inverse[np.ix_(used[centre], used[centre])]
             variances = np.einsum("kj,kj->j", columns[centre], of_piece @ columns[centre])
             gradient[used[spread]] += columns[spread] @ (of_centre[rows] * variances)
-        _, spread, *shape = (place.start for place in self.terms.places)
-        gradient[shape] = -gradient[spread] * self._sharpening(coefficients)
         return gradient
 
-    def _sharpening(self, coefficients: Array) -> Array:
-        """Return the slopes in ν, log δ and λ of half the log information on a centre."""
+    def _with_shape(self, coefficients: Array, restriction: Array) -> tuple[Array, Array]:
+        """Add to `restriction` the price of a sharper law, and return its curvature too.
+
+        That price is half the log information on a centre, in ν, log δ and λ, for each degree of
+        freedom of the centre. With many sites it alone keeps the objective concave in the shape.
+        """
+        _, spread, *shape = (place.start for place in self.terms.places)
         typical = np.array([values.mean() for values in self.law(coefficients)])
         moves = 0.01 * np.eye(len(typical))[:, 2:]
-        up, down = (
-            Law(*(typical[:, None] + move)).information(None, None) for move in (moves, -moves)
-        )
-        return np.log(up[0, 0] / down[0, 0]) / 0.04
+        points = typical[:, None] + np.hstack([moves, -moves, 0 * moves])
+        up, down, here = np.log(Law(*points).information(None, None)[0, 0]).reshape(3, -1) / 2
+        gradient, bending = restriction.copy(), np.zeros(len(restriction))
+        gradient[shape] = -restriction[spread] * (up - down) / 0.02
+        bending[shape] = np.maximum(restriction[spread] * (up + down - 2 * here) / 1e-4, 0)
+        return gradient, bending
 
     def variance(self, scores: Array, H: Array) -> Array:
         """Return the gradient's variance: H, unless rows cluster or have sampling weights."""
@@ -272,10 +276,13 @@ class Scoring:
             if travelled > 10:
                 H, of_centre = self.curvature(coefficients)
                 J = self.variance(scores, H)
-                restriction = self.restriction(coefficients, H, of_centre, ridge)
+                of_spread = self.restriction(coefficients, H, of_centre, ridge)
                 invert = BlockInverse(H, self.is_sparse)
-                travelled = 0.0
-            step = self._newton(invert(H, ridge), gradient + restriction - ridge * coefficients)
+            if travelled > 10 or self.problem.rows.by is not None or count > STEPS_TO_SMOOTH:
+                restriction, bending = self._with_shape(coefficients, of_spread)
+            travelled = 0.0 if travelled > 10 else travelled
+            pull = gradient + restriction - ridge * coefficients
+            step = self._newton(invert(H, ridge + bending), pull)
             local = Quadratic(coefficients + step, H, J)
             before = smoothing.edf
             if count < STEPS_TO_SMOOTH:
@@ -290,7 +297,7 @@ class Scoring:
                 )
                 ridge = smoothing.ridge
             pull = gradient + restriction - ridge * coefficients
-            step = self._newton(invert(H, ridge), pull)
+            step = self._newton(invert(H, ridge + bending), pull)
             gain = step @ pull / 2
             if gain < tolerance and np.abs(smoothing.edf - before).sum() < 10 * tolerance:
                 converged = True

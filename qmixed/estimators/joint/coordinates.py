@@ -33,7 +33,7 @@ SERIAL_PRECISION = (0.04, 0.15)
 FREE_TRAITS = 2
 # A streak that outlasts a record cannot be told from the person's level. With c the process's
 # correlation between a typical person's first and last rows, the prior has a factor (1 − c²)^this.
-LEVEL_FIRST = 2.0
+LEVEL_FIRST = 4.0
 # The prior SD of fixed levels, in SDs of the responses within a unit. It shrinks them by 1e-4.
 FLAT_SD = 100.0
 

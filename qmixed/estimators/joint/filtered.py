@@ -1,7 +1,7 @@
 """Step 1's integral for serial errors whose rows are all measured.
 
 Kalman's filter turns the errors into uncorrelated surprises, and those have the fitted law. So each
-row keeps its one EP site. `latent.py` gives the law to the noise and the steps apart, which any
+row keeps its one EP site. `latent/` gives the law to the noise and the steps apart, which any
 bounded row needs; but EP overstates the likelihood of two sharp laws in one row.
 """
 

@@ -79,7 +79,7 @@ def row_integrator(
     direct: type[DirectRows] = DirectRows,
 ) -> RowIntegrator:
     if has_latent_parts(settings):
-        from qmixed.estimators.joint.latent import LatentRows
+        from qmixed.estimators.joint.latent.rows import LatentRows
 
         return LatentRows(problem, coordinates)
     rows = direct(problem, settings.n_jobs)

@@ -112,7 +112,7 @@ def intrinsic(plain: Callable[..., Any], *needs: str) -> Callable[[Callable[...,
         is_compiled = not getattr(numba.config, "DISABLE_JIT", False)
         if is_compiled and _is_usable(function.__name__.strip("_"), *needs):
             return extending.intrinsic(function)
-        return inlined(plain)
+        return numba.njit(inline="always")(plain)
 
     return declare
 

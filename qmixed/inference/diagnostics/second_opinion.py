@@ -116,12 +116,13 @@ class SecondOpinion:
             return by_score
         problem = self.first.objective.problem
         Z = np.vstack([problem.factors[0].Z, self.score_tests.beyond_effects(x)])
-        pattern = Pattern((*problem.patterns[0].blocks, ("pdDiag", 1)))
+        pattern = Pattern((("pdSymm", len(Z)),))
         wider = replace(problem, rows=replace(problem.rows, Z=(Z,)), patterns=(pattern,))
         loglike, point = self._normal_fit(wider)
         gain = loglike - self._normal_fit(problem)[0]
         # The ratio grows with the unit of the weights, and its noise with their unevenness.
         gain /= np.sum(problem.weight_roots**2) / problem.weights.sum()
+        gain -= (len(pattern.basis()) - len(problem.patterns[0].basis()) - 1) / 2  # by chance
         size = point.cov[0][0].diagonal()[-1] / self.error_sd**2
         return Verdict(float(np.sqrt(2 * max(gain, 0))), float(size), by_score.scores)
 

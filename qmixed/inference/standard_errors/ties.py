@@ -15,12 +15,18 @@ from qmixed.randomness import stream
 
 # A jump of this many standard errors adds a fifth to the variance, and spoils the density.
 LARGE_JUMP = 1.5
+FEW_ON_FIT = 0.1
 
 
 class Ties(NamedTuple):
     share: float  # of the rows that lie on the fit
     value: float  # the commonest response among them
     step: float  # from it to the nearest other response
+
+
+def _is_on_grid(values: Array) -> bool:
+    gaps = np.diff(np.unique(values))
+    return bool(np.median(gaps) < 2.5 * gaps.min())
 
 
 def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
@@ -33,6 +39,9 @@ def ties_on_fit(problem: Problem, tau: float, beta: Array) -> Ties | None:
     copies = np.ones(len(r)) if problem.copies is None else problem.copies
     count = copies @ on_fit
     if count <= p + 2 or on_fit.all():
+        return None
+    # Any fit passes through p rows and their copies. On a fine scale that is no mass of ties.
+    if on_fit.sum() <= p + 2 and count < FEW_ON_FIT * n and not _is_on_grid(problem.y):
         return None
     share = float(weights @ on_fit / weights.sum())
     if share * (1 - p / count) < LARGE_JUMP * np.sqrt(tau * (1 - tau) * p / n):

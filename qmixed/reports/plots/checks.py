@@ -56,7 +56,7 @@ def _calibration(panel: Axes, fits: Sequence[Fit], x: str | None) -> None:
     clusters = design.groupings[0].codes if design.groupings else np.arange(design.n_rows)
     y = likely_values(fits[0]) if design.response.bounding_calls else design.y
     for fit, style in zip(fits, tau_styles(fits), strict=True):
-        fitted = predict(fit, level="marginal").to_numpy()
+        fitted = predict(fit, level=1 if fit.estimator.fixed_levels else "marginal").to_numpy()
         below = pd.Series((y < fitted) + 0.5 * (y == fitted))
         below = below.where(
             design.rows.within_limits(fitted) == fitted

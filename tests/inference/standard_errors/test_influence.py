@@ -33,10 +33,10 @@ KINDS = {
     "time and limit": (lqmm, MIXED, {"time": "t", "censor_below": -0.5}, "g", 600),
     "rounded": (lqmm, "rounded(round(y), 1) ~ x + (1 | g)", {}, "g", 600),
     "fixed": (lqmm, MIXED, {"type": "fixed"}, "g", 600),
-    "nid": (lqm, "y ~ x", {}, "row", 8000),
-    "clustered rows": (lqm, "y ~ x", {"group": "g"}, "g", 8000),
-    "powell": (lqm, "y ~ x", {"group": "g", "censor_below": -0.5}, "g", 8000),
-    "counts": (lqm_counts, "count ~ x", {"group": "g", "M": 3}, "g", 8000),
+    "nid": (lqm, "y ~ x", {}, "row", 30_000),
+    "clustered rows": (lqm, "y ~ x", {"group": "g"}, "g", 30_000),
+    "powell": (lqm, "y ~ x", {"group": "g", "censor_below": -0.5}, "g", 30_000),
+    "counts": (lqm_counts, "count ~ x", {"group": "g", "M": 3}, "g", 30_000),
     "nlmm": (nlmm, MIXED, {"model": "NN"}, "g", 600),
 }
 
@@ -51,7 +51,8 @@ def test_a_tilt_along_the_influence_moves_the_estimate_by_its_error(kind):
         fit = fit.with_se("sandwich") if front_end is nlmm else fit
         influence = record(fit).errors.influence[: data[cluster].nunique(), 1]
         direction = influence / np.linalg.norm(influence)
-        tilt = 0.9 / np.abs(direction).max()
+        # The longer the move, the more it crosses rows whose own weights were tilted.
+        tilt = min(0.9 / np.abs(direction).max(), 5)
         up, down = (
             front_end(
                 formula,

@@ -9,28 +9,21 @@ from qmixed import (
     ModelWarning,
     datasets,
     lqm,
+    lqmm,
 )
 
 
 def scores(seed):
     random, g = np.random.default_rng(seed), np.repeat(np.arange(100), 4)
     latent = 3.45 + 0.4 * random.normal(size=100)[g] + 0.8 * random.normal(size=400)
-    return pd.DataFrame(
-        {
-            "g": g,
-            "arm": g % 2,
-            "y": latent.round().clip(1, 5),
-            "noise": random.uniform(-0.5, 0.5, 400),
-        }
-    )
+    return pd.DataFrame({"g": g, "arm": g % 2, "y": latent.round().clip(1, 5)})
 
 
 def test_tied_scores_keep_their_size_and_so_does_the_remedy():
-    with pytest.warns(ModelWarning, match=r"mass of ties.*between -0\.5 and 0\.5"):
+    with pytest.warns(ModelWarning, match=r"mass of ties.*rounded\(y, 1\)"):
         tied = [lqm("y ~ arm", scores(seed), group="g").pvalues["arm"] for seed in range(100)]
-    spread = [
-        lqm("I(y + noise) ~ arm", scores(seed), group="g").pvalues["arm"] for seed in range(300)
-    ]
+    remedy = "rounded(y, 1) ~ arm + (1 | g)"
+    spread = [lqmm(remedy, scores(seed)).pvalues["arm"] for seed in range(300)]
     assert np.mean(np.less(tied, 0.05)) <= 0.05
     assert np.mean(np.less(spread, 0.05)) == pytest.approx(0.05, abs=0.03)
 

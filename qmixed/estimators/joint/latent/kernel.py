@@ -1,4 +1,4 @@
-"""The passes of `latent.py` between its sites and its filter.
+"""The passes of `latent/` between its sites and its filter.
 
 A *part* of an error, its noise or its step, is unit·(x − shift), where x has a site. Arrays of
 parts are flat, with every row's noise first and then any steps.

@@ -19,10 +19,10 @@ from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import match_moments
 from qmixed.estimators.errors.whitening import SerialFilter
 from qmixed.estimators.gaussian.nested import NestedSolver
-from qmixed.estimators.joint import latent_kernel
 from qmixed.estimators.joint.coordinates import Coordinates
-from qmixed.estimators.joint.intercept_sites import InterceptSites
-from qmixed.estimators.joint.latent_posterior import LatentPosterior, Smoothed
+from qmixed.estimators.joint.latent import kernel
+from qmixed.estimators.joint.latent.intercept_sites import InterceptSites
+from qmixed.estimators.joint.latent.posterior import LatentPosterior, Smoothed
 from qmixed.estimators.joint.series import Series
 from qmixed.estimators.joint.site_terms import SiteTerms, site_terms
 from qmixed.estimators.problem import Problem
@@ -67,8 +67,8 @@ class LatentRows:
         parts = len(unit)
         shift = sites.terms.shift
         means, variances = np.zeros((2, 2 * n))
-        latent_kernel.normal_parts(sites.T, sites.eta, unit, shift, means, variances)
-        latent_kernel.centre_rows(r, carry, means.reshape(2, n), columns[0])
+        kernel.normal_parts(sites.T, sites.eta, unit, shift, means, variances)
+        kernel.centre_rows(r, carry, means.reshape(2, n), columns[0])
         series = SerialFilter(carry, variances.reshape(2, n))
         filtered = series.forward(columns)
         prior = sites.intercept.in_place_of_prior() if sites.intercept else None
@@ -80,7 +80,7 @@ class LatentRows:
             explained, unknown = solution.project(by_column[kind, 1:])
             np.subtract(by_column[kind, 0], explained, out=scores[kind * n : (kind + 1) * n])
             np.subtract(alone[kind], unknown, out=precisions[kind * n : (kind + 1) * n])
-        latent_kernel.cavities(
+        kernel.cavities(
             scores, precisions, means, variances, unit, shift, cavity_mean, cavity_variance
         )
         return Smoothed(
@@ -112,7 +112,7 @@ class LatentRows:
 
             match_bounded(cavity[0][:n], cavity[1], no_site, no_site, span, *terms.law, T, eta)
         variance = terms.sigma**-2
-        moved = latent_kernel.relax(sites.T, sites.eta, *cavity, unit, variance, share, T, eta)
+        moved = kernel.relax(sites.T, sites.eta, *cavity, unit, variance, share, T, eta)
         intercept = sites.intercept
         if intercept is not None:
             intercept, of_intercept = intercept.relaxed(seen.solution, share)

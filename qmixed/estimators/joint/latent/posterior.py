@@ -1,4 +1,4 @@
-"""The log-likelihood, its derivatives and the rows' posterior, at the fixed point of `latent.py`.
+"""The log-likelihood, its derivatives and the rows' posterior, at the fixed point of `latent/`.
 
 There the sites' own changes cancel, so every derivative is that of the normal model that they make.
 """
@@ -16,7 +16,7 @@ from qmixed.estimators.ep.sites import site_evidence
 from qmixed.estimators.errors.serial_kernel import NOISE, ROOT, STEP, UNKNOWN
 from qmixed.estimators.errors.whitening import Filtered, SerialFilter
 from qmixed.estimators.gaussian import Solution, row_means
-from qmixed.estimators.joint.intercept_sites import InterceptSites
+from qmixed.estimators.joint.latent.intercept_sites import InterceptSites
 from qmixed.estimators.joint.posterior import GivenEffects
 from qmixed.estimators.joint.series import Chain, Series
 from qmixed.estimators.joint.site_terms import SiteTerms
