@@ -46,7 +46,7 @@ def _without_site(formula: str) -> tuple[str, str | None]:
             "spread. For people measured repeatedly give `group`; for a scanner within a site "
             "write (1 | interaction(site, scanner))."
         )
-    terms = [parts.fixed, *(f"offset({text})" for text in parts.offsets)]
+    terms = [parts.fixed.removeprefix("1 + "), *(f"offset({text})" for text in parts.offsets)]
     return f"{parts.response} ~ {' + '.join(terms)}", site
 
 

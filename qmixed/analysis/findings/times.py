@@ -113,8 +113,8 @@ def streak_or_level(fit: Fit) -> Note | None:
     if (1 - serial.noise_share) * highest ** typical_record(fit.problem) < LASTING:
         return None
     return note(
-        "The serial correlation may outlast a {name}'s record, and then cannot be told from the "
-        "level of that {name}. So the outer quantiles of a typical {name} are uncertain, and may "
+        "The serial correlation may outlast the record of each {name}, and then cannot be told "
+        "from its level. So the outer quantiles of a typical {name} are uncertain, and may "
         "be too far apart. The median and forecasts hold. For the spread about each {name}'s own "
         "course, refit with time=None.",
         name=fit.design.groupings[-1].name,

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qmixed.arrays import Array, Selection
+from qmixed.covariance import inverse_of
 from qmixed.estimators.bandwidth import kernel_width, normal_density
 from qmixed.estimators.errors.fitted_law import ErrorLaw
 from qmixed.estimators.errors.record import Errors
@@ -101,7 +102,7 @@ class FirstStep:
     def projection(self) -> Array:
         """The map from a value for each row to the fixed effects that step 2 would give it."""
         weighted = self.objective.units.X * (self.weights / self.scale)
-        return np.linalg.solve(weighted @ self.objective.units.X.T, weighted)
+        return inverse_of(weighted @ self.objective.units.X.T) @ weighted
 
     @cached_property
     def selection(self) -> Array:

@@ -8,11 +8,18 @@ from __future__ import annotations
 import math
 
 from qmixed.arrays import Array
-from qmixed.estimators.kernels.jit import helper, kernel
+from qmixed.estimators.kernels.jit import helper, kernel, pruned, pruned_kernel
 from qmixed.estimators.kernels.normal_laplace import below, log_chance, log_density
 from qmixed.estimators.kernels.special import decay
 
 NEGLIGIBLE = 1e-9  # a part's weight, against 1
+
+
+@pruned
+def _is_measured(span: Array | None, j: int) -> bool:
+    if span is None:
+        return True
+    return span[j] == 0
 
 
 @helper
@@ -58,10 +65,10 @@ def _move_process(mu: Array, S: Array, b: Array, Sb: Array, added: float, varian
     mu[last] = mean + added
 
 
-@kernel
+@pruned_kernel
 def follow_records(
     r: Array,
-    span: Array,
+    span: Array | None,
     A: Array,
     fresh: Array,
     is_first: Array,
@@ -101,7 +108,7 @@ def follow_records(
             inverse = 1 / (width * tails * law_sigma)
             sd = inverse * math.sqrt(width**2 * (1 - tails**2 * (1 - normal**2)) + variance)
             x = (r[j] - mean) * inverse + shift
-            if span[j] == 0:
+            if _is_measured(span, j):
                 value, slope, bend = log_density(x, sd, kappa)
                 evidence += value + math.log(inverse)
                 _learn(mu, S, Sa, slope * inverse, bend * inverse * inverse)
@@ -110,7 +117,7 @@ def follow_records(
                     b[k] = -share * A[j, k]
                 b[last] = (1 - share) * A[j, last]
                 _move_process(mu, S, b, Sa, share * r[j], width**2 * share * (1 - share))
-            else:
+            elif span is not None:  # Without bounds, this is not even compiled.
                 value, slope, curvature, _ = log_chance(x, sd, kappa, span[j] * inverse)
                 evidence += value
                 # Bounds do not give what is new, so the process moves first and then learns.

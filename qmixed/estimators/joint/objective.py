@@ -66,8 +66,11 @@ def _scale_prior(problem: Problem) -> ScalePrior | None:
     W = standard_units(problem).W
     if W is None:
         return None
-    weighted = W * problem.row_weights
-    leverage = np.einsum("kj,kj->j", weighted, np.linalg.inv(weighted @ W.T) @ W)
+    if problem.rows.weights is None:  # The columns are orthonormal.
+        weighted, leverage = W, np.einsum("kj,kj->j", W, W) / problem.n_rows
+    else:
+        weighted = W * problem.row_weights
+        leverage = np.einsum("kj,kj->j", weighted, np.linalg.inv(weighted @ W.T) @ W)
     count = PRIOR_ROWS * (1 + CROWDED * max(len(W) - 2, 0) / problem.effective_rows)
     return ScalePrior(count * leverage, weighted.sum(axis=1) / problem.row_weights.sum())
 

@@ -82,6 +82,11 @@ def allocating_kernel(function: Function) -> Function:
     return kernel(function, _nrt=True)
 
 
+def pruned_kernel(function: Function) -> Function:
+    """Compile a kernel without the branches that an argument of None rules out."""
+    return kernel(function, no_rewrites=False)
+
+
 def summing_kernel(function: Function) -> Function:
     """Compile an allocating kernel whose sums may be reordered, so that they vectorise."""
     return kernel(function, _nrt=True, fastmath={"contract", "reassoc", "nsz"})

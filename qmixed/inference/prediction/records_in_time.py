@@ -97,14 +97,15 @@ class RecordsInTime(Records):
         return self.follows[self.given.wanted] | (len(self.levels) > 1 and super().is_known)
 
     @cached_property
-    def _in_order(self) -> tuple[Array, Array, Array, Array, Array, Array]:
+    def _in_order(self) -> tuple[Array, Array | None, Array, Array, Array, Array]:
         """The rows as `follow_records` takes them."""
         order = self.order
         span = np.zeros(len(order)) if self.span is None else self.span
         loadings = np.ascontiguousarray(np.vstack([self.A, self.carry]).T[order])
         fresh = np.ascontiguousarray(self._fresh[:, order])
         r = self.residual - self.outer
-        return r[order], span[order], loadings, fresh, self.is_first, self.is_seen[order]
+        bounds = span[order] if span.any() else None
+        return r[order], bounds, loadings, fresh, self.is_first, self.is_seen[order]
 
     def _follow(self, law: ErrorLaw, factor: float) -> Array:
         from qmixed.estimators.joint.forecast_kernel import follow_records
