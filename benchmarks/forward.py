@@ -1,10 +1,11 @@
 """Forecasts forward in time, on real data, against nlme's lme with corCAR1.
 
-python benchmarks/forward.py [plain]
+python benchmarks/forward.py [plain] [steadiness | doubt | scales | calibration]
 
 Clusters are dealt to five folds in turn.
 "next" forecasts each held-out row from that cluster's earlier rows, and "far" the later half of
-its rows from the first half. With "plain" the fits have no `time`.
+its rows from the first half. With "plain" the fits have no `time`. Any other word switches
+that correction of the forecasts off.
 """
 
 import sys
@@ -17,6 +18,21 @@ from common import reference, require_data
 
 from qmixed import lqmm
 from qmixed.check_loss import check_loss
+from qmixed.inference.prediction import scales
+from qmixed.inference.prediction.curves import IDENTITY
+from qmixed.inference.prediction.steadiness import Steadiness
+
+
+def own_point(problem, point):
+    return point
+
+
+WITHOUT = {
+    "steadiness": {"_steadiness": lambda *_: Steadiness()},
+    "doubt": {"_with_doubt": own_point, "_cov_beta": lambda *_: None},
+    "scales": {"SHARES": (0.0,)},
+    "calibration": {"calibration": lambda *_: IDENTITY},
+}
 
 
 def split(held: pd.DataFrame, group: str, horizon: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -50,6 +66,8 @@ def errors_of(model: dict, timed: bool) -> dict[str, np.ndarray]:
 
 def main() -> None:
     warnings.simplefilter("ignore")
+    for name in WITHOUT.keys() & sys.argv:
+        vars(scales).update(WITHOUT[name])
     table = {}
     for model in reference("forward"):
         row = {}

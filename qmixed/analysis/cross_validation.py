@@ -104,7 +104,7 @@ def _estimable(X: Array, training: Array, held: Array, kept: list[int]) -> Array
 
 def prediction_used(model: Candidate, holdout: str) -> tuple[str, Level | None]:
     """Return the call that a user would make for such rows, and its level."""
-    if isinstance(model, ModelRecord) and model.estimator.joint:
+    if model.estimator.joint:
         return "forecast", None
     if not model.design.random:
         return "predict", 0
@@ -218,20 +218,11 @@ def _prepared(
     ]
     for model in models:
         model.design.require_rows()
-        if (
-            holdout == "clusters"
-            and isinstance(model, ModelRecord)
-            and model.estimator.fixed_levels
-        ):
+        if holdout == "clusters" and model.estimator.fixed_levels:
             raise ArgumentError(
                 'With type="fixed" a new cluster has no forecast. Use holdout="rows" or "future".'
             )
-        if (
-            holdout == "future"
-            and isinstance(model, ModelRecord)
-            and model.design.random
-            and not model.estimator.joint
-        ):
+        if holdout == "future" and model.design.random and not model.estimator.joint:
             raise ArgumentError(
                 f'holdout="future" scores forecast(), which method {model.estimator.method!r} '
                 'lacks. Refit with lqmm(..., method="joint").'

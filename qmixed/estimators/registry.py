@@ -11,6 +11,7 @@ import numpy as np
 
 from qmixed.blas import serial_blas
 from qmixed.estimators import controls
+from qmixed.estimators.chart.scoring import Scoring
 from qmixed.estimators.convolution.mcem import fit_convolution_mcem
 from qmixed.estimators.independent import fit as rows
 from qmixed.estimators.independent.counts import fit_counts, fit_mixed_counts
@@ -46,6 +47,7 @@ MIXED = Family("lqmm", mixed_quantiles=True)
 PLAIN = Family("lqm", plain_quantiles=True)
 COUNTS = Family("lqm_counts", counts=True)
 CONVOLUTION = Family("nlmm", takes_tau=False)
+CHART = Family("centile_chart")
 
 
 @dataclass(frozen=True)
@@ -218,6 +220,21 @@ ESTIMATORS = {
         family=COUNTS,
         analytic_errors="mixed jitter",
         most_factors=np.inf,
+    ),
+    # A chart chooses its axis and its scale around this fit; see fitted/charts/fitting.py.
+    "chart": Estimator(
+        "scoring",
+        "penalised likelihood of one law that changes with age",
+        Scoring,
+        controls.NoControl,
+        ("sandwich",),
+        family=CHART,
+        slopes=False,
+        effect_laws=(),
+        error_laws=(),
+        smooths=True,
+        limits=True,
+        intervals=True,
     ),
 }
 

@@ -35,6 +35,7 @@ def test_against_refitting_by_hand(holdout, method):
     )
 
 
+@pytest.mark.slow
 def test_several_fits_share_folds_whatever_the_workers():
     fits = {name: lqmm(f"y ~ {name} + (1 | g)", data=DATA, tau=[0.3, 0.7]) for name in ("x", "k")}
     table = cross_validate(fits, n_jobs=1)
@@ -83,6 +84,7 @@ def test_refusals():
             call()
 
 
+@pytest.mark.slow
 def test_the_order_of_the_fits_changes_nothing():
     data = clustered(clusters=60).assign(site=lambda d: d.g // 5, w=lambda d: 0.5 + d.k)
     fits = {

@@ -142,6 +142,7 @@ def test_step_1_runs_once_a_fit_and_once_a_replicate(monkeypatch):
     assert len(calls) == 5
 
 
+@pytest.mark.slow
 def test_sandwich_against_the_bootstrap():
     fits = joint(FORMULA, skewed(spread=1), tau=[0.2, 0.9])
     boots = fits.with_se("bootstrap", R=150)

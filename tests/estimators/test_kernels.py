@@ -24,6 +24,7 @@ def run(code, folder=None, **variables):
     )
 
 
+@pytest.mark.slow
 def test_a_changed_helper_is_compiled_afresh(tmp_path):
     copy = shutil.copytree(
         Path(qmixed.__file__).parent,
@@ -42,6 +43,7 @@ def test_a_changed_helper_is_compiled_afresh(tmp_path):
     assert list(copy.rglob("*.nbi")) and run(code, tmp_path) != before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "method='joint'", "nK=3"])
 def test_without_the_compiler(options):
     code = (

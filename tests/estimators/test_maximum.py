@@ -20,6 +20,7 @@ RANDOM = ["(1 | g)", "(x | g)"]
 seeded = settings(max_examples=8, deadline=None, derandomize=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference("maxima"))
 def test_reference_maxima(case):
     fit, data = fit_case(case), read(case["data"])

@@ -33,6 +33,7 @@ def test_against_quantreg(tau, objective):
     assert fit.optimization["objective"] == pytest.approx(objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_clusters():
     covered = []
     for seed in range(60):

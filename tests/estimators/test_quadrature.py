@@ -141,6 +141,7 @@ def test_a_fit_far_below_the_maximum_warns_once_with_the_size():
     assert len(caught) == 1 and f"ended {low:.1f} to {high:.1f} below" in str(caught[0].message)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too few for this quantile")
 def test_the_letters_appendix():
     data = datasets.load_cholesterol(data_file("Cholesterol.txt"))

@@ -14,6 +14,7 @@ from qmixed.estimators.stochastic.saem.fit import _proposal
 from qmixed.estimators.stochastic.saem.statistics import Chains
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference("maxima"))
 def test_saem_reaches_the_maximum(case):
     fit = fit_case(case, method="saem", seed=1)
@@ -135,6 +136,7 @@ def test_mixing_draws_are_generalised_inverse_gaussian(square, dimension):
     np.testing.assert_allclose(levels, [0.05, 0.25, 0.5, 0.75, 0.95], atol=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*ties")
 @pytest.mark.parametrize("method", ["saem", "mcem"])
 def test_a_vanishing_variance_gets_the_boundarys_errors(method):

@@ -92,6 +92,7 @@ def test_copied_clusters_of_counts_agree():
     np.testing.assert_allclose(table.ranef(), first_copies, atol=0.15)
 
 
+@pytest.mark.slow
 def test_resampling_a_table_and_its_rows_agree():
     # At the median both arms' quantiles lie beside a jump, which a fold may or may not cross.
     data, cells = counted()

@@ -74,6 +74,7 @@ def test_curves_never_cross_and_centile_undoes_them(chart):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     json.loads((TESTS / "reference" / "charts.json").read_text()),
@@ -91,6 +92,7 @@ def test_held_out_rows_against_gamlss(case):
     assert stats.gmean(ratios) < 1.025 and np.mean((r[:, 0] < 0) | (r[:, -1] > 0)) < 0.015
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_few_children_measured_often():
     grid, covered = np.linspace(6, 17, 12), []
     for seed in range(40):
@@ -174,6 +176,7 @@ def in_three_arms(seed, people, visits):
     return pd.DataFrame(columns).astype({"arm": "category"})
 
 
+@pytest.mark.slow
 def test_small_charts_converge_and_hold_for_new_people():
     new = in_three_arms(99, 3000, 1).query("abs(age) < 1.5")
     outside = []

@@ -72,6 +72,7 @@ def test_whole_weights_repeat_rows():
     )
 
 
+@pytest.mark.slow
 def test_clustered_errors_match_the_sampling_spread():
     fits = [
         lqm("y ~ x + b", clustered(seed, clusters=60, rows=8), group="g") for seed in range(150)
@@ -88,6 +89,7 @@ def test_tied_responses_keep_finite_errors():
     assert np.isfinite(lqm("y ~ x", data, tau=0.2).bse).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 def test_counts_against_statsmodels_on_other_jitters():
     data, random = datasets.load_epil(), np.random.default_rng(5)

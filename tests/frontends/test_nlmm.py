@@ -135,6 +135,7 @@ def over_mixing(log_density):
     return logsumexp([log_density(w) + np.log(w) - w for w in np.exp(t)]) + np.log(t[1] - t[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "best"), [("NL", -445.68), ("LN", -448.88), ("LL", -449.56)])
 def test_rats_against_independent_integration(rats, model, best):
     fit, total = rats[model], 0.0
@@ -156,6 +157,7 @@ def test_rats_against_independent_integration(rats, model, best):
     assert fit.llf == pytest.approx(total, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["NL", "LN", "LL"])
 def test_mcem(rats, model):
     fit = nlmm(data=datasets.load_rats(), model=model, method="mcem", **RATS)
@@ -190,6 +192,7 @@ def test_correlated_laplace_errors_share_one_mixing_variable(model):
     assert unfitted.loglike([0, 1], 1.44, 1.5, correlation=0.4) == pytest.approx(total, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "correlation"), [("LN", None), ("LL", None), ("NL", "ar1"), ("NN", "ar1")]
 )

@@ -65,3 +65,9 @@ def test_a_smooth_has_one_entry():
         assert "s(x)[" not in text
     assert repr(fits).count("Fixed effects") == 1
     assert f"edf {fits[0.5].smooth_terms().edf.item():.1f}" in repr(fits[0.5])
+
+
+def test_tidy_keeps_dollar_signs_from_mathjax():
+    prices = {"y": [1, 3, 2, 5, 4, 7, 9, 6.5], "band": ["$5 to $9", "$1 to $4"] * 4}
+    for tau in (0.4, [0.4, 0.6]):
+        assert "tex2jax_ignore" in lqm("y ~ band", prices, tau=tau).tidy()._repr_html_()

@@ -153,6 +153,7 @@ def test_curves_pass_through_the_back_transform():
     np.testing.assert_allclose(line.get_ydata(), np.exp(fit.predict({"income": line.get_xdata()})))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("back_transform", [False, True])
 def test_the_contrasts_that_are_drawn_are_those_of_the_table(back_transform):
     fits = lqmm("log(y) ~ time * trt + (time | id)", datasets.load_rats(), tau=[0.4, 0.6])

@@ -97,3 +97,22 @@ def test_a_file_has_the_declared_keys_and_not_the_names_of_caches(tmp_path):
 def test_every_finding_about_a_fit_has_a_key_in_files():
     checks = {entry.check.__name__ for entry in (*FINDINGS, MARGINAL) if entry.about == "fit"}
     assert checks == set(FINDING_KEYS.values())
+
+
+FOURTH = json.loads((TESTS / "reference" / "format-4" / "numbers.json").read_text())
+
+
+@pytest.mark.parametrize("name", FOURTH)
+def test_format_4_of_every_new_kind(name):
+    fit = load(TESTS / "reference" / "format-4" / f"{name}.qmixed")
+    rows = clustered(clusters=30, rows=5).assign(t=np.arange(150) % 5)
+    with ignoring_warnings():
+        if name.startswith("effects"):
+            reported = fit.effects[["estimate", "std_error"]]
+        elif name.startswith("sites"):
+            reported = fit.adapt(rows[:20].assign(g=-1)).centile(rows[20:24].assign(g=-1)).z
+        else:
+            patient = rows[:5].assign(g=-1)
+            reported = [*fit.bse, fit.forecast(patient[4:], history=patient[:4]).item()]
+        assert "Formula" in str(fit.summary())
+    np.testing.assert_allclose(np.ravel(reported), FOURTH[name], rtol=1e-5)

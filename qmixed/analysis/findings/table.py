@@ -52,8 +52,7 @@ _OF_RANDOM_EFFECTS: set[Check] = {
 
 
 def _checked(check: Check, record: Fit | ModelRecord | ChartRecord) -> Note | None:
-    has_fixed_levels = not isinstance(record, ChartRecord) and record.estimator.fixed_levels
-    if has_fixed_levels and check in _OF_RANDOM_EFFECTS:
+    if record.estimator.fixed_levels and check in _OF_RANDOM_EFFECTS:
         return None
     if record.design.rows_withheld:  # What was found was stored with it.
         return record.findings.get(check.__name__)

@@ -63,12 +63,13 @@ def fit_population(
             values[t, j, k], influence, jumps[t, j, k] = by_tau[t][k]
             if influence is not None:
                 pieces[t, j, k] = sample.independent(influence)
-    pieces = pieces.reshape(values.size, -1)
     unmatched = 0.0
     if of_arm is not None and of_arm.least is not None:
         unmatched = float(np.average(of_arm.least < NO_LIKES, weights=sample.weights))
-    cov = pieces @ pieces.T + np.diag(jumps.ravel())
-    return PopulationEstimate(values, cov, *np.swapaxes(counts, 0, 1), unmatched)
+    by_value = pieces.reshape(values.size, -1)
+    cov = by_value @ by_value.T + np.diag(jumps.ravel())
+    rows, effective_rows = np.swapaxes(counts, 0, 1)
+    return PopulationEstimate(values, cov, rows, effective_rows, unmatched)
 
 
 def distributions(sample: Sample, count: int = 60) -> list[tuple[Array, Array]]:

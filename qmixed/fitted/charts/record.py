@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from qmixed.design.matrices.design import Design
+from qmixed.estimators.registry import ESTIMATORS, Estimator
 from qmixed.fitted.call import Call
 from qmixed.fitted.charts.reach import Reach
 from qmixed.fitted.charts.values import Values
@@ -34,3 +35,7 @@ class ChartRecord:
     @property
     def values(self) -> Values:
         return self.stored_values or Values(0.0, self.curves.bounds, self.curves.bounds)
+
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS["chart"]

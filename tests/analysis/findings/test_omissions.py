@@ -50,6 +50,7 @@ def test_a_shape_that_differs_between_arms():
     assert abs(apart[1] - apart[0]) < fit.params["arm"]
 
 
+@pytest.mark.slow
 def test_the_notes_are_rare_when_the_model_is_right():
     told = [notes_of(lqmm(FORMULA, study(seed, 60), method="joint")) for seed in range(80)]
     assert sum(map(bool, told)) <= 4

@@ -50,6 +50,7 @@ def test_extra_visits():
     assert "tends to" not in notes_of(mended) and abs(mended.params.item()) < 0.1
 
 
+@pytest.mark.slow
 def test_the_notes_are_rare_when_rows_are_missing_by_chance():
     told = []
     for seed in range(80):

@@ -106,6 +106,7 @@ def test_missing_values_and_mismatches(fits):
         fits.forecast({"x": [0.5]}, history=PEOPLE[:10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["(1 | school/seat)", "(1 | pupil) + (1 | item)"])
 def test_several_factors(terms):
     data = multilevel(schools=60, rows=6)
@@ -125,6 +126,7 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(first.z, second.z, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     json.loads((TESTS / "reference" / "forecasts.json").read_text()),

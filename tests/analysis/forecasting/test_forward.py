@@ -62,6 +62,7 @@ def test_each_third_of_people_gets_its_own_width(time):
     )
 
 
+@pytest.mark.slow
 def test_small_studies_allow_for_the_error_of_their_parameters():
     others = in_streaks(100, people=300, rows=5, rho=0.5).assign(g=lambda d: d.g + 100)
     new, past = others[others.t == 4], others[others.t < 4]

@@ -42,6 +42,7 @@ def test_each_level_has_its_range():
     assert "curve reaches" in compared.estimates.attrs["note"]
 
 
+@pytest.mark.slow
 def test_a_group_effect_rests_on_no_extrapolation():
     rejected = [lqm("y ~ s(x, by=g)", short_level(k)).pvalues["g[T.B]"] < 0.05 for k in range(60)]
     assert np.mean(rejected) <= 0.1

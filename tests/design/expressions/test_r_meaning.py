@@ -105,6 +105,7 @@ def printed(tree, every_bracket, needed=0):
     return f"({text})" if every_bracket or binding < needed else text
 
 
+@pytest.mark.slow
 @seeded
 @given(TREES)
 def test_only_the_brackets_that_r_needs(tree):
@@ -146,6 +147,7 @@ WRAPPERS = [
 ]
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.recursive(

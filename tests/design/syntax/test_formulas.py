@@ -299,6 +299,7 @@ def test_random_expressions_keep_rs_meaning(expression):
     np.testing.assert_allclose(design(f"0 + I({text} + x)").exog[:, 0], value + DATA.x, rtol=1e-9)
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.recursive(

@@ -64,6 +64,7 @@ def test_intervals(fits):
     assert fit.se_kind == "sandwich" and "40 replicates (seed 2)" in str(fit.summary(R=40, seed=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -101,6 +102,7 @@ def test_failures_are_counted_in_one_warning():
     assert len(boots[0.3].params) == 20 - lost
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_numbers(fits):
     assert fits.bootstrap(R=8, n_jobs=2).params.equals(fits.bootstrap(R=8).params)
     assert lqmm("y ~ x + (x | g)", data=DATA, tau=[0.3, 0.7], n_jobs=2).params.equals(fits.params)
@@ -126,6 +128,7 @@ def test_progress_bar(fits, capsys):
     assert "6/6" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_stops_it(n_jobs):
@@ -156,6 +159,7 @@ def client():
         yield connected
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_when_a_worker_dies(fits, client):
     expected, pids, killed = fits.bootstrap(R=150).params, client.run(os.getpid), []
 
@@ -179,6 +183,7 @@ def test_dask_gives_the_same_numbers_when_a_worker_dies(fits, client):
     assert killed[0] < finished and replicates.equals(expected)
 
 
+@pytest.mark.slow
 def test_dask_sends_the_data_once_to_each_worker(client):
     client.amm.stop()  # The scheduler's memory manager may drop a copy between two tasks.
 

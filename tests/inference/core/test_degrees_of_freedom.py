@@ -30,6 +30,7 @@ def sites(seed):
     return data.assign(y=1 + data.t * data.arm + data.arm + noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "joint"])
 def test_terms_get_the_df_of_their_level(method):
     with ignoring_warnings():

@@ -25,6 +25,7 @@ def test_posterior_moments(random, tolerance):
     assert fit.random_effects[7].equals(fit.ranef().loc[7])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("random", "options"),
     [("x | g", {}), ("x | g", {"scale_formula": "x"}), ("1 | g", {"type": "robust"}),

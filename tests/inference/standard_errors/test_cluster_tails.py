@@ -24,6 +24,7 @@ def test_the_scores_correlation_against_the_bivariate_normal(correlation, tau):
     assert cluster_tails.score_correlation(correlation, tau) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fit",
     [
@@ -59,6 +60,7 @@ def test_enough_clusters_or_their_own_dummies_need_no_floor(formula, clusters, t
     np.testing.assert_allclose(errors, lqm(formula, data, group="g", tau=tau).bse)
 
 
+@pytest.mark.slow
 def test_a_thin_tail_is_named_and_both_remedies_help():
     def note(fit):
         return " ".join(

@@ -26,6 +26,7 @@ def test_huge_counts_have_the_errors_of_their_logarithm(tau, options):
     np.testing.assert_allclose(errors, expected, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("typical", "gap"), [(400, 0), (2, 5)])
 def test_errors_match_the_estimates_spread_only_with_the_kernel(typical, gap, monkeypatch):
     def share_near_the_truth():

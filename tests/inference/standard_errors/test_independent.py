@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from support import clustered, ignoring_warnings
 
 from qmixed import (
@@ -24,11 +25,13 @@ def many_terms(seed, tau):
     return lqm("y ~ .", data, tau=tau)
 
 
+@pytest.mark.slow
 def test_tests_across_quantiles_of_independent_rows_keep_their_size():
     pvalues = [many_terms(seed, [0.1, 0.5, 0.9]).test_equal().pvalue for seed in range(300)]
     assert 0 < np.mean(np.less(pvalues, 0.05)) <= 0.08
 
 
+@pytest.mark.slow
 def test_nid_errors_that_collapse_are_named_and_the_remedy_helps():
     fits = (many_terms(seed, 0.9) for seed in range(150))
     told = [fit for fit in fits if "probably too small" in " ".join(fit.summary().notes)]

@@ -16,6 +16,7 @@ from qmixed.inference.standard_errors.joint_curvature import is_worth_nudging as
 FORMULA = "y ~ x + b + (1 | g)"
 
 
+@pytest.mark.slow
 def test_joint_tests_across_quantiles_keep_their_size_with_few_clusters(monkeypatch):
     def rejected():
         each = (clustered(seed, 15, 4, 1.5, 0) for seed in range(150))
@@ -27,6 +28,7 @@ def test_joint_tests_across_quantiles_keep_their_size_with_few_clusters(monkeypa
     assert rejected() > 0.06
 
 
+@pytest.mark.slow
 def test_many_terms_and_few_rows_shrink_the_joint_scale_more(monkeypatch):
     def held(seed):
         random, g = np.random.default_rng(seed), np.arange(120) % 15

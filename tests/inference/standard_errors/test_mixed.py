@@ -34,6 +34,7 @@ def coverage(term, seeds, make):
     return np.mean((limits[:, 0] < 1) & (limits[:, 1] > 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "name", "without", "term", "options"),
     [
@@ -63,6 +64,7 @@ def test_each_correction_raises_the_coverage_of_few_clusters(
     assert corrected > 0.91
 
 
+@pytest.mark.slow
 def test_the_blur_gives_way_where_few_clusters_would_overcover(monkeypatch):
     def make(seed):
         return lqmm(FORMULA, data=clustered(seed, 10, 8, 1, 0), tau=0.25)
@@ -73,6 +75,7 @@ def test_the_blur_gives_way_where_few_clusters_would_overcover(monkeypatch):
         assert 0.93 <= eased < coverage("x", 200, make)
 
 
+@pytest.mark.slow
 def test_information_and_sandwich_against_finite_differences():
     data = clustered(clusters=300)
     fit = lqmm("y ~ x + (1 | g)", data=data, tau=0.3)
@@ -118,6 +121,7 @@ def test_saem_empirical_information_nears_the_hessian_under_the_model():
     np.testing.assert_allclose(saem.bse, exact.bse, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_coverage_and_size_in_a_small_simulation():
     covered, rejected = [], []
     for seed in range(200):

@@ -42,6 +42,7 @@ def test_a_jump_between_two_groups_is_not_significant_beside_other_terms():
     assert fit.params["z"] == pytest.approx(1) and fit.pvalues["z"] > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [[0.25, 0.75], [0.25, 0.5, 0.75]], ids=["beside", "on"])
 def test_a_heap_of_ties_does_not_spoil_the_tests_across_quantiles(tau):
     def pvalue(seed):

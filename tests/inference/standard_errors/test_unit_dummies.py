@@ -13,6 +13,7 @@ def panel(seed, periods):
     return clustered(seed, 40, periods, slope_sd=0).assign(y=lambda d: d.y - d.b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periods", [3, 6])
 def test_unit_dummies(periods):
     fits = [lqm("y ~ x + C(g)", panel(seed, periods), group="g") for seed in range(120)]
