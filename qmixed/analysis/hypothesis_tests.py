@@ -204,10 +204,10 @@ def spread_test(fit: Fit) -> pd.DataFrame:
 
 
 def _compared_columns(fixed: Encoder, terms: Names | None) -> tuple[list[str], list[int]]:
-    """Read names of terms or coefficients, by default all but the intercept."""
+    """Read names of terms or coefficients, by default all that are shown but the intercept."""
     by_term = term_positions(fixed)
     if terms is None:
-        terms = [term for term in by_term if term != "Intercept"]
+        terms = [term for term in by_term if term not in ("Intercept", *fixed.absorbed)]
     names = [terms] if isinstance(terms, str) else list(terms)
     known = {name: [k] for k, name in enumerate(fixed.names)} | by_term
     for name in names:

@@ -191,3 +191,15 @@ def test_dummies_for_small_units_name_the_call():
     with ignoring_warnings():
         notes = notes_of(lqm("y ~ x + factor(id)", DATA[DATA.id < 30]))
     assert '(1 | id) and type="fixed"' in notes
+
+
+@pytest.mark.parametrize("rows", [2, 3, 5])
+def test_a_fitted_row_is_judged_by_the_others_of_its_unit(rows):
+    data = panel(150, rows, seed=3)
+    fit = lqmm(FORMULA, data)
+    z = fit.centile().z
+    assert z.std() == pytest.approx(1, abs=0.1)
+    stranger = data[data.id == 9].assign(id=-1)
+    assert z[stranger.index[0]] == pytest.approx(
+        fit.centile(stranger[:1], history=stranger[1:]).z.item(), abs=1e-4
+    )

@@ -13,6 +13,7 @@ from qmixed.estimators.errors.record import Errors
 from qmixed.estimators.errors.whitening import UNSEEN, SerialFilter
 from qmixed.estimators.problem import Parameters, Settings
 from qmixed.inference.prediction.records import Evidence, Reading, Records
+from qmixed.inference.prediction.short_records import with_own_records
 
 
 class RecordsInTime(Records):
@@ -129,4 +130,6 @@ class RecordsInTime(Records):
 
 def read_records(settings: Settings, point: Parameters, given: Evidence) -> Records:
     errors = Errors.of(settings, point, given.rows)
-    return (RecordsInTime if errors.in_time else Records)(point, errors, given)
+    if errors.in_time:
+        return RecordsInTime(point, errors, given)
+    return Records(point, errors, with_own_records(given) if settings.effects == "fixed" else given)
