@@ -9,6 +9,7 @@ from scipy.special import expit
 from support import ignoring_warnings, notes_of
 
 from qmixed import ModelWarning, QmixedError, load, lqm, pool, quantile_effects, table
+from qmixed.estimators.population import fit as estimator
 
 TAUS = [0.1, 0.5, 0.9]
 TRUTH = -0.5 - 0.25 * stats.norm.ppf(TAUS)
@@ -165,3 +166,15 @@ def test_notes_speak_only_when_something_is_wrong():
 def test_refusals(call, words):
     with ignoring_warnings(), pytest.raises(QmixedError, match=words):
         call()
+
+
+def test_errors_grow_as_dropout_thins_a_tail(monkeypatch):
+    data = visits(200)
+    with ignoring_warnings():
+        corrected = effects_of(data, "y ~ arm", **BY_VISIT)
+        factors = estimator._for_thinned_tails(np.array([0.9]), np.array([[100.0], [25.0]]))
+        monkeypatch.setattr(estimator, "_for_thinned_tails", lambda *_: np.ones((3, 3, 2)))
+        plain = effects_of(data, "y ~ arm", **BY_VISIT)
+    np.testing.assert_allclose(factors.ravel() ** 2, [1, 1.8 / 1.2])
+    ratios = corrected.effects.std_error / plain.effects.std_error
+    assert ratios.iloc[0] == pytest.approx(1) and ratios.iloc[-1] > 1.03

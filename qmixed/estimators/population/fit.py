@@ -44,6 +44,17 @@ def _row_counts(visit: Visit) -> Array:
     return np.array([rows, totals**2 / np.maximum(squares, 1e-300)])
 
 
+def _for_thinned_tails(taus: Array, effective_rows: Array) -> Array:
+    """Return the factor on each influence for what dropout takes of the rows beyond a quantile.
+
+    The heaviest weights belong to the people who are least often seen, so a sandwich of k rows
+    is too small. As for Student's t, the variance grows by 1 + 2/k, over that of the first visit.
+    """
+    beyond = np.minimum(taus, 1 - taus)[:, None, None] * effective_rows
+    growth = 1 + 2 / np.maximum(beyond, 1)
+    return np.sqrt(np.maximum(growth / growth[:, :1], 1))
+
+
 def fit_population(
     sample: Sample, taus: Array, linear: bool, with_errors: bool = True
 ) -> PopulationEstimate:
@@ -66,9 +77,10 @@ def fit_population(
     unmatched = 0.0
     if of_arm is not None and of_arm.least is not None:
         unmatched = float(np.average(of_arm.least < NO_LIKES, weights=sample.weights))
+    rows, effective_rows = np.swapaxes(counts, 0, 1)
+    pieces *= _for_thinned_tails(taus, effective_rows)[..., None]
     by_value = pieces.reshape(values.size, -1)
     cov = by_value @ by_value.T + np.diag(jumps.ravel())
-    rows, effective_rows = np.swapaxes(counts, 0, 1)
     return PopulationEstimate(values, cov, rows, effective_rows, unmatched)
 
 
