@@ -251,9 +251,6 @@ def others():
         "Orthodont, three quantiles and their summary": lambda: str(
             lqmm(**model, tau=[0.25, 0.5, 0.75]).summary()
         ),
-        "Orthodont, one MixedLM fit": lambda: smf.mixedlm(
-            model["fixed"], growth, groups="Subject", re_formula="age"
-        ).fit(),
         "Orthodont, SAEM": lambda: lqmm(
             "distance ~ Sex + age + (age | Subject)", data=growth, tau=0.75, method="saem"
         ),

@@ -96,8 +96,8 @@ OTHERS = {
 PLAIN = {f"Correlation {rho}": partial(by_arm, rho=(rho, rho)) for rho in (0, 0.5, 0.7)}
 
 
-def outcome(data, terms, term):
-    fits = lqmm(f"y ~ {terms} + (1 | id)", data, tau=TAUS, time="t", n_jobs=1)
+def outcome(data, terms, term, effects="1"):
+    fits = lqmm(f"y ~ {terms} + ({effects} | id)", data, tau=TAUS, time="t", n_jobs=1)
     return [*fits.params.loc[term], *(fits.pvalues.loc[term] > 0.05), fits.test_equal(term).pvalue]
 
 
@@ -174,18 +174,20 @@ def by_lot(seed, data, leaves=True):
     return data[is_last.groupby(data.id).cumsum() - is_last == 0]
 
 
-def one_real_trial(seed, data):
+def one_real_trial(seed, data, effects):
     data = by_lot(seed, data)
-    return outcome(data.assign(t=data.t - data.t.min()), "arm * t", "arm:t")
+    return outcome(data.assign(t=data.t - data.t.min()), "arm * t", "arm:t", effects)
 
 
 def real():
     samples = SAMPLES // 2
     rows = [
-        [name, *described(replicate(one_real_trial, samples, real_series(name)))] for name in REAL
+        [name, effects, *described(replicate(one_real_trial, samples, real_series(name), effects))]
+        for name in REAL
+        for effects in ("1", "t")
     ]
     title = f"The arms' difference in change, in SDs of the response, in {samples} samples"
-    show(title, rows, ["Series", *HEADERS])
+    show(title, rows, ["Series", "Random", *HEADERS])
 
 
 def one_series(seed, rho, days):

@@ -20,6 +20,7 @@ MOST_CODES = 3  # at one end, as 997, 998 and 999 are
 USUAL_CODE = (0.5, 0.3)
 OTHER_CODE = (3.0, 0.05)
 FEWEST_OTHER_VALUES = 10
+SHORT_COLUMN = 500  # Up to this many rows, plain Python is quicker than NumPy's calls.
 
 
 def _far_values(values: Array, copies: Array, side: int) -> list[float]:
@@ -45,6 +46,21 @@ def _far_values(values: Array, copies: Array, side: int) -> list[float]:
     return []
 
 
+def _has_no_gap(values: Array) -> bool:
+    """Tell quickly, for a short column, that `_far_values` would find nothing at either end."""
+    if len(values) > SHORT_COLUMN:
+        return False
+    distinct = sorted(set(values.tolist()))
+    for ordered in (distinct, distinct[::-1]):
+        for k in range(max(len(ordered) - MOST_CODES, 2), len(ordered)):
+            gap = (ordered[k] - ordered[k - 1]) / (ordered[k - 1] - ordered[0])
+            if gap >= USUAL_CODE[0] and (
+                k >= FEWEST_OTHER_VALUES or _USUAL_CODE.fullmatch(f"{ordered[k]:.12g}")
+            ):
+                return False
+    return True
+
+
 def _measurements(design: Design) -> list[str]:
     """Name the columns that the model takes as numbers, and not as a factor's levels."""
     encoders = [design.fixed, *filter(None, [design.scale])]
@@ -68,7 +84,7 @@ def _of_column(design: Design, name: str) -> list[Note]:
     if not counted.all():
         values, copies = values[counted], copies[counted]
     notes = []
-    for side in (1, -1) if len(values) else ():
+    for side in () if _has_no_gap(values) else (1, -1):
         if codes := [side * code for code in _far_values(side * values, copies, side)]:
             is_code = np.isin(values, codes)
             notes.append(
