@@ -24,6 +24,7 @@ def test_tests_at_several_quantiles_are_a_dict_that_prints_as_a_table():
     assert isinstance(tests, dict)
     assert list(json.loads(json.dumps(tests, default=str))) == ["0.2", "0.8"]
     assert "tau" in repr(tests)
+    assert tests.get(0.5, default=1) == tests.pop(0.5, default=1) == 1
     assert "label" in repr(tests | {"label": "mine"})
 
 

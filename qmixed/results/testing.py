@@ -130,6 +130,19 @@ class ByTau(dict[float, Test]):
         """The tests as a plain dict."""
         return dict(self)
 
+    # A mapping's methods take their arguments by name, and a dict's do not.
+    def get(self, key: float, default: Any = None) -> Any:
+        """Return the test at one quantile, or the default."""
+        return super().get(key, default)
+
+    def setdefault(self, key: float, default: Any = None) -> Any:
+        """Return the test at one quantile, which becomes the default if there is none."""
+        return super().setdefault(key, default)
+
+    def pop(self, key: float, *given: Any, **named: Any) -> Any:
+        """Remove the test at one quantile and return it, or return a ``default``."""
+        return super().pop(key, *given, *named.values())
+
     def copy(self) -> ByTau[Test]:
         """Return a copy that prints as a table too."""
         return ByTau(self)

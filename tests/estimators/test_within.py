@@ -22,6 +22,7 @@ from qmixed import (
     table,
 )
 from qmixed.estimators.joint import within
+from qmixed.estimators.joint.fit import fit_first_step
 
 TAUS = [0.1, 0.5, 0.9]
 FORMULA = "y ~ x | id"
@@ -55,8 +56,8 @@ def test_with_normal_errors_the_likelihood_is_that_of_the_differences():
     expected = -300 * (np.log(2 * np.pi * variance) + 1) - 75 * np.log(5)
     assert fit.llf == pytest.approx(expected, abs=1.5)  # The law's two shapes gain about 1.
     assert fit.scale == pytest.approx(variance**0.5, rel=0.01)
-    slope = fit.optimization["mean_params"][1]
-    assert slope == pytest.approx(dummies.params["x"], abs=0.2 * dummies.bse["x"])
+    normal = fit_first_step(record(fit).inner[1].objective, normal=True)[0].parameters
+    assert normal.beta[-1] == pytest.approx(dummies.params["x"], abs=0.02 * dummies.bse["x"])
     np.testing.assert_allclose(fit.predict(level=1), dummies.fittedvalues, atol=0.35)
 
 

@@ -113,11 +113,12 @@ def test_a_chart_of_few_children_does_not_follow_them(monkeypatch):
             with ignoring_warnings():
                 curve = centile_chart(FORMULA, data, group="g").predict({"age": grid}, tau=0.97)
             errors.append(curve.iloc[:, 0] - truth)
-        return np.mean(np.square(errors))
+        return np.mean(np.square(errors), axis=1)
 
     with_floor = squared_error()
     monkeypatch.setattr("qmixed.estimators.chart.scoring.LEAST_DISPERSION", 0.0)
-    assert with_floor < 0.8 * squared_error()
+    ratios = with_floor / squared_error()
+    assert ratios.max() < 1.05 and ratios.min() < 0.6  # It acts only where a curve would follow.
 
 
 def test_units_and_row_order_change_nothing(chart):

@@ -13,7 +13,7 @@ def sites(count=150, size=6, seed=0):
     """Sites differ by an SD of 0.7 in their centre."""
     random = np.random.default_rng(seed)
     site = np.arange(count * size) // size
-    age = random.uniform(20, 70, len(site))
+    age = random.integers(20, 71, len(site))
     centre = 30 - age / 10 + 0.7 * np.random.default_rng(99).normal(size=count)[site]
     return pd.DataFrame({"site": site, "age": age, "y": centre + random.normal(size=len(site))})
 
