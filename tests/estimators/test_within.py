@@ -58,7 +58,8 @@ def test_with_normal_errors_the_likelihood_is_that_of_the_differences():
     assert fit.scale == pytest.approx(variance**0.5, rel=0.01)
     normal = fit_first_step(record(fit).inner[1].objective, normal=True)[0].parameters
     assert normal.beta[-1] == pytest.approx(dummies.params["x"], abs=0.02 * dummies.bse["x"])
-    np.testing.assert_allclose(fit.predict(level=1), dummies.fittedvalues, atol=0.35)
+    gaps = fit.predict(level=1) - dummies.fittedvalues
+    assert np.sqrt(np.mean(gaps**2)) < 0.25 * (variance / 5) ** 0.5  # of a level's own error
 
 
 @pytest.mark.parametrize("options", [{}, {"time": "year"}])
