@@ -99,6 +99,10 @@ def timed(function, repeats=5):
     return min(times[1:] or times), result
 
 
+def three(values):
+    return " / ".join(f"{value:.2f}" for value in values)
+
+
 def show(title, rows, headers, digits=".3g"):
     cells = [[format(c, digits) if isinstance(c, float) else c for c in row] for row in rows]
     print(f"\n{title}\n\n{tabulate(cells, headers, 'rst', disable_numparse=True)}", flush=True)

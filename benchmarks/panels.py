@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from common import clustered, crossed, nested, replicate, run_sections, show, timed
+from common import clustered, crossed, nested, replicate, run_sections, show, three, timed
 from scipy import stats
 
 from qmixed import datasets, lqmm
@@ -65,10 +65,6 @@ def one_panel(seed, units, rows, kappa, law, several):
     halves = [moments(half, every)[: len(terms)] for _, half in data.groupby(data.year < rows // 2)]
     truth = np.c_[[1, 1, -1]] + np.outer([1, 0.5, 0], LAWS[law].ppf(TAUS))
     return np.array([ours, whole, 2 * whole - np.mean(halves, axis=0)]) - truth[: len(terms)]
-
-
-def three(values):
-    return " / ".join(f"{value:.2f}" for value in values)
 
 
 def compared(several):

@@ -9,7 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from common import replicate, run_sections, show, timed
+from common import replicate, run_sections, show, three, timed
 from scipy import stats
 from visits import REAL, by_lot, errors_at, long_form, real_series, staying
 
@@ -129,10 +129,6 @@ def one_study(seed, design, truth):
     raw = raw_difference(data) if data.arm.nunique() == 2 else np.full(3, np.nan)
     covered = (table.conf_low <= truth) & (truth <= table.conf_high)
     return [table.estimate - truth, raw - truth, covered, [has_note] * 3]
-
-
-def three(values):
-    return " / ".join(f"{value:.2f}" for value in values)
 
 
 def tabulate_designs(designs):

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import replicate, require_data, run_sections, show
+from common import replicate, require_data, run_sections, show, three
 from scipy import stats
 
 from qmixed import lqm, lqmm
@@ -106,9 +106,6 @@ def one_trial(seed, design, law):
 
 
 def described(results):
-    def three(values):
-        return " / ".join(f"{value:.2f}" for value in values)
-
     estimates = results[:, :3]
     return [
         three(estimates.mean(axis=0)),

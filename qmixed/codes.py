@@ -25,6 +25,12 @@ def level_sums(codes: Array, values: Array) -> Array:
     return sums.T.reshape(sums.shape[-1] if sums.size else codes.max() + 1, *values.shape[:-1])
 
 
+def level_means(codes: Array, values: Array, weights: Array | None = None) -> Array:
+    """Average columns (k, n) by level, into shape (k, levels)."""
+    weighted = values if weights is None else values * weights
+    return level_sums(codes, weighted).T / np.bincount(codes, weights)
+
+
 def number_runs(codes: Array) -> Array:
     """Number the runs of equal codes in their order."""
     return np.cumsum(np.diff(codes, prepend=codes[0]) != 0)

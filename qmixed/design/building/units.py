@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.codes import level_sums
+from qmixed.codes import level_means
 from qmixed.covariance import independent_columns
 from qmixed.design.building.workspace import Workspace
 from qmixed.design.data.columns import as_labels
 from qmixed.design.matrices.design import Design
-from qmixed.design.syntax.formula import Bar, Parts, expand_terms
+from qmixed.design.syntax.formula import NEEDS_BRACKETS, Bar, Parts, expand_terms
 from qmixed.exceptions import DataError, FormulaError, ModelWarning, listed, warn
 
 FIXED_CALL = "lqmm('y ~ x | id', data=df)"
@@ -30,8 +30,7 @@ def with_units(workspace: Workspace, parts: Parts) -> tuple[Parts, list[str]]:
     """Read ``| id + year``. The factor with most levels is the unit, and the others are terms."""
     if not workspace.request.fixed_levels:
         raise FormulaError(
-            f"Factors after a bar are fixed effects, which {FIXED_CALL} fits. A random term needs "
-            "brackets of its own, as in 'y ~ x + (1 | g)'."
+            f"Factors after a bar are fixed effects, which {FIXED_CALL} fits. {NEEDS_BRACKETS}"
         )
     factors = [term for term in expand_terms(parts.absorbed.replace("^", ":")) if term]
     if parts.bars or not factors:
@@ -51,7 +50,7 @@ def with_units(workspace: Workspace, parts: Parts) -> tuple[Parts, list[str]]:
 
 def within_parts(X: Array, codes: Array) -> Array:
     """Return the columns less their units' means. What only rounding leaves is zero."""
-    within = X - (level_sums(codes, X).T / np.bincount(codes))[:, codes]
+    within = X - level_means(codes, X)[:, codes]
     varies = np.linalg.norm(within, axis=1) > ROUNDING * np.linalg.norm(X, axis=1)
     return within * varies[:, None]
 

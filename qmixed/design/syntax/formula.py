@@ -17,6 +17,7 @@ Terms = tuple[tuple[str, ...], ...]  # each term is its variables' texts; () is 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`")
 _START = re.compile(rf"(?P<variable>{NAME}|`_*`|\{{_*\}})|(?P<number>{NUMBER})|%in%|\*\*|\S")
 _TRAILER = re.compile(r"\s*\(_*\)|\[_*\]|\.[\w.]+")
+NEEDS_BRACKETS = "A random term needs brackets of its own, as in 'y ~ x + (1 | g)'."
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -152,7 +153,7 @@ def split_absorbed(text: str) -> tuple[str, str]:
     if len(pieces) == 1:
         return text, ""
     if len(pieces) > 3 or pieces[1] != "|" or re.search(r"\+\s*1$", pieces[0]) or not pieces[2]:
-        raise FormulaError("A random term needs brackets of its own, as in 'y ~ x + (1 | g)'.")
+        raise FormulaError(NEEDS_BRACKETS)
     return pieces[0], pieces[2]
 
 
@@ -181,7 +182,7 @@ def _tokens(text: str, others: Sequence[str]) -> Iterator[tuple[str, str]]:
         elif match["number"] or match[0] in ("+", "-", "*", "/", ":", "^", "**", "%in%"):
             yield "number" if match["number"] else "operator", match[0].replace("**", "^")
         elif match[0] == "|":
-            raise FormulaError("A random term needs brackets of its own, as in 'y ~ x + (1 | g)'.")
+            raise FormulaError(NEEDS_BRACKETS)
         elif match[0] == ".":
             raise FormulaError(
                 "'.' stands for the other columns of the fixed formula; here are none."

@@ -273,14 +273,15 @@ class Scoring:
         converged = False
         for count in range(MOST_STEPS):
             tick()
-            if travelled > 10:
+            is_stale = travelled > 10
+            if is_stale:
                 H, of_centre = self.curvature(coefficients)
                 J = self.variance(scores, H)
                 of_spread = self.restriction(coefficients, H, of_centre, ridge)
                 invert = BlockInverse(H, self.is_sparse)
-            if travelled > 10 or self.problem.rows.by is not None or count > STEPS_TO_SMOOTH:
+                travelled = 0.0
+            if is_stale or self.problem.rows.by is not None or count > STEPS_TO_SMOOTH:
                 restriction, bending = self._with_shape(coefficients, of_spread)
-            travelled = 0.0 if travelled > 10 else travelled
             pull = gradient + restriction - ridge * coefficients
             step = self._newton(invert(H, ridge + bending), pull)
             local = Quadratic(coefficients + step, H, J)

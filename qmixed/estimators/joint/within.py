@@ -41,7 +41,7 @@ ROUGH = LikelihoodControl(tol=0.1)  # for the first pass, which only weighs the 
 FLAT = 1000.0
 
 
-def _unit_means(problem: Problem, values: Array, weights: Array) -> Array:
+def unit_means(problem: Problem, values: Array, weights: Array) -> Array:
     return problem.cluster_sums(values * weights) / problem.cluster_sums(weights)
 
 
@@ -109,7 +109,7 @@ def inner_problem(problem: Problem, gamma: Array) -> Inner:
         weights = np.exp(
             -gamma[: problem.n_scale] @ (problem.W - problem.W.mean(axis=1, keepdims=True))
         )
-    means = _unit_means(problem, problem.X[_columns_with_means(problem)], weights)
+    means = unit_means(problem, problem.X[_columns_with_means(problem)], weights)
     means -= np.average(means, axis=1, weights=problem.weights)[:, None]
     means = np.repeat(means, problem.sizes, axis=1)
     if first_dependent(problem.X) is not None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.codes import by_level, level_sums
+from qmixed.codes import by_level, level_means, level_sums
 from qmixed.estimators.likelihood.units import standard_units
 from qmixed.estimators.problem import Problem
 
@@ -45,10 +45,6 @@ def _regress(X: Array, y: Array, weights: Array, to_user: Array, least: float) -
     return _Regression(inverse @ (X @ (weights * y)), inverse, estimable, int(kept.sum()))
 
 
-def _level_means(codes: Array, values: Array, weights: Array) -> Array:
-    return level_sums(codes, values * weights).T / np.bincount(codes, weights)
-
-
 def compare_within_and_between(problem: Problem) -> Comparison | None:
     """Compare by the lowest factor, with errors that allow for its clusters."""
     units = standard_units(problem)
@@ -57,8 +53,8 @@ def compare_within_and_between(problem: Problem) -> Comparison | None:
     codes = factor.codes
     both = np.vstack([units.X, units.inliers])
     for other in others * (SWEEPS if problem.crossed else 1):
-        both = both - _level_means(other.codes, both, rows)[:, other.codes]
-    means = _level_means(codes, both, rows)
+        both = both - level_means(other.codes, both, rows)[:, other.codes]
+    means = level_means(codes, both, rows)
     both = both - means[:, codes]
     sizes = np.bincount(codes)
     weights = by_level(codes, rows)

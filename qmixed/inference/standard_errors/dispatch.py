@@ -16,7 +16,7 @@ from qmixed.inference.core.uncertainty import Uncertainty
 from qmixed.inference.standard_errors.censored import powell_errors
 from qmixed.inference.standard_errors.counts import jitter_errors, mixed_jitter_errors
 from qmixed.inference.standard_errors.independent import kernel_errors, nid_errors, rows_df
-from qmixed.inference.standard_errors.joint import JointErrors, joint_errors
+from qmixed.inference.standard_errors.joint import joint_errors
 from qmixed.inference.standard_errors.mixed import likelihood_errors
 from qmixed.inference.standard_errors.ties import Ties, ties_on_fit, with_jumps
 from qmixed.inference.standard_errors.unit_dummies import with_profiled_slopes
@@ -42,24 +42,26 @@ def _of_likelihood(problem: Problem) -> OfFit:
     return lambda settings, fit, kind: likelihood_errors(problem, settings, fit.parameters, kind)
 
 
-def _of_joint(problem: Problem) -> OfFit:
-    shared: list[JointErrors] = []  # step 1's part, which all the quantiles have alike
+def _joint(problem: Problem, settings: Settings, estimate: Estimate) -> OfFit:
+    errors = joint_errors(problem, settings, estimate)
+    return lambda settings, fit, kind: errors.at(settings, fit.parameters)
+
+
+def _within(problem: Problem, settings: Settings, estimate: Estimate) -> OfFit:
+    errors = WithinErrors(problem, settings, estimate)
+    return lambda settings, fit, kind: errors.at(settings, fit)
+
+
+def _sharing_step_one(
+    make: Callable[[Problem, Settings, Estimate], OfFit], problem: Problem
+) -> OfFit:
+    """Do step 1's part, which all the quantiles have alike, at the first that asks."""
+    shared: list[OfFit] = []
 
     def at(settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
         if not shared:
-            shared.append(joint_errors(problem, settings, estimate))
-        return shared[0].at(settings, estimate.parameters)
-
-    return at
-
-
-def _of_within(problem: Problem) -> OfFit:
-    shared: list[WithinErrors] = []
-
-    def at(settings: Settings, estimate: Estimate, kind: str) -> Uncertainty:
-        if not shared:
-            shared.append(WithinErrors(problem, settings, estimate))
-        return shared[0].at(settings, estimate)
+            shared.append(make(problem, settings, estimate))
+        return shared[0](settings, estimate, kind)
 
     return at
 
@@ -71,8 +73,8 @@ def _of_jitter(function: Callable[..., Uncertainty], problem: Problem) -> OfFit:
 # By `Estimator.analytic_errors`.
 ANALYTIC_ERRORS: dict[str, Callable[[Problem], OfFit]] = {
     "likelihood": _of_likelihood,
-    "joint": _of_joint,
-    "within": _of_within,
+    "joint": partial(_sharing_step_one, _joint),
+    "within": partial(_sharing_step_one, _within),
     "rows": lambda problem: partial(_of_rows, problem),
     "jitter": partial(_of_jitter, jitter_errors),
     "mixed jitter": partial(_of_jitter, mixed_jitter_errors),

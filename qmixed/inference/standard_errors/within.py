@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.joint.within import rebuilt, unit_levels
+from qmixed.estimators.joint.within import rebuilt, unit_levels, unit_means
 from qmixed.estimators.problem import Estimate, Parameters, Problem, Settings
 from qmixed.inference.core.uncertainty import Uncertainty
 from qmixed.inference.standard_errors.joint import JointErrors
@@ -36,8 +36,7 @@ class WithinErrors:
         jacobian = np.eye(len(inner.flat()))[sources.flat().astype(int)]
         jacobian[outer.places.cov] = 0
         problem = self.inner.problem
-        weights = self.first.scale**-2
-        means = problem.cluster_sums(problem.X * weights) / problem.cluster_sums(weights)
+        means = unit_means(problem, problem.X, self.first.scale**-2)
         average = np.average(means, axis=1, weights=problem.weights)
         for place in (outer.places.beta, outer.places.location):
             jacobian[place.start, inner.places.location] -= average
