@@ -13,6 +13,7 @@ from qmixed.estimators.ep.bounded_sites import bounded_evidence, match_bounded
 from qmixed.estimators.ep.records import SiteLaw, Sites, moment_sites
 from qmixed.estimators.ep.sites import match_moments, site_evidence
 from qmixed.estimators.gaussian import Solution, Solver, make_solver, row_means
+from qmixed.estimators.gaussian.nested import NestedSolver
 from qmixed.estimators.kernels.jit import kernel, summing_kernel
 from qmixed.estimators.likelihood.integrator import Integral, Warm
 from qmixed.estimators.problem import Problem
@@ -35,6 +36,15 @@ def _mismatch(d: Array, w: Array, T: Array, eta: Array, new_T: Array, new_eta: A
         step_eta = new_eta[j] - eta[j]
         total += w[j] * ((step_eta + step_T * d[j]) ** 2 + step_T * step_T * w[j])
     return total
+
+
+@summing_kernel
+def _movement(before: Array, after: Array, w: Array) -> float:
+    """Return the mean squared move of the rows' effects, in their own standard deviations."""
+    total = 0.0
+    for j in range(len(w)):
+        total += (after[j] - before[j]) ** 2 / (w[j] + 1e-300)
+    return total / len(w)
 
 
 @kernel
@@ -90,9 +100,14 @@ def settle(
         return _mismatch(*given, new_T[piece], new_eta[piece])
 
     solution = None
+    fitted = r
     for sweep in range(MAX_SWEEPS + 1):
         solution = solver.solve(A, T, b, recycled=solution)
+        earlier = fitted
         fitted, w = solution.project(A)
+        if not mismatch > settled:
+            # In a large level, moves that are each too small to count can add up.
+            mismatch = _movement(earlier, fitted, w) / 100
         if not mismatch > settled or sweep == MAX_SWEEPS or rows == 0:
             break
         before = mismatch
@@ -113,7 +128,8 @@ class MultilevelEP:
         self.problem = problem
         self.law = law
         self.codes = [factor.codes for factor in problem.factors]
-        self.solver = make_solver(self.codes, [len(factor.Z) for factor in problem.factors])
+        sizes = [len(factor.Z) for factor in problem.factors]
+        self.solver = (make_solver if len(sizes) > 1 else NestedSolver)(self.codes, sizes)
 
     def _approach(
         self, r: Array, A: Array, law: SiteLaw, span: Array | None

@@ -14,6 +14,15 @@ from qmixed.estimators.likelihood.laplace_prior import PriorRows
 LANES = 512
 # Laplace effects need a flat normal prior; this precision keeps their cavities proper.
 NEARLY_FLAT = 1e-6
+# A step costs as much as some 30 rows, however few of its lanes hold one.
+ROWS_PER_STEP = 30
+LONG_CLUSTER = 500  # rows; below that, even idle lanes take less time than the calls around them
+
+
+def has_idle_lanes(sizes: Array) -> bool:
+    """Tell whether a few long clusters make it quicker to move all the sites at once."""
+    longest = int(sizes.max())
+    return longest >= LONG_CLUSTER and int(sizes.sum()) < ROWS_PER_STEP * longest
 
 
 def _lane_layout(starts: Array) -> tuple[Array, Array, list[Array]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.records import SiteLaw
-from qmixed.estimators.ep.single import SingleFactorEP
+from qmixed.estimators.ep.single import SingleFactorEP, has_idle_lanes
 from qmixed.estimators.joint.site_terms import SiteTerms
 from qmixed.estimators.likelihood.chunks import NormalModel
 from qmixed.estimators.likelihood.integrator import Integral, Warm
@@ -60,7 +60,7 @@ class DirectRows:
         self.problem = problem
         self.ep: SingleFactorEP | MultilevelEP
         any_law = SiteLaw(0.5)  # Each call names its own.
-        if len(problem.factors) > 1:
+        if len(problem.factors) > 1 or has_idle_lanes(problem.sizes):
             from qmixed.estimators.ep.multilevel import MultilevelEP
 
             self.ep = MultilevelEP(problem, any_law, n_jobs)

@@ -37,6 +37,8 @@ REACH = 15.0
 WILDEST_SHAPE = 20.0
 # A held coordinate gets this precision for each row, far more than a row's own information.
 HOLD = 30.0
+# What the widest site of `latent/` leaves of a value's digits.
+LATENT_ROUNDING = 1e-11
 
 
 class Held(NamedTuple):
@@ -93,6 +95,7 @@ class JointObjective(Objective):
     """Without ``guarded`` it is the plain likelihood: no penalties, and no response pulled in."""
 
     flattens = True  # Near the normal law, the shape hardly matters.
+    has_row_scores = True
     chunks: Sequence[JointChunk]
 
     def __init__(
@@ -107,6 +110,8 @@ class JointObjective(Objective):
     ) -> None:
         self._describe(problem, settings)
         self.guarded = guarded
+        if has_latent_parts(settings):
+            self.rounding = LATENT_ROUNDING
         self.held = held
         self.coordinates = (
             chunks[0].coordinates if chunks else Coordinates(problem, settings, added_gap)

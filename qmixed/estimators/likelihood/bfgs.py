@@ -112,7 +112,8 @@ class Climber:
             if self.iterations >= max_iter or self.stop(self):
                 return
             accuracy = min(max(0.1 * sqrt(self.decrement / self.rows), 1e-8), 0.03)
-            noise = 1e-14 * (abs(here.value) + self.rows) + accuracy**2 * self.rows
+            noise = here.objective.rounding * (abs(here.value) + self.rows)
+            noise += accuracy**2 * self.rows
             reached = _line_search(self.function, here, direction, accuracy, noise)
             if reached is None:
                 return

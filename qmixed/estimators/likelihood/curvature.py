@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.arrays import Array
+from qmixed.estimators.likelihood.chunks import Part
 from qmixed.estimators.likelihood.objective import Evaluation, Function
 
 
@@ -46,25 +47,57 @@ def difference_information(
     return (vectors * values) @ vectors.T / np.outer(steps, steps) + known
 
 
-def crossed_information(at: Evaluation, guess: Array) -> Array:
-    """Improve a guess from the sites of one point, without evaluating another."""
-    (part,) = at.parts
-    objective = at.objective
-    units = objective.units
-    information = guess.copy()
-    _, A, T, _ = part.normal_model()
-    X = part.block.X * part.inverse
+def _fixed_information(part: Part) -> Array:
+    """Return X'V⁻¹X, in the normal model that the sites make."""
+    whiten, A, T, _ = part.normal_model()
+    X = whiten(part.block.X * part.inverse)
+    solution = part.block.solver.solve(A, T, T)
+    left = np.array([x - solution.again(A, T, T * x).project(A)[0] for x in X]).reshape(X.shape)
+    information = (left * (T * part.block.row_weights)) @ X.T
+    return (information + information.T) / 2
+
+
+def _root_information(at: Evaluation) -> Array:
+    """A level tells of L as much as a normal draw would, times its reliability squared."""
+    units = at.objective.units
     diagonal = []
-    for (_, cov), block, (root,) in zip(
+    for (_, cov), block, roots in zip(
         at.posterior, units.blocks, units.factor_roots(at.theta), strict=True
     ):
-        # A level tells of L as much as a normal draw would, times its reliability squared.
-        reliability = 1 - np.trace(cov, axis1=1, axis2=2) / len(root)
-        moves = np.sum((np.linalg.pinv(root) @ block.basis) ** 2, axis=(1, 2))
-        diagonal.append(2 * (reliability @ reliability) * moves + 1)
-    information[units.random, units.random] = np.diag(np.concatenate(diagonal))
-    solution = part.block.solver.solve(A, T, T)
-    left = np.array([x - solution.again(A, T, T * x).project(A)[0] for x in X])
-    fixed = (left * T) @ X.T
-    information[units.fixed, units.fixed] = (fixed + fixed.T) / 2 + 1e-3 * np.eye(len(X))
-    return objective.with_penalty(information)
+        reliability = 1 - np.trace(cov, axis1=1, axis2=2) / max(cov.shape[1], 1)
+        for root in roots:
+            moves = np.sum((np.linalg.pinv(root) @ block.basis) ** 2, axis=(1, 2))
+            diagonal.append(2 * (reliability @ reliability) / len(roots) * moves + 1)
+    return at.objective.problem.mean_weight * np.concatenate(diagonal)
+
+
+def _with_site_information(at: Evaluation, guess: Array) -> Array:
+    """Replace what a guess says of β and of L."""
+    units = at.objective.units
+    information = guess.copy()
+    fixed = np.sum(at.each(_fixed_information), axis=0)
+    information[units.fixed, units.fixed] = fixed + 1e-3 * np.eye(len(fixed))
+    information[units.random, units.random] = np.diag(_root_information(at))
+    return information
+
+
+def crossed_information(at: Evaluation, guess: Array) -> Array:
+    """Improve a guess from the sites of one point, without evaluating another."""
+    return at.objective.with_penalty(_with_site_information(at, guess))
+
+
+def row_information(at: Evaluation) -> Array:
+    """Return the curvature from the rows of one point, where clusters are few but rows are many.
+
+    Each row tells of the scale and of the coordinates after it nearly on its own.
+    """
+    objective = at.objective
+    units = objective.units
+    weights = objective.problem.row_weights
+    by_scale = units.scale_columns * at.by_row(lambda part: part.d_scale)
+    scores = np.vstack([by_scale, at.by_row(lambda part: part.d_later())])
+    scores -= (scores @ weights / weights.sum())[:, None]
+    later = slice(units.scale.start, None)
+    guess = np.zeros((objective.size, objective.size))
+    guess[later, later] = (scores * weights) @ scores.T + 1e-3 * np.eye(len(scores))
+    return objective.with_penalty(_with_site_information(at, guess))

@@ -17,6 +17,7 @@ from qmixed.estimators.likelihood.boundary import boundary_may_win, fit_boundary
 from qmixed.estimators.likelihood.curvature import (
     crossed_information,
     difference_information,
+    row_information,
     score_information,
 )
 from qmixed.estimators.likelihood.degeneracy import (
@@ -124,7 +125,12 @@ def _first_curvature(function: Function, at: Evaluation) -> Array:
     information = score_information(at)
     if objective.problem.crossed and objective.settings.errors != "normal":
         return crossed_information(at, information)
-    if _has_few_scores(objective.problem, len(at.theta)):
+    is_few = _has_few_scores(objective.problem, len(at.theta))
+    if objective.has_row_scores:
+        # The clusters' scores know of outlying clusters, to which a bold first step would hand a
+        # lower peak.
+        return row_information(at) if is_few else (row_information(at) + information) / 2
+    if is_few:
         return difference_information(function, at.theta, information, objective.stiffness())
     return information
 
@@ -159,8 +165,9 @@ def search(
         _resize_effects(climber, max_iter)
     _approach_flat_peak(objective, climber, max_iter)
     limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
-    tolerance = control.tol
-    finest = LikelihoodControl.tol
+    # A gain that is lost in the rounding of the value is not worth a step.
+    finest = max(LikelihoodControl.tol, min(objective.rounding * problem.n_rows, limit / 10))
+    tolerance = finest if control.tol == LikelihoodControl.tol else control.tol
     for _ in range(4 + (tolerance > finest)):
         climber.climb(tolerance * unit_weight, max_iter)
         climber.settle(1e-5)

@@ -72,6 +72,8 @@ class Objective:
     """Evaluates the likelihood chunk by chunk, in threads when there are several chunks."""
 
     flattens = False  # whether the peak is far flatter than the start, in some direction
+    has_row_scores = False  # whether its parts have EP's sites, and derivatives row by row
+    rounding = 1e-14  # the relative error of its value, at best
 
     def __init__(
         self,
