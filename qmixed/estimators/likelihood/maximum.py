@@ -63,6 +63,9 @@ ABSORBED = (
 # clusters' scores give the present one well, so it is taken afresh at these Newton decrements.
 MANY_CLUSTERS = 1000
 FRESH_CURVATURE_AT = (10.0, 0.1)
+# Away from the peak a cluster's squared score grows as its size squared, and the curvature only as
+# its size. BFGS can take 100 steps to unlearn that, if the average row has more neighbours than:
+LARGE_CLUSTER = 100
 
 
 @dataclass(frozen=True)
@@ -122,14 +125,17 @@ def _has_few_scores(problem: Problem, parameters: int) -> bool:
 
 def _first_curvature(function: Function, at: Evaluation) -> Array:
     objective = at.objective
+    problem = objective.problem
     information = score_information(at)
-    if objective.problem.crossed and objective.settings.errors != "normal":
+    if problem.crossed and objective.settings.errors != "normal":
         return crossed_information(at, information)
-    is_few = _has_few_scores(objective.problem, len(at.theta))
+    is_few = _has_few_scores(problem, len(at.theta))
     if objective.has_row_scores:
+        if is_few or problem.sizes @ problem.sizes > LARGE_CLUSTER * problem.n_rows:
+            return row_information(at)
         # The clusters' scores know of outlying clusters, to which a bold first step would hand a
         # lower peak.
-        return row_information(at) if is_few else (row_information(at) + information) / 2
+        return (row_information(at) + information) / 2
     if is_few:
         return difference_information(function, at.theta, information, objective.stiffness())
     return information
