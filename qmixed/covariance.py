@@ -103,7 +103,7 @@ def inverse_root(gram: Array) -> Array | None:
     inverse, failed = lapack.dtrtri(root)
     if failed:
         return None
-    return inverse if gram.diagonal() @ (inverse * inverse).sum(axis=1) < 1e8 else None
+    return inverse if np.vdot(inverse.T * gram.diagonal(), inverse.T) < 1e8 else None
 
 
 def whiten(columns: Array) -> Array:

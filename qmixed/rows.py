@@ -65,6 +65,8 @@ class Rows:
 
     def take(self, chosen: Selection) -> Rows:
         """Return some rows. A run of them is a view; levels keep their numbers."""
+        if isinstance(chosen, slice) and chosen == slice(None):
+            return self
         if isinstance(chosen, slice):
             return self._each_array(lambda values: values[..., chosen])
         positions = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
@@ -76,7 +78,7 @@ class Rows:
 
     def less_offset(self) -> Rows:
         """Return the rows as a linear model sees them, with the offset taken out of y."""
-        if not self.offset.any():
+        if not np.count_nonzero(self.offset):
             return self
         limits = {"censor_below": self.censor_below, "censor_above": self.censor_above}
         moved = {name: limit - self.offset for name, limit in limits.items() if limit is not None}

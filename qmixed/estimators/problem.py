@@ -263,7 +263,7 @@ class Parameters:
     @property
     def at_boundary(self) -> bool:
         """Tell whether there are no random effects left."""
-        return not any(cov.any() for cov in self.cov)
+        return not any(map(np.count_nonzero, self.cov))
 
     @property
     def n_varying(self) -> int:

@@ -144,7 +144,8 @@ def _nested(design: Design, settings: Settings, unsorted: Problem) -> Arrangemen
     # Inner levels are numbered afresh, so that a run of clusters has a run of levels.
     runs = list(map(number_runs, inner))
     levels = [np.arange(design.groupings[0].n_levels), *map(by_level, inner, runs)]
-    rows = replace(rows, codes=(top, *runs))
+    if runs:
+        rows = replace(rows, codes=(top, *runs))
     step = 1.0
     if settings.correlation == "ar1":
         time = np.arange(len(rows)) if rows.time is None else rows.time
@@ -154,5 +155,5 @@ def _nested(design: Design, settings: Settings, unsorted: Problem) -> Arrangemen
         assert rows.time is not None
         step = _typical_gap(design, rows)
         rows = replace(rows, time=rows.time / step)
-    starts = np.concatenate([[0], np.cumsum(np.bincount(top))])
+    starts = top.searchsorted(np.arange(top[-1] + 2))
     return Arrangement(replace(unsorted, rows=rows, starts=starts), order, levels, step)

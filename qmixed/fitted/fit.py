@@ -87,7 +87,10 @@ class Fit:
 
     @cached_property
     def settings(self) -> Settings:
-        return replace(self.model.settings, smoothing=self.estimate.smoothing)
+        settings = self.model.settings
+        if settings.smoothing or self.estimate.smoothing:
+            return replace(settings, smoothing=self.estimate.smoothing)
+        return settings
 
     @property
     def estimator(self) -> Estimator:

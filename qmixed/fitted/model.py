@@ -52,7 +52,8 @@ class ModelRecord:
 
     def at(self, tau: float) -> ModelRecord:
         """Return the model of one quantile."""
-        return replace(self, settings=replace(self.settings, tau=tau), tau=tau, findings={})
+        settings = replace(self.settings, tau=tau)
+        return ModelRecord(self.design, settings, tau, self.arranged, self.cache, {}, self.call)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves the cache out: it holds working objects, which are made again on use."""
@@ -67,9 +68,9 @@ def make_model(
     call: Call | None = None,
 ) -> ModelRecord:
     several = isinstance(tau, tuple) and len(tau) > 1
-    settings = replace(
-        settings, start=read_start(start, design, settings), start_tau=0.5 if several else None
-    )
+    if several or start is not None:
+        first = read_start(start, design, settings)
+        settings = replace(settings, start=first, start_tau=0.5 if several else None)
     model = ModelRecord(design, settings, tau, arrange(design, settings), call=call)
     problem = model.problem
     if problem.factors and problem.known_sd is None:

@@ -20,45 +20,50 @@ MOST_CODES = 3  # at one end, as 997, 998 and 999 are
 USUAL_CODE = (0.5, 0.3)
 OTHER_CODE = (3.0, 0.05)
 FEWEST_OTHER_VALUES = 10
-SHORT_COLUMN = 500  # Up to this many rows, plain Python is quicker than NumPy's calls.
+SAMPLE = 400  # values that tell where the middle of a long column lies, which need not be sorted
 
 
-def _far_values(values: Array, copies: Array, side: int) -> list[float]:
-    """Return the greatest values, if they stand apart as codes do. They are ``side`` times ours."""
-    codes: list[float] = []
-    rest = values
-    for _ in range(MOST_CODES):
-        codes.append(float(rest.max()))
-        rest = rest[rest < codes[-1]]
-        if len(rest) < len(values) / 2 or not (spread := np.ptp(rest)):
-            break
-        gap = (codes[-1] - rest.max()) / spread
+def _far_values(distinct: Array, values: Array, copies: Array | None) -> list[float]:
+    """Return the last distinct values, rising or falling, if they stand apart as codes do."""
+    for n_codes in range(1, min(MOST_CODES, len(distinct) - 2) + 1):
+        nearest = distinct.item(-n_codes)
+        last_other = distinct.item(-n_codes - 1)
+        gap = (nearest - last_other) / (last_other - distinct.item(0))
         if gap < USUAL_CODE[0]:
             continue
-        counts = np.array([copies[values == code].sum() for code in codes])
-        share = counts.sum() / copies.sum()
-        if all(_USUAL_CODE.fullmatch(f"{side * code:.12g}") for code in codes):
-            # One 99 among skewed values may be real. One 999 hardly is.
-            if share <= USUAL_CODE[1] and (counts.sum() > 1 or abs(codes[-1]) > 900):
-                return codes
-        elif gap >= OTHER_CODE[0] and share <= OTHER_CODE[1] and counts.min() > 1:
-            return codes if len(np.unique(rest)) >= FEWEST_OTHER_VALUES else []
+        codes = distinct[::-1][:n_codes].tolist()
+        is_usual = all(_USUAL_CODE.fullmatch(f"{code:.12g}") for code in codes)
+        if not is_usual and (gap < OTHER_CODE[0] or len(distinct) - n_codes < FEWEST_OTHER_VALUES):
+            continue
+        counts = [_count(values == code, copies) for code in codes]
+        share = sum(counts) / (len(values) if copies is None else copies.sum())
+        # One 99 among skewed values may be real. One 999 hardly is.
+        if is_usual and share <= USUAL_CODE[1] and (sum(counts) > 1 or abs(nearest) > 900):
+            return codes
+        if not is_usual and share <= OTHER_CODE[1] and min(counts) > 1:
+            return codes
     return []
 
 
-def _has_no_gap(values: Array) -> bool:
-    """Tell quickly, for a short column, that `_far_values` would find nothing at either end."""
-    if len(values) > SHORT_COLUMN:
-        return False
-    distinct = sorted(set(values.tolist()))
-    for ordered in (distinct, distinct[::-1]):
-        for k in range(max(len(ordered) - MOST_CODES, 2), len(ordered)):
-            gap = (ordered[k] - ordered[k - 1]) / (ordered[k - 1] - ordered[0])
-            if gap >= USUAL_CODE[0] and (
-                k >= FEWEST_OTHER_VALUES or _USUAL_CODE.fullmatch(f"{ordered[k]:.12g}")
-            ):
-                return False
-    return True
+def _count(is_chosen: Array, copies: Array | None) -> float:
+    return float(np.count_nonzero(is_chosen) if copies is None else copies @ is_chosen)
+
+
+def _distinct(values: Array) -> Array:
+    """Do as ``np.unique``, in a fraction of its time on a short column."""
+    ordered = np.sort(values)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
+def _outer_values(values: Array) -> Array:
+    """Return the distinct values in order, less most of the middle of a long column."""
+    sample = _distinct(values[:: len(values) // SAMPLE + 1])
+    if len(values) < SAMPLE:
+        return sample
+    if len(sample) > 2 * FEWEST_OTHER_VALUES:
+        low, high = sample[FEWEST_OTHER_VALUES], sample[-FEWEST_OTHER_VALUES]
+        values = values[(values <= low) | (values >= high)]
+    return _distinct(values)
 
 
 def _measurements(design: Design) -> list[str]:
@@ -80,19 +85,18 @@ def _of_column(design: Design, name: str) -> list[Note]:
     counted = np.isfinite(values)
     if design.rows.censored is not None and name in design.response.columns.values():
         counted &= design.rows.censored == 0  # Those rows share a limit.
-    copies = np.ones(len(values)) if design.copies is None else design.copies
-    if not counted.all():
-        values, copies = values[counted], copies[counted]
+    values = values[counted]
+    copies = None if design.copies is None else design.copies[counted]
+    distinct = _outer_values(values)
     notes = []
-    for side in () if _has_no_gap(values) else (1, -1):
-        if codes := [side * code for code in _far_values(side * values, copies, side)]:
-            is_code = np.isin(values, codes)
+    for ordered in (distinct, distinct[::-1]):
+        if codes := _far_values(ordered, values, copies):
             notes.append(
                 note(
                     "{count:.0f} row(s) of {name!r} hold {shown}, far from its other values. If "
                     "that is a code for missing, it distorts the fit: "
                     "use df[{name!r}] = df[{name!r}].mask(df[{name!r}].isin([{shown}])).",
-                    count=copies[is_code].sum(),
+                    count=_count(np.isin(values, codes), copies),
                     name=name,
                     shown=", ".join(f"{code:.12g}" for code in codes),
                 )

@@ -37,9 +37,11 @@ OUTER_CENTILE = 0.075
 
 def _has_large_end(design: Design) -> bool:
     """Tell at little cost, since every fit asks, whether many rows share the least or most."""
-    copies = np.ones(design.n_rows) if design.copies is None else design.copies
-    shared = max(copies @ (design.y == design.y.min()), copies @ (design.y == design.y.max()))
-    return bool(shared >= LARGE_FLOOR * copies.sum())
+    y = design.y
+    ends = (y == y[y.argmin()], y == y[y.argmax()])
+    if design.copies is None:
+        return max(map(np.count_nonzero, ends)) >= LARGE_FLOOR * len(y)
+    return bool(max(map(design.copies.dot, ends)) >= LARGE_FLOOR * design.copies.sum())
 
 
 def _on_a_bound(fit: Fit) -> Note | None:

@@ -35,14 +35,14 @@ LEAST_SPREAD_SLOPE = 0.17
 def small_clusters(fit: Fit) -> Note | None:
     if not fit.estimator.is_tilted or fit.point.at_boundary:
         return None
-    if thin_tails(fit.model):  # No estimator can help then.
-        return None
     # A factor whose variance is zero cannot follow its levels' extreme rows.
     factors = zip(fit.design.random, fit.point.cov, strict=True)
     grouping = [part.grouping for part, cov in factors if cov.any()][-1]
     sizes = np.bincount(grouping.codes)
     typical = middle(sizes[grouping.codes])
     if typical * min(fit.tau, 1 - fit.tau) >= FEWEST_BEYOND:
+        return None
+    if thin_tails(fit.model):  # No estimator can help then.
         return None
     remedy = 'Refit with method="joint".'
     if spread_follows_level(fit):

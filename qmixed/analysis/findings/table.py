@@ -224,9 +224,10 @@ def check_effects(record: EffectsRecord, designs: Sequence[Design]) -> list[str]
 def warn_of_fits(fits: Sequence[Fit], findings: Sequence[Finding] = _WARN_OF_FIT) -> None:
     """Warn once of each finding, however many quantiles it applies to."""
     with serial_blas, np.errstate(all="ignore"):
-        said = [(finding, finding.remarks([fits])) for finding in findings]
+        found = [finding for finding in findings if any(map(finding.of, fits))]
+        said = [(finding, finding.remarks([fits])) for finding in found]
     for finding, remarks in said:
-        if remarks and finding.warning:
+        if finding.warning:
             first, *others = remarks
             text = finding.announcement.format(taus=listed(first.taus), words=first.note.words)
             if others:

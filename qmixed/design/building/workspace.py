@@ -51,6 +51,8 @@ from qmixed.exceptions import (
 MANY_ROWS = 20_000
 # Beyond this many copies, frequency weights are scaled down while a transform learns from them.
 MOST_COPIES = 500_000
+_TEST_OF_GAPS = re.compile(r"\.(is|not)n(a|ull)\b")
+_BLANK_AS_VALUE = re.compile(r"'' *[,)\]:]|''$")
 
 
 def _only_used(index: pd.Index) -> pd.Index:
@@ -82,16 +84,15 @@ class Workspace:
         if text not in self.translations:
             self.translations[text] = translate(text, self.table, self.scope)
         expression = self.translations[text].expression
-        if {"is.na", "complete.cases"} & set(expression.builtins.values()) or re.search(
-            r"\.(is|not)n(a|ull)\b", expression.source
-        ):
+        functions = set(expression.builtins.values())
+        if functions & {"is.na", "complete.cases"} or _TEST_OF_GAPS.search(expression.source):
             raise FormulaError(
                 f"{expression.label} asks which values are missing, but those rows are dropped. "
                 "Make the column first, as in df['x'].isna() or df['x'].fillna(0)."
             )
         names = list(expression.columns.values())
         for name in names:
-            if re.search("'' *[,)\\]:]|''$", expression.source):  # It names the blank as a value.
+            if _BLANK_AS_VALUE.search(expression.source):
                 self.columns[name] = self.table[name]
             elif name not in self.columns:
                 self.columns[name] = without_blanks(self.table[name])

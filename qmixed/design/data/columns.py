@@ -55,9 +55,10 @@ class Labels:
 
     def in_use(self) -> Labels:
         """Drop the levels that no row has. There must be no missing rows."""
-        used = np.bincount(self.codes, minlength=len(self.levels)) > 0
-        if used.all():
+        counts = np.bincount(self.codes, minlength=len(self.levels))
+        if np.count_nonzero(counts) == len(counts):
             return self
+        used = counts > 0
         levels = [level for level, kept in zip(self.levels, used, strict=True) if kept]
         return replace(self, codes=(np.cumsum(used) - 1)[self.codes], levels=levels)
 

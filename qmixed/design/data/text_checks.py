@@ -212,7 +212,7 @@ def warn_of_twins(name: str, levels: list[Any]) -> None:
 
 def require_finite(names: list[str], columns: Array, index: pd.Index | None) -> None:
     """Refuse infinite or undefined values, naming the column and the first rows."""
-    if np.isfinite(columns).all():
+    if np.count_nonzero(np.isfinite(columns)) == columns.size:
         return
     bad = ~np.isfinite(columns)
     k = int(np.argmax(bad.any(axis=1)))

@@ -63,7 +63,8 @@ class Variable:
     def block(self, value: Column, reduced: bool) -> Array:
         """Return its columns, shape (k, n)."""
         if self.levels is None:
-            return np.atleast_2d(as_numbers(self.label, value).T)
+            numbers = as_numbers(self.label, value)
+            return numbers[None] if numbers.ndim == 1 else numbers.T
         if reduced and self.coding is not None:
             return self.coding.T[:, self.codes(value)]
         return self.codes(value) == np.arange(int(reduced), len(self.levels))[:, None]
@@ -198,10 +199,7 @@ class Encoder:
         first = 0
         for factors in (factors for products in self.terms.values() for factors in products):
             blocks = [self.variables[k].block(values[k], reduced) for k, reduced in factors]
-            with np.errstate(invalid="ignore", over="ignore"):
-                block = reduce(
-                    lambda a, b: (b[:, None] * a).reshape(-1, rows), blocks or [np.ones((1, 1))]
-                )
+            block = reduce(_products, blocks) if blocks else np.array([[1.0]])
             out[first : first + len(block)] = block
             first += len(block)
         return out
@@ -223,6 +221,12 @@ class Encoder:
         """Return one curve's columns at x, shape (len(x), columns)."""
         place, basis = curve_columns(smooth.variable.expression.smooth or {}, smooth.level, x)
         return basis[:, [name in self.names for name in smooth.variable.names(False)[place]]]
+
+
+def _products(fast: Array, slow: Array) -> Array:
+    """Multiply every column of one block by every column of another."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (slow[:, None] * fast).reshape(-1, fast.shape[1])
 
 
 def refuse_large(widths: dict[str, int], rows: int) -> None:
@@ -250,6 +254,12 @@ def _refuse_large(variables: list[Variable], terms: list[list[Product]], rows: i
     refuse_large(widths, rows)
 
 
+def _repeated(names: list[str]) -> list[str]:
+    if len(set(names)) == len(names):
+        return []
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
 def make_encoder(
     variables: list[Variable], terms: tuple[tuple[int, ...], ...], rows: int
 ) -> Encoder:
@@ -261,10 +271,8 @@ def make_encoder(
     labels = (":".join(variables[k].label for k in term) or "Intercept" for term in terms)
     encoder = Encoder(variables, dict(zip(labels, products, strict=True)))
     encoder.names.extend(name for names in encoder.all_columns().values() for name in names)
-    given = Counter(variable.label for variable in variables)
-    if () in terms:
-        given["Intercept"] += 1
-    if repeated := [name for name, count in (given | Counter(encoder.names)).items() if count > 1]:
+    given = [variable.label for variable in variables] + ["Intercept"] * (() in terms)
+    if repeated := _repeated(given) or _repeated(encoder.names):
         raise DataError(
             f"Two columns of the design would both be called {listed(repeated)}. Rename the "
             "variable or the level, or remove the repeated term."

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from math import inf, isfinite, sqrt
 
 import numpy as np
@@ -18,18 +19,20 @@ from qmixed.estimators.likelihood.objective import Evaluation, Function
 LONGEST_STEP = 2.0
 
 
+def _longest_step(theta: Array, direction: Array) -> float:
+    """No coordinate moves further than LONGEST_STEP, or a large one than a fifth of its size."""
+    return LONGEST_STEP / float(np.max(np.abs(direction) / np.maximum(np.abs(theta) / 10, 1)))
+
+
 def _line_search(
     function: Function, here: Evaluation, direction: Array, accuracy: float, noise: float
 ) -> Evaluation | None:
     """Find a step that meets the weak Wolfe conditions, which also suit a function with kinks."""
     slope = float(here.gradient.dot(direction))
-    moves = zip(direction.tolist(), here.theta.tolist(), strict=True)
-    longest = LONGEST_STEP / max(
-        abs(move) if abs(at) < 10 else abs(10 * move / at) for move, at in moves
-    )
+    longest = partial(_longest_step, here.theta, direction)  # Most steps are plainly short of it.
     low = 0.0
     high = inf
-    step = min(1.0, longest)
+    step = 1.0 if direction.dot(direction) <= LONGEST_STEP**2 else min(1.0, longest())
     best = None
     for _ in range(30):
         trial = function(here.theta + step * direction, accuracy)
@@ -39,13 +42,13 @@ def _line_search(
         climbed = gain >= 1e-4 * step * slope or (gain >= -noise and new_slope >= -0.8 * slope)
         if not (climbed and isfinite(trial.value + new_slope)):
             high = step
-        elif new_slope <= 0.9 * slope or step >= longest:
+        elif new_slope <= 0.9 * slope or step >= longest():
             return trial
         else:
             low = step
             best = trial
         if high == inf:
-            step = min(4 * step, longest)
+            step = min(4 * step, longest())
         elif low == 0 and isfinite(gain) and gain < step * slope:
             step *= min(max(0.5 * step * slope / (step * slope - gain), 0.1), 0.5)
         else:

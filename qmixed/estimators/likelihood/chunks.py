@@ -56,9 +56,9 @@ class Block:
         self.X = units.X[:, rows]
         self.Z = units.Z[:, rows]
         self.W = None if units.W is None else units.W[:, rows]
-        self.weighted = bool((problem.weights != 1).any())
+        self.weighted = problem.rows.weights is not None
         self.row_weights = np.ascontiguousarray(problem.row_weights, float)
-        self.total_weight = float(self.row_weights.sum())
+        self.total_weight = float(problem.weights.dot(problem.sizes))
 
     @cached_property
     def solver(self) -> Solver:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -152,14 +153,17 @@ def search(
         function = partial(restricted, starts.of(objective))
     unit_weight = problem.mean_weight
     scale = objective.units.scale
+    first_scale = first[scale].tolist()
 
     def stop(climber: Climber) -> bool:
         step()
         theta = climber.at.theta
         if control.verbose:
             print(f"  iteration {climber.iterations}: log-likelihood {climber.at.value:.6f}")
-        scale_moved = sum(map(abs, (theta[scale] - first[scale]).tolist())) > 3
-        return has_vanished(objective, theta) or (scale_moved and has_collapsed(objective, theta))
+        if has_vanished(objective, theta):
+            return True
+        scale_moved = math.dist(theta[scale].tolist(), first_scale) > 1
+        return scale_moved and has_collapsed(objective, theta)
 
     first = objective.within_penalty(first)
     at = function(first, 0.03)

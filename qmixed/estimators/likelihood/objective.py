@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from qmixed.arrays import Array
-from qmixed.estimators.likelihood.chunks import Block, Chunk, Part, chunk_spans
+from qmixed.estimators.likelihood.chunks import Block, Chunk, chunk_spans
 from qmixed.estimators.likelihood.extras import extra_of
 from qmixed.estimators.likelihood.integrator import Effects, Integrator, Warm
 from qmixed.estimators.likelihood.laws import make_integrator
@@ -122,13 +122,15 @@ class Objective:
     ) -> Evaluation:
         """Evaluate at θ. ``residuals`` replace the data's."""
         theta = theta.copy()
-        chunks = self.chunks
-        starts = warm or [None] * len(chunks)
-
-        def evaluate(k: int) -> Part:
-            return chunks[k].evaluate(theta, tolerance, starts[k], residuals)
-
-        parts = map_threads(evaluate, range(len(chunks)), self.threads)
+        starts = warm or [None] * len(self.chunks)
+        if len(starts) == 1:
+            parts = [self.chunks[0].evaluate(theta, tolerance, starts[0], residuals)]
+        else:
+            parts = map_threads(
+                lambda k: self.chunks[k].evaluate(theta, tolerance, starts[k], residuals),
+                range(len(starts)),
+                self.threads,
+            )
         penalty, pull = self.penalty(theta)
         value = parts[0].value - penalty
         gradient = parts[0].gradient - pull

@@ -105,7 +105,7 @@ def starting_point(objective: Objective, absorbing: bool = False) -> Array:
         shift = 0.0
     elif settings.errors == "normal":
         sigma = np.sqrt(sigma**2 + outliers @ outliers / len(outliers))
-    elif outliers.any():
+    elif np.count_nonzero(outliers):
         sigma += check_loss(outliers, settings.tau).sum() / len(outliers)
     parts = [
         shift * units.X.sum(axis=1) / problem.n_rows,

@@ -50,7 +50,7 @@ def _clipped(values: Array) -> tuple[Array, bool]:
     sample = values[:: len(values) // 50_000 + 1]
     centre = middle(sample)
     limit = CLIP * robust_spread(sample - centre)
-    if values.min() >= centre - limit and values.max() <= centre + limit:
+    if values[values.argmin()] >= centre - limit and values[values.argmax()] <= centre + limit:
         return values, False
     return values.clip(centre - limit, centre + limit), True
 
