@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.analysis.findings.table import check_chart
+from qmixed.analysis.findings.table import check_chart, warn_of_codes
 from qmixed.design.building.build import build_design
 from qmixed.design.building.request import Request
 from qmixed.design.data.frames import Table
@@ -154,5 +154,6 @@ def centile_chart(
             raise FormulaError(f"{site} is both a term and the site. Remove one of the two.")
         design = replace(design, formula=f"{design.formula} + (1 | {site})")
     taus = taus if isinstance(taus, tuple) else (taus,)
+    warn_of_codes(design)
     record = fit_chart(design, taus, age_of(design), _read_bounds(bounds), progress)
     return Chart(replace(record, notes=check_chart(record), call=call))

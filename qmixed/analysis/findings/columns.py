@@ -45,6 +45,16 @@ def _far_values(distinct: Array, values: Array, copies: Array | None) -> list[fl
     return []
 
 
+def _codes(values: Array, copies: Array | None) -> list[float]:
+    """Return the codes at both ends. Those at one end must not hide those at the other."""
+    distinct = _outer_values(values)
+    for ordered in (distinct, distinct[::-1]):
+        if codes := _far_values(ordered, values, copies):
+            others = ordered[: -len(codes)]
+            return codes + _far_values(others[::-1], values, copies)
+    return []
+
+
 def _count(is_chosen: Array, copies: Array | None) -> float:
     return float(np.count_nonzero(is_chosen) if copies is None else copies @ is_chosen)
 
@@ -80,32 +90,27 @@ def _measurements(design: Design) -> list[str]:
     ]
 
 
-def _of_column(design: Design, name: str) -> list[Note]:
+def _of_column(design: Design, name: str) -> Note | None:
     values = np.asarray(design.data[name], float)
     counted = np.isfinite(values)
     if design.rows.censored is not None and name in design.response.columns.values():
         counted &= design.rows.censored == 0  # Those rows share a limit.
     values = values[counted]
     copies = None if design.copies is None else design.copies[counted]
-    distinct = _outer_values(values)
-    notes = []
-    for ordered in (distinct, distinct[::-1]):
-        if codes := _far_values(ordered, values, copies):
-            notes.append(
-                note(
-                    "{count:.0f} row(s) of {name!r} hold {shown}, far from its other values. If "
-                    "that is a code for missing, it distorts the fit: "
-                    "use df[{name!r}] = df[{name!r}].mask(df[{name!r}].isin([{shown}])).",
-                    count=_count(np.isin(values, codes), copies),
-                    name=name,
-                    shown=", ".join(f"{code:.12g}" for code in codes),
-                )
-            )
-    return notes
+    if not (codes := _codes(values, copies)):
+        return None
+    return note(
+        "{count:.0f} row(s) of {name!r} hold {shown}, far from its other values. If "
+        "that is a code for missing, it distorts the fit: "
+        "use df[{name!r}] = df[{name!r}].mask(df[{name!r}].isin([{shown}])).",
+        count=_count(np.isin(values, codes), copies),
+        name=name,
+        shown=", ".join(f"{code:.12g}" for code in codes),
+    )
 
 
 def codes_in(design: Design) -> Note | None:
-    return joined([each for name in _measurements(design) for each in _of_column(design, name)])
+    return joined([each for name in _measurements(design) if (each := _of_column(design, name))])
 
 
 def coded_values(record: ModelRecord | ChartRecord) -> Note | None:

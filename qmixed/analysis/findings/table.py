@@ -170,7 +170,7 @@ FINDINGS = (
 )
 CHART_FINDINGS = (
     Finding(charts.chart_not_converged, "chart", ConvergenceWarning),
-    Finding(columns.coded_values, "chart", DataWarning),
+    Finding(columns.coded_values, "chart"),  # `warn_of_codes` has warned already.
     Finding(chart_fit.misfit, "chart"),
     Finding(charts.gap_in_ages, "chart"),
     Finding(charts.gross_values, "chart"),
@@ -201,6 +201,12 @@ def _check_and_warn(record: ModelRecord | ChartRecord, findings: Sequence[Findin
 
 def warn_of_model(model: ModelRecord) -> None:
     _check_and_warn(model, _WARN_OF_MODEL)
+
+
+def warn_of_codes(design: Design) -> None:
+    """Warn before a chart is fitted, since a code such as 999 may make its fit fail."""
+    if note := columns.codes_in(design):
+        warn(note.words, DataWarning)
 
 
 def check_chart(chart: ChartRecord) -> list[str]:
