@@ -40,7 +40,7 @@ def _has_large_end(design: Design) -> bool:
     y = design.y
     ends = (y == y[y.argmin()], y == y[y.argmax()])
     if design.copies is None:
-        return max(map(np.count_nonzero, ends)) >= LARGE_FLOOR * len(y)
+        return bool(max(map(np.count_nonzero, ends)) >= LARGE_FLOOR * len(y))
     return bool(max(map(design.copies.dot, ends)) >= LARGE_FLOOR * design.copies.sum())
 
 
