@@ -12,7 +12,7 @@ import numpy as np
 from common import ROOT, show
 
 OPTIONS = ["_nrt", "no_rewrites", "no_cfunc_wrapper", "no_cpython_wrapper"]
-PARTS = [*OPTIONS, "stay_out_of_line", "onward", "polynomial", "power_of_two", "all"]
+PARTS = [*OPTIONS, "libraries", "stay_out_of_line", "onward", "polynomial", "power_of_two", "all"]
 SCRIPT = """
 import time
 from common import clustered, timed

@@ -6,12 +6,14 @@ FOLDER holds the other release's package, as for releases.py. Each task runs in 
 own, the two releases take turns, and the least of two runs counts.
 """
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from common import ROOT, clustered, real_models, show, timed
@@ -94,6 +96,8 @@ def in_process(folder, task):
 
 
 def compare(other, tasks):
+    for folder in (other, ROOT):  # as pip does on installing
+        compileall.compile_dir(Path(folder, "qmixed"), quiet=1)
     rows = []
     for task in tasks or TASKS:
         runs = [[in_process(folder, task) for folder in (other, ROOT)] for _ in range(2)]

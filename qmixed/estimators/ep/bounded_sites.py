@@ -10,13 +10,36 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import cavity
-from qmixed.estimators.kernels.jit import kernel, stay_out_of_line
-from qmixed.estimators.kernels.normal_laplace import log_chance
+from qmixed.estimators.kernels.jit import allocating_helper, allocating_kernel, stay_out_of_line
+from qmixed.estimators.kernels.normal_laplace import chances
 
 
-@kernel
+@allocating_helper
+def _bounded(
+    d: Array, w: Array, T: Array, eta: Array, span: Array, noise: float
+) -> tuple[Array, Array, Array, Array]:
+    """Gather the bounded rows: their places, their cavities' means and spreads, and their spans."""
+    places = np.empty(len(d), np.intp)
+    count = 0
+    for j in range(len(d)):
+        places[count] = j
+        count += span[j] != 0
+    means = np.empty(count)
+    spreads = np.empty(count)
+    spans = np.empty(count)
+    for k in range(count):
+        j = places[k]
+        means[k], variance, _ = cavity(d[j], w[j], T[j], eta[j])
+        spreads[k] = math.sqrt(variance + noise)
+        spans[k] = span[j]
+    return places[:count], means, spreads, spans
+
+
+@allocating_kernel
 def match_bounded(
     d: Array,
     w: Array,
@@ -30,40 +53,42 @@ def match_bounded(
 ) -> None:
     """Write the sites that have the score and the curvature of the chance, at the cavity."""
     stay_out_of_line()
-    for j in range(len(d)):
-        if span[j] == 0:
-            continue
+    places, means, spreads, spans = _bounded(d, w, T, eta, span, noise)
+    found = chances(means, spreads, tau, spans)
+    for k, j in enumerate(places):
         mean, variance, _ = cavity(d[j], w[j], T[j], eta[j])
-        _, score, curvature, _ = log_chance(mean, math.sqrt(variance + noise), tau, span[j])
+        score = found[2, k]
+        curvature = found[3, k]
         new_T[j] = curvature / max(1 - variance * curvature, 1e-12)
         new_eta[j] = -score - new_T[j] * (mean + variance * score)
 
 
-@kernel
+@allocating_kernel
 def bounded_evidence(
     d: Array, w: Array, T: Array, eta: Array, span: Array, tau: float, noise: float, out: Array
 ) -> None:
     """Write each bounded row's term of the log-likelihood, less log τ(1 − τ) as the others are."""
     stay_out_of_line()
     constant = math.log(tau * (1 - tau))
-    for j in range(len(d)):
-        if span[j] != 0:
-            mean, variance, growth = cavity(d[j], w[j], T[j], eta[j])
-            score = T[j] * d[j] + eta[j]
-            chance = log_chance(mean, math.sqrt(variance + noise), tau, span[j])[0]
-            out[j] = chance + 0.5 * (variance * score * score + math.log(growth)) - constant
+    places, means, spreads, spans = _bounded(d, w, T, eta, span, noise)
+    found = chances(means, spreads, tau, spans)
+    for k, j in enumerate(places):
+        _, variance, growth = cavity(d[j], w[j], T[j], eta[j])
+        score = T[j] * d[j] + eta[j]
+        exponent = found[0, k] + 0.5 * variance * score * score
+        out[j] = exponent + math.log(found[1, k] * math.sqrt(growth)) - constant
 
 
-@kernel
+@allocating_kernel
 def bounded_scores(
     mean: Array, variance: Array, span: Array, tau: float, noise: float, d_tau: Array, d_span: Array
 ) -> None:
     """Write each bounded row's derivatives by τ and by log span, given its cavity."""
     step = 1e-5 * tau * (1 - tau)
-    for j in range(len(mean)):
-        if span[j] != 0:
-            s = math.sqrt(variance[j] + noise)
-            up, _, _, widening_up = log_chance(mean[j], s, tau + step, span[j])
-            down, _, _, widening_down = log_chance(mean[j], s, tau - step, span[j])
-            d_tau[j] = (up - down) / (2 * step)
-            d_span[j] = (widening_up + widening_down) / 2
+    no_site = np.zeros(len(mean))
+    places, means, spreads, spans = _bounded(mean, variance, no_site, no_site, span, noise)
+    up = chances(means, spreads, tau + step, spans)
+    down = chances(means, spreads, tau - step, spans)
+    for k, j in enumerate(places):
+        d_tau[j] = (up[0, k] - down[0, k] + math.log(up[1, k] / down[1, k])) / (2 * step)
+        d_span[j] = (up[4, k] + down[4, k]) / 2

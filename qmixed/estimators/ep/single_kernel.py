@@ -10,15 +10,25 @@ from __future__ import annotations
 import math
 
 from qmixed.arrays import Array
+from qmixed.estimators.ep import sites
 from qmixed.estimators.ep.bounded_sites import bounded_evidence, match_bounded
-from qmixed.estimators.ep.sites import match_moments, site_evidence
-from qmixed.estimators.kernels.jit import helper, kernel, onward, pruned, stay_out_of_line
+from qmixed.estimators.kernels.jit import (
+    as_helper,
+    helper,
+    kernel,
+    onward,
+    pruned,
+    stay_out_of_line,
+)
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)
 UNDAMPED_SWEEPS = 12
 MAX_SWEEPS = 300
 UNSETTLED = 1e-4
+
+match_moments = as_helper(sites.match_moments)
+site_evidence = as_helper(sites.site_evidence)
 
 
 @helper

@@ -17,5 +17,5 @@ def tails(
         for j in range(len(sd)):
             at = -x[k, j] if is_upper[j] else x[k, j]
             exponent, cdf, hazard, _ = below(at, sd[j], 1 - kappa if is_upper[j] else kappa)
-            chance[k, j] = max(cdf * decay(exponent), 1e-300)
+            chance[k, j] = cdf * decay(exponent) + 1e-300
             density[k, j] = chance[k, j] * hazard

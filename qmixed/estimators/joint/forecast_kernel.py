@@ -1,4 +1,4 @@
-"""Kernels for forecasts: a pass along each record in time, and the quantiles of a mixture.
+"""Kernels for forecasts: a pass along each record in time, and the distribution of a mixture.
 
 A mixture's parts are centre + σ·AL(0, 1, κ) + N(0, sd²), with the parts on the last axis.
 """
@@ -9,7 +9,7 @@ import math
 
 from qmixed.arrays import Array
 from qmixed.estimators.kernels.jit import helper, kernel, pruned, pruned_kernel
-from qmixed.estimators.kernels.normal_laplace import below, log_chance, log_density
+from qmixed.estimators.kernels.normal_laplace import below, chance, log_density
 from qmixed.estimators.kernels.special import decay
 
 NEGLIGIBLE = 1e-9  # a part's weight, against 1
@@ -41,7 +41,7 @@ def _project(a: Array, mu: Array, S: Array, Sa: Array) -> tuple[float, float]:
             Sa[k] += S[k, m] * a[m]
         mean += a[k] * mu[k]
         variance += a[k] * Sa[k]
-    return mean, max(variance, 0.0)
+    return mean, variance if variance > 0 else 0.0
 
 
 @helper
@@ -106,7 +106,8 @@ def follow_records(
             tails = fresh[1, j]
             share = fresh[2, j]
             inverse = 1 / (width * tails * law_sigma)
-            sd = inverse * math.sqrt(width**2 * (1 - tails**2 * (1 - normal**2)) + variance)
+            new = width * width
+            sd = inverse * math.sqrt(new * (1 - tails * tails * (1 - normal * normal)) + variance)
             x = (r[j] - mean) * inverse + shift
             if _is_measured(span, j):
                 value, slope, bend = log_density(x, sd, kappa)
@@ -116,15 +117,15 @@ def follow_records(
                 for k in range(last):
                     b[k] = -share * A[j, k]
                 b[last] = (1 - share) * A[j, last]
-                _move_process(mu, S, b, Sa, share * r[j], width**2 * share * (1 - share))
+                _move_process(mu, S, b, Sa, share * r[j], new * share * (1 - share))
             elif span is not None:  # Without bounds, this is not even compiled.
-                value, slope, curvature, _ = log_chance(x, sd, kappa, span[j] * inverse)
-                evidence += value
+                exponent, rest, slope, curvature, _ = chance(x, sd, kappa, span[j] * inverse)
+                evidence += exponent + math.log(rest)
                 # Bounds do not give what is new, so the process moves first and then learns.
                 for k in range(last):
                     b[k] = 0.0
                 b[last] = A[j, last]
-                _move_process(mu, S, b, Sa, 0.0, width**2 * share)
+                _move_process(mu, S, b, Sa, 0.0, new * share)
                 for k in range(last):
                     b[k] = A[j, k]
                 b[last] = 1.0
@@ -133,58 +134,17 @@ def follow_records(
         out[3, j] = evidence
 
 
-@helper
-def _below(
-    x: float, centre: Array, sigma: Array, sd: Array, weights: Array, kappa: float
-) -> tuple[float, float]:
-    total = 1e-300
-    density = 1e-300
-    for k in range(len(weights)):
-        if weights[k] > NEGLIGIBLE:
-            inverse = 1 / sigma[k]
-            exponent, cdf, hazard, _ = below((x - centre[k]) * inverse, sd[k] * inverse, kappa)
-            part = weights[k] * cdf * decay(exponent)
-            total += part
-            density += part * hazard * inverse
-    return total, density
-
-
 @kernel
 def mixture_below(
     x: Array, centre: Array, sigma: Array, sd: Array, weights: Array, kappa: float, out: Array
 ) -> None:
-    """Write each row's chance of lying below its x."""
+    """Add to ``out`` (2, n) each row's chance of lying below its x, and its density there."""
     for j in range(len(x)):
-        out[j] = _below(x[j], centre[j], sigma[j], sd[j], weights[j], kappa)[0]
-
-
-@kernel
-def mixture_quantile(
-    log_chance: Array,
-    centre: Array,
-    sigma: Array,
-    sd: Array,
-    weights: Array,
-    kappa: float,
-    spread: Array,
-    x: Array,
-) -> None:
-    """Move each x to its quantile, by Newton's steps on the log CDF inside a shrinking bracket."""
-    for j in range(len(x)):
-        low = -math.inf
-        high = math.inf
-        reach = spread[j]
-        for _ in range(200):
-            cdf, density = _below(x[j], centre[j], sigma[j], sd[j], weights[j], kappa)
-            step = (log_chance[j] - math.log(cdf)) * cdf / density
-            if abs(step) < 1e-5 * spread[j]:  # The step's own error is about its square.
-                x[j] += step
-                break
-            if step > 0:
-                low = x[j]
-            else:
-                high = x[j]
-            reach *= 2
-            x[j] += min(max(step, -reach), reach)
-            if not low < x[j] < high:
-                x[j] = (low + high) / 2
+        for k in range(weights.shape[1]):
+            if weights[j, k] > NEGLIGIBLE:
+                inverse = 1 / sigma[j, k]
+                at = (x[j] - centre[j, k]) * inverse
+                exponent, cdf, hazard, _ = below(at, sd[j, k] * inverse, kappa)
+                part = weights[j, k] * cdf * decay(exponent)
+                out[0, j] += part
+                out[1, j] += part * hazard * inverse

@@ -54,6 +54,20 @@ def _options(**changes: bool | set[str]) -> dict[str, Any]:
     return {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | usable
 
 
+def _pipeline(name: str) -> dict[str, Any]:
+    """Return the option that names a pipeline of `libraries.py`."""
+    replaced = (
+        "_optimize_functions",
+        "_optimize_final_module",
+        "_finalize_final_module",
+        "codegen",
+    )
+    needs = [f"numba.core.codegen:JITCodeLibrary.{method}" for method in replaced]
+    if not _is_usable("libraries", "numba.core.compiler:Compiler.compile_extra", *needs):
+        return {}
+    return {"pipeline_class": pkgutil.resolve_name(f"{__package__}.libraries:{name}")}
+
+
 def _fingerprint() -> str:
     """Hash the source of every compiled function, and so of all that a kernel can call."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
@@ -69,7 +83,7 @@ def kernel(function: Function, **changes: bool | set[str]) -> Function:
     """Compile a function that Python calls, cached on disk where a folder is writable."""
     # Numba watches only the kernel's own file, but it names the cache after the function.
     function.__qualname__ += f"_{_FINGERPRINT}"
-    options = _options(**changes)
+    options = _options(**changes) | _pipeline("KernelPipeline")
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no folder that it can write to.
@@ -94,7 +108,18 @@ def summing_kernel(function: Function) -> Function:
 
 def helper(function: Function, **changes: bool | set[str]) -> Function:
     """Compile a function that only kernels call; leaving out its wrapper shortens compiling."""
-    return numba.njit(**_options(no_cpython_wrapper=True, **changes))(function)
+    options = _options(no_cpython_wrapper=True, **changes) | _pipeline("HelperPipeline")
+    return numba.njit(**options)(function)
+
+
+def allocating_helper(function: Function) -> Function:
+    """Compile a helper that makes arrays of its own."""
+    return helper(function, _nrt=True)
+
+
+def as_helper(compiled: Function) -> Function:
+    """Return a kernel for other kernels to call, so that it is not also compiled on its own."""
+    return helper(getattr(compiled, "py_func", compiled))
 
 
 def pruned(function: Function) -> Function:

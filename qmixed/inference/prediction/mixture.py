@@ -10,6 +10,9 @@ from scipy.special import log_ndtr, ndtri
 from qmixed.arrays import Array
 from qmixed.check_loss import al_mean, al_variance
 
+MOST_STEPS = 200
+LAST_STEP = 1e-5  # in spreads; the error that it leaves is about its square
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -21,12 +24,6 @@ class Mixture:
     weights: Array
     kappa: float
 
-    def _arguments(self) -> tuple[Array, Array, Array, Array, float]:
-        centre, sigma, sd, weights = map(
-            np.ascontiguousarray, (self.centre, self.sigma, self.sd, self.weights)
-        )
-        return centre, sigma, sd, weights, self.kappa
-
     def take(self, rows: Array) -> Mixture:
         parts = self.centre[rows], self.sigma[rows], self.sd[rows], self.weights[rows]
         return Mixture(*parts, self.kappa)
@@ -34,12 +31,17 @@ class Mixture:
     def mirrored(self) -> Mixture:
         return Mixture(-self.centre, self.sigma, self.sd, self.weights, 1 - self.kappa)
 
-    def below(self, y: Array) -> Array:
+    def chance_and_density(self, y: Array) -> Array:
         from qmixed.estimators.joint.forecast_kernel import mixture_below
 
-        chance = np.empty(len(y))
-        mixture_below(np.array(y), *self._arguments(), chance)
-        return chance
+        parts = map(np.ascontiguousarray, (self.centre, self.sigma, self.sd, self.weights))
+        centre, sigma, sd, weights = parts
+        out = np.full((2, len(y)), 1e-300)
+        mixture_below(np.array(y), centre, sigma, sd, weights, self.kappa, out)
+        return out
+
+    def below(self, y: Array) -> Array:
+        return self.chance_and_density(y)[0]
 
     def score(self, y: Array) -> Array:
         """Return Φ⁻¹ of the CDF, from the nearer tail so that both keep their digits."""
@@ -48,13 +50,27 @@ class Mixture:
         return np.where(low < high, 1, -1) * ndtri(np.minimum(low, high))
 
     def lower_quantile(self, score: Array) -> Array:
-        from qmixed.estimators.joint.forecast_kernel import mixture_quantile
-
+        """Take Newton's steps on the log CDF, inside a shrinking bracket."""
         means = self.centre + self.sigma * al_mean(self.kappa)
         spreads = np.sqrt(self.sd**2 + self.sigma**2 * al_variance(self.kappa))
         spread = np.einsum("jk,jk->j", self.weights, spreads)
         x = np.einsum("jk,jk->j", self.weights, means) + score * spread
-        mixture_quantile(log_ndtr(score), *self._arguments(), spread, x)
+        target = log_ndtr(score)
+        low = np.full(len(x), -np.inf)
+        high = np.full(len(x), np.inf)
+        rows = np.arange(len(x))
+        for turn in range(1, MOST_STEPS):
+            if not len(rows):
+                break
+            chance, density = self.take(rows).chance_and_density(x[rows])
+            step = (target[rows] - np.log(chance)) * chance / density
+            low[rows] = np.where(step > 0, x[rows], low[rows])
+            high[rows] = np.where(step > 0, high[rows], x[rows])
+            reach = 2.0**turn * spread[rows]
+            x[rows] += step.clip(-reach, reach)
+            rows = rows[np.abs(step) >= LAST_STEP * spread[rows]]
+            astray = rows[(x[rows] <= low[rows]) | (x[rows] >= high[rows])]
+            x[astray] = (low[astray] + high[astray]) / 2
         return x
 
     def quantile(self, score: Array | float) -> Array:
