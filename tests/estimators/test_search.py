@@ -46,16 +46,22 @@ def test_sites_that_move_at_once_give_the_peak_of_sites_that_move_in_turn(monkey
     assert search_of(FORMULA, data)["objective"] == pytest.approx(at_once["objective"], abs=1e-5)
 
 
-def test_no_steps_are_spent_on_the_rounding_of_a_latent_value(monkeypatch):
-    data = skewed(seed=1, clusters=3000)
+def survival_times(seed):
+    data = skewed(seed=seed, clusters=3000)
     end = np.random.default_rng(0).normal(1.5, 1.2, len(data))
-    data = data.assign(seen=np.minimum(data.y, end), died=data.y <= end)
-    formula = "Surv(seen, died) ~ x + (1 | g)"
-    aware = search_of(formula, data)
+    return data.assign(seen=np.minimum(data.y, end), died=data.y <= end)
+
+
+def test_no_steps_are_spent_on_the_rounding_of_a_latent_value(monkeypatch):
+    def searches():
+        formula = "Surv(seen, died) ~ x + (1 | g)"
+        return pd.DataFrame([search_of(formula, survival_times(seed)) for seed in range(4)])
+
+    aware = searches()
     monkeypatch.setattr(objective, "LATENT_ROUNDING", 1e-14)
-    unaware = search_of(formula, data)
-    assert aware["objective"] == pytest.approx(unaware["objective"], abs=1e-4)
-    assert aware["evaluations"] < 0.9 * unaware["evaluations"]
+    unaware = searches()
+    assert aware.objective.tolist() == pytest.approx(unaware.objective.tolist(), abs=1e-4)
+    assert aware.evaluations.sum() < 0.9 * unaware.evaluations.sum()
 
 
 @pytest.mark.slow

@@ -105,6 +105,21 @@ class SerialFilter:
         return -np.log(self.surprise_sd())
 
 
+class NoiseOnlyFilter(SerialFilter):
+    """The filter without a process. No row waits for another, so it takes a quarter of the time."""
+
+    def forward(self, values: Array) -> Filtered:
+        terms = np.zeros((3, len(self.carry)))
+        _, root, _ = terms
+        np.divide(1, np.sqrt(self.variances[0]), out=root)
+        return Filtered(values * root, terms)
+
+    def backward(self, filtered: Filtered) -> tuple[Array, Array]:
+        white, (_, root, _) = filtered
+        scores = np.broadcast_to(white * root, (2, *white.shape))
+        return scores, np.broadcast_to(root * root, self.variances.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class MeanShrinker:
     """Scales each cluster's mean apart from the rest, which serves equal correlations."""

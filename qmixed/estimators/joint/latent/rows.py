@@ -17,7 +17,7 @@ import numpy as np
 
 from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import match_moments
-from qmixed.estimators.errors.whitening import SerialFilter
+from qmixed.estimators.errors.whitening import NoiseOnlyFilter, SerialFilter
 from qmixed.estimators.gaussian.nested import NestedSolver
 from qmixed.estimators.joint.coordinates import Coordinates
 from qmixed.estimators.joint.latent import kernel
@@ -45,6 +45,7 @@ class LatentRows:
         self.solver = NestedSolver(problem.rows.codes, [len(Z) for Z in problem.rows.Z])
         self.ones = np.ones(problem.n_rows)
         self.series = Series(problem, coordinates)
+        self.filter = SerialFilter if coordinates.in_time else NoiseOnlyFilter
 
     def _start(
         self, theta: Array, terms: SiteTerms, parts: int, warm: LatentSites | None
@@ -69,7 +70,7 @@ class LatentRows:
         means, variances = np.zeros((2, 2 * n))
         kernel.normal_parts(sites.T, sites.eta, unit, shift, means, variances)
         kernel.centre_rows(r, carry, means.reshape(2, n), columns[0])
-        series = SerialFilter(carry, variances.reshape(2, n))
+        series = self.filter(carry, variances.reshape(2, n))
         filtered = series.forward(columns)
         prior = sites.intercept.in_place_of_prior() if sites.intercept else None
         white = filtered.white
