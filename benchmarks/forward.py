@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import reference, require_data
+from common import is_at_hand, read_data, reference
 
 from qmixed import lqmm
 from qmixed.check_loss import check_loss
@@ -48,7 +48,7 @@ def split(held: pd.DataFrame, group: str, horizon: str) -> tuple[pd.DataFrame, p
 
 
 def errors_of(model: dict, timed: bool) -> dict[str, np.ndarray]:
-    data = pd.read_csv(require_data(model["data"]))
+    data = read_data(model["data"])
     group = model["group"]
     fold = pd.factorize(data[group])[0] % 5
     formula = f"{model['fixed']} + ({model['random'].lstrip('~ ')} | {group})"
@@ -70,6 +70,8 @@ def main() -> None:
         vars(scales).update(WITHOUT[name])
     table = {}
     for model in reference("forward"):
+        if not is_at_hand(model["data"]):
+            continue
         row = {}
         for horizon, errors in errors_of(model, "plain" not in sys.argv).items():
             loss = check_loss(errors, np.array(model["tau"])).mean(axis=0)

@@ -7,12 +7,14 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import ROOT, show
 
 OPTIONS = ["_nrt", "no_rewrites", "no_cfunc_wrapper", "no_cpython_wrapper"]
 PARTS = [*OPTIONS, "libraries", "stay_out_of_line", "onward", "polynomial", "power_of_two", "all"]
+ROUNDS = 5
 SCRIPT = """
 import time
 from common import clustered, timed
@@ -39,7 +41,14 @@ def seconds(plain):
     return np.array(run.stdout.split(), float)
 
 
+def gain(part):
+    """Run the two side by side, so that a busy machine slows both, and take the least times."""
+    with ThreadPoolExecutor(2) as pool:
+        rounds = [list(pool.map(seconds, [part, ""])) for _ in range(ROUNDS)]
+    without, with_all = np.min(rounds, axis=0)
+    return without / with_all
+
+
 if __name__ == "__main__":
-    base = np.minimum(seconds(""), seconds(""))
-    rows = [[part, *(seconds(part) / base)] for part in sys.argv[1:] or PARTS]
-    show(f"Over {base.round(4)} s", rows, ["Without", "Compiling", "Small fit", "Large fit"], ".2f")
+    rows = [[part, *gain(part)] for part in sys.argv[1:] or PARTS]
+    show("Ratios of times", rows, ["Without", "Compiling", "Small fit", "Large fit"], ".2f")

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import replicate, require_data, run_sections, show, three
+from common import is_at_hand, read_data, replicate, run_sections, show, three
 from scipy import stats
 
 from qmixed import lqm, lqmm
@@ -152,7 +152,7 @@ REAL = {  # the response, the person and the time
 def real_series(name, most=6):
     """Return each person's first rows, with the response in SDs and the time from 0 to 1."""
     response, person, time = REAL[name]
-    data = pd.read_csv(require_data(f"forecast/{name}.csv")).sort_values([person, time])
+    data = read_data(f"forecast/{name}.csv").sort_values([person, time])
     data = pd.DataFrame(
         {"id": pd.factorize(data[person])[0], "t": data[time], "y": data.eval(response)}
     )
@@ -181,6 +181,7 @@ def real():
     rows = [
         [name, effects, *described(replicate(one_real_trial, samples, real_series(name), effects))]
         for name in REAL
+        if is_at_hand(f"forecast/{name}.csv")
         for effects in ("1", "t")
     ]
     title = f"The arms' difference in change, in SDs of the response, in {samples} samples"

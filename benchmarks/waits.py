@@ -48,7 +48,7 @@ def chart(rows, levels):
     random = np.random.default_rng(0)
     age, level = random.uniform(0, 18, rows), np.arange(rows) % levels
     y = (10 - 7 * np.exp(-2 * age) + (2 + level / 10) * age) * random.lognormal(0, 0.13, rows)
-    data = {"age": age, "f": level.astype(str).astype(object) + "a", "y": y}
+    data = {"age": age, "f": "site " + level.astype(str).astype(object), "y": y}
     formula = "y ~ f + s(age, by=f)" if levels > 1 else "y ~ s(age)"
     return after_compiling(
         partial(centile_chart, formula), {k: v[: 200 * levels] for k, v in data.items()}, data
