@@ -12,9 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from common import ROOT, show
 
-OPTIONS = ["_nrt", "no_rewrites", "no_cfunc_wrapper", "no_cpython_wrapper"]
-PARTS = [*OPTIONS, "libraries", "stay_out_of_line", "onward", "polynomial", "power_of_two", "all"]
-ROUNDS = 5
+PARTS = ["_nrt", "libraries", "stay_out_of_line", "onward", "polynomial", "power_of_two", "all"]
+ROUNDS = int(os.environ.get("ROUNDS", 10))
 SCRIPT = """
 import time
 from common import clustered, timed
@@ -42,11 +41,10 @@ def seconds(plain):
 
 
 def gain(part):
-    """Run the two side by side, so that a busy machine slows both, and take the least times."""
+    """Run the two side by side, so that a busy machine slows both, and take the median ratio."""
     with ThreadPoolExecutor(2) as pool:
         rounds = [list(pool.map(seconds, [part, ""])) for _ in range(ROUNDS)]
-    without, with_all = np.min(rounds, axis=0)
-    return without / with_all
+    return np.median([without / with_all for without, with_all in rounds], axis=0)
 
 
 if __name__ == "__main__":

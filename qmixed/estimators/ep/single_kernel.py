@@ -17,7 +17,6 @@ from qmixed.estimators.kernels.jit import (
     helper,
     kernel,
     onward,
-    pruned,
     stay_out_of_line,
 )
 
@@ -166,7 +165,7 @@ def _absorb(
             _add_triple(S[k, m], -1.0, gain, work[SA + k], work[SA + m], lanes)
 
 
-@pruned
+@helper
 def _match_bounds(
     error: Array,
     T: Array,
@@ -184,7 +183,7 @@ def _match_bounds(
         )
 
 
-@pruned
+@helper
 def _step_evidence(
     error: Array,
     T: Array,

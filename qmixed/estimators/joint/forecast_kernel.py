@@ -8,14 +8,14 @@ from __future__ import annotations
 import math
 
 from qmixed.arrays import Array
-from qmixed.estimators.kernels.jit import helper, kernel, pruned, pruned_kernel
+from qmixed.estimators.kernels.jit import helper, kernel
 from qmixed.estimators.kernels.normal_laplace import below, chance, log_density
 from qmixed.estimators.kernels.special import decay
 
 NEGLIGIBLE = 1e-9  # a part's weight, against 1
 
 
-@pruned
+@helper
 def _is_measured(span: Array | None, j: int) -> bool:
     if span is None:
         return True
@@ -65,7 +65,7 @@ def _move_process(mu: Array, S: Array, b: Array, Sb: Array, added: float, varian
     mu[last] = mean + added
 
 
-@pruned_kernel
+@kernel
 def follow_records(
     r: Array,
     span: Array | None,

@@ -43,29 +43,35 @@ def _options(**changes: bool | set[str]) -> dict[str, Any]:
     """No reassociation by default: it would undo the forms that avoid cancellation.
 
     Without reference counting (_nrt) code cannot allocate, but compiles sooner and takes slices for
-    free. Numba's rewrites serve expressions on whole arrays, which no kernel has.
+    free.
     """
-    private = {"no_cfunc_wrapper": True, "_nrt": False, "no_rewrites": True} | changes
-    usable = {
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+    private = {"_nrt", "forceinline"}
+    return {
         name: value
-        for name, value in private.items()
-        if _is_usable(name, f"numba.core.cpu:CPUTargetOptions.{name}")
+        for name, value in (options | changes).items()
+        if name not in private or _is_usable(name, f"numba.core.cpu:CPUTargetOptions.{name}")
     }
-    return {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | usable
 
 
-def _pipeline(name: str) -> dict[str, Any]:
-    """Return the option that names a pipeline of `libraries.py`."""
-    replaced = (
-        "_optimize_functions",
-        "_optimize_final_module",
-        "_finalize_final_module",
-        "codegen",
-    )
-    needs = [f"numba.core.codegen:JITCodeLibrary.{method}" for method in replaced]
-    if not _is_usable("libraries", "numba.core.compiler:Compiler.compile_extra", *needs):
+def _lean(is_helper: bool) -> dict[str, Any]:
+    """Return the options that make only the machine code that will run. See `libraries.py`."""
+    wrappers = ["no_cfunc_wrapper", "no_cpython_wrapper"]
+    methods = ["_optimize_functions", "_optimize_final_module", "_finalize_final_module", "codegen"]
+    if not _is_usable(
+        "libraries",
+        "numba.core.compiler:Compiler.compile_extra",
+        *(f"numba.core.cpu:CPUTargetOptions.{name}" for name in wrappers),
+        *(f"numba.core.codegen:JITCodeLibrary.{name}" for name in methods),
+    ):
         return {}
-    return {"pipeline_class": pkgutil.resolve_name(f"{__package__}.libraries:{name}")}
+    from qmixed.estimators.kernels.libraries import HelperPipeline, KernelPipeline
+
+    return {
+        "pipeline_class": HelperPipeline if is_helper else KernelPipeline,
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": is_helper,
+    }
 
 
 def _fingerprint() -> str:
@@ -83,7 +89,7 @@ def kernel(function: Function, **changes: bool | set[str]) -> Function:
     """Compile a function that Python calls, cached on disk where a folder is writable."""
     # Numba watches only the kernel's own file, but it names the cache after the function.
     function.__qualname__ += f"_{_FINGERPRINT}"
-    options = _options(**changes) | _pipeline("KernelPipeline")
+    options = _options(**changes) | _lean(is_helper=False)
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no folder that it can write to.
@@ -96,20 +102,14 @@ def allocating_kernel(function: Function) -> Function:
     return kernel(function, _nrt=True)
 
 
-def pruned_kernel(function: Function) -> Function:
-    """Compile a kernel without the branches that an argument of None rules out."""
-    return kernel(function, no_rewrites=False)
-
-
 def summing_kernel(function: Function) -> Function:
     """Compile an allocating kernel whose sums may be reordered, so that they vectorise."""
     return kernel(function, _nrt=True, fastmath={"contract", "reassoc", "nsz"})
 
 
 def helper(function: Function, **changes: bool | set[str]) -> Function:
-    """Compile a function that only kernels call; leaving out its wrapper shortens compiling."""
-    options = _options(no_cpython_wrapper=True, **changes) | _pipeline("HelperPipeline")
-    return numba.njit(**options)(function)
+    """Compile a function that only kernels may call."""
+    return numba.njit(**_options(**changes), **_lean(is_helper=True))(function)
 
 
 def allocating_helper(function: Function) -> Function:
@@ -120,11 +120,6 @@ def allocating_helper(function: Function) -> Function:
 def as_helper(compiled: Function) -> Function:
     """Return a kernel for other kernels to call, so that it is not also compiled on its own."""
     return helper(getattr(compiled, "py_func", compiled))
-
-
-def pruned(function: Function) -> Function:
-    """Compile a helper without the branches that an argument of None rules out."""
-    return helper(function, no_rewrites=False)
 
 
 def inlined(function: Function) -> Function:

@@ -1,7 +1,7 @@
 """Numba pipelines that optimise a kernel's code once, where Numba would at every level of calls.
 
 Numba optimises each function and makes machine code of it, and then does both again inside every
-caller. This module leans on Numba's private names; `jit.py` does without it if they are missing.
+caller. This module leans on Numba's private names; `kernels.jit` does without it if they are gone.
 """
 
 from __future__ import annotations
