@@ -100,6 +100,7 @@ def compare(other, tasks):
         compileall.compile_dir(Path(folder, "qmixed"), quiet=1)
     rows = []
     for task in tasks or TASKS:
+        print(f"Timing {task}", file=sys.stderr)
         runs = [[in_process(folder, task) for folder in (other, ROOT)] for _ in range(2)]
         theirs, ours = np.min(runs, axis=0)
         rows.append([TASKS[task][0], theirs, ours, ours / theirs])

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import CHI2, ignoring_warnings, skewed
+from support import CHI2, ignoring_warnings, in_streaks, record, skewed
 
 from qmixed import lqmm
 from qmixed.estimators.ep import single
 from qmixed.estimators.joint import objective
+from qmixed.estimators.joint.latent import rows as latent
 from qmixed.estimators.likelihood import maximum
 
 FORMULA = "y ~ x + (1 | g)"
@@ -26,9 +27,9 @@ def with_huge_clusters(design, rows):
     return pd.DataFrame({"g": g, "x": x, "y": y})
 
 
-def search_of(formula, data):
+def search_of(formula, data, **options):
     with ignoring_warnings():
-        fit = lqmm(formula, data, method="joint")
+        fit = lqmm(formula, data, method="joint", **options)
     assert fit.converged
     return fit.optimization
 
@@ -50,6 +51,32 @@ def survival_times(seed):
     data = skewed(seed=seed, clusters=3000)
     end = np.random.default_rng(0).normal(1.5, 1.2, len(data))
     return data.assign(seen=np.minimum(data.y, end), died=data.y <= end)
+
+
+def test_the_slope_by_a_nearly_normal_shape_is_right_before_the_sites_settle():
+    with ignoring_warnings():
+        fit = lqmm("Surv(seen, died) ~ x + (1 | g)", survival_times(0))
+    problem, settings = record(fit).problem, record(fit).settings
+    step_one = objective.JointObjective(problem, settings)
+    shapes = np.r_[step_one.coordinates.shape, step_one.coordinates.effect_shape]
+    theta = step_one.theta(record(fit).point)
+    theta[shapes] = [2, 1, 2, 1]
+    earlier = step_one.at(theta)
+    theta[shapes] += [0.3, 0.45, 0.3, 0.45]
+    rough = step_one.at(theta, 0.03, [part.warm for part in earlier.parts])
+    assert rough.gradient[shapes] == pytest.approx(step_one.at(theta).gradient[shapes], abs=0.05)
+
+
+def test_a_serial_law_under_a_limit_takes_fewer_steps_with_finer_sites(monkeypatch):
+    def evaluations():
+        studies = [in_streaks(people=2500, rows=5, rho=0.6, seed=seed) for seed in range(2)]
+        limited = [data.assign(limit=data.y.quantile(0.25)) for data in studies]
+        options = {"time": "t", "censor_below": "limit"}
+        return sum(search_of(FORMULA, data, **options)["evaluations"] for data in limited)
+
+    finer = evaluations()
+    monkeypatch.setattr(latent, "MARGIN_IN_TIME", latent.MARGIN)
+    assert finer < 0.9 * evaluations()
 
 
 def test_no_steps_are_spent_on_the_rounding_of_a_latent_value(monkeypatch):

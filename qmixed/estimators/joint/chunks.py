@@ -105,6 +105,7 @@ class JointChunk:
         d_scale, gradient = block.chain(len(theta), inverse, r, A, d_r, d_A)
         if self.has_density is not None:  # A chance has no unit, and so lacks a density's 1/σ.
             level = (weights * self.has_density) @ np.log(inverse / units.spread)
+        if isinstance(rows.d_unit, np.ndarray):
             d_scale += rows.d_unit
             gradient[units.scale] += units.scale_columns[:, block.rows] @ (weights * rows.d_unit)
         by_term = [d_scale @ weights, *(rows.law_scores @ weights)]

@@ -20,7 +20,7 @@ class RowPosterior(Protocol):
 
     @property
     def d_unit(self) -> Array | float:
-        """What a bounded row adds to a measurement's derivative by log σ."""
+        """What a row adds to the derivative by log σ of a measurement with its sites."""
 
     def other_gradient(self, weights: Array) -> Array:
         """Return the derivatives by the coordinates after the errors' shape."""

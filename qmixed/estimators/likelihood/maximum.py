@@ -174,9 +174,9 @@ def search(
     if problem.crossed and objective.settings.errors != "normal":
         _resize_effects(climber, max_iter)
     _approach_flat_peak(objective, climber, max_iter)
-    limit = max(GRADIENT_LIMIT**2, 10 * control.tol)
     # A gain that is lost in the rounding of the value is not worth a step.
-    finest = max(LikelihoodControl.tol, min(objective.rounding * problem.n_rows, limit / 10))
+    finest = max(LikelihoodControl.tol, objective.rounding * problem.n_rows)
+    limit = max(GRADIENT_LIMIT**2, 10 * control.tol, 10 * finest)
     tolerance = finest if control.tol == LikelihoodControl.tol else control.tol
     for _ in range(4 + (tolerance > finest)):
         climber.climb(tolerance * unit_weight, max_iter)

@@ -38,11 +38,15 @@ class InterceptSites(NamedTuple):
         sigma, shift, _, _ = self.terms
         return mean[:, 0] / sigma + shift, cov[:, 0, 0] / sigma**2
 
+    def _matched(self, d: Array, w: Array) -> tuple[Array, Array]:
+        T, eta = np.empty((2, len(d)))
+        match_moments(d, w, self.T, self.eta, *self.terms.law, T, eta)
+        return T, eta
+
     def relaxed(self, solution: Solution, share: float) -> tuple[InterceptSites, float]:
         """Return the sites after a share of their move, and the squared moves, summed."""
         d, w = self._moments(solution)
-        new_T, new_eta = np.empty((2, len(d)))
-        match_moments(d, w, self.T, self.eta, *self.terms.law, new_T, new_eta)
+        new_T, new_eta = self._matched(d, w)
         step_T = new_T - self.T
         step_eta = new_eta - self.eta
         moved = float(w @ ((step_eta + step_T * d) ** 2 + step_T * step_T * w))
@@ -58,9 +62,13 @@ class InterceptSites(NamedTuple):
         return out + self.terms.log_constant - np.log(sigma) - (1 - NEARLY_FLAT) * normal_prior
 
     def shape_scores(self, solution: Solution) -> Array:
-        """Return each person's derivatives (2, people) by the shape of this law."""
+        """Return each person's derivatives (2, people) by the shape, from the next sites."""
         d, w = self._moments(solution)
-        score = -(self.T * d + self.eta)
-        by_log_sigma = self.T * w - 1 - score * (d - self.terms.shift)
-        by_law = self.terms.law_scores(d, score, self.T * (1 - self.T * w))
+        T, eta = self._matched(d, w)
+        shrink = 1 / (1 + (T - self.T) * w)
+        d = (d - (eta - self.eta) * w) * shrink
+        w = w * shrink
+        score = -(T * d + eta)
+        by_log_sigma = T * w - 1 - score * (d - self.terms.shift)
+        by_law = self.terms.law_scores(d, score, T * (1 - T * w))
         return self.terms.slopes @ np.vstack([by_log_sigma, by_law])

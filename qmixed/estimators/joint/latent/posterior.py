@@ -40,6 +40,12 @@ class Smoothed(NamedTuple):
     cavity_variance: Array
 
 
+class _ByLaw(NamedTuple):
+    scores: Array  # (3, n) as `SiteTerms.law_scores`
+    of_span: Array | float  # what bounds add to the derivative by log σ
+    lag: Array  # what the next sites add to it, which is nothing at the fixed point
+
+
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("kj,kj->j", first, second)
 
@@ -57,6 +63,7 @@ class LatentPosterior:
     r: Array
     A: Array  # with the sizes of the people's effects
     span: Array | None  # of the noise's sites
+    following: tuple[Array, Array]  # the next T and η of every part
     warm: Warm  # None if EP did not settle
 
     @property
@@ -125,28 +132,40 @@ class LatentPosterior:
         return self.seen.means + self.seen.variances * self.seen.scores
 
     @cached_property
-    def _by_law_and_span(self) -> tuple[Array, Array | float]:
+    def _by_law(self) -> _ByLaw:
+        """Take the derivatives from the next sites.
+
+        Near the normal law, the terms of a derivative by the shape nearly cancel. That would
+        magnify the lag of the present sites, until the search could not tell which way is up.
+        """
         seen = self.seen
-        unit = self.unit
         n = len(self.r)
-        x = self._parts / unit + self.terms.shift
-        scores = self.terms.law_scores(x, -unit * seen.scores, unit * unit * seen.precisions)
+        shift = self.terms.shift
+        variance = seen.cavity_variance
+        T, eta = self.following
+        shrink = 1 / (1 + T * variance)
+        score = -(T * seen.cavity_mean + eta) * shrink
+        curvature = T * shrink
+        x = (seen.cavity_mean - eta * variance) * shrink
+        scores = self.terms.law_scores(x, score, curvature)
+        by_log_unit = variance * curvature - 1 - score * (x - shift)
+        lag = by_log_unit - (seen.scores * self._parts - seen.variances * seen.precisions)
         if self.span is None:
-            return self._by_row(scores), 0.0
+            return _ByLaw(self._by_row(scores), 0.0, self._by_row(lag))
         from qmixed.estimators.ep.bounded_sites import bounded_scores
 
         d_span = np.zeros(n)
-        cavity = seen.cavity_mean[:n], seen.cavity_variance
+        cavity = seen.cavity_mean[:n], variance
         bounded_scores(*cavity, self.span, *self.terms.law, scores[2], d_span)
-        return self._by_row(scores), (self.span != 0) - d_span
+        return _ByLaw(self._by_row(scores), (self.span != 0) - d_span, self._by_row(lag))
 
     @property
     def law_scores(self) -> Array:
-        return self._by_law_and_span[0]
+        return self._by_law.scores
 
     @property
-    def d_unit(self) -> Array | float:
-        return self._by_law_and_span[1]
+    def d_unit(self) -> Array:
+        return self._by_law.of_span + self._by_law.lag
 
     @cached_property
     def _process(self) -> Array:
@@ -176,7 +195,7 @@ class LatentPosterior:
         return self.series.person_scores(
             self.chain,
             self._d_log_carry(),
-            (d_log_unit[:n] + self.d_unit) / 2,
+            (d_log_unit[:n] + self._by_law.of_span) / 2,
             d_log_unit[n:] / 2,
             _dot(self.A[own], self._d_loading[own]),
         )

@@ -29,6 +29,11 @@ from qmixed.estimators.problem import Problem
 
 MAX_SWEEPS = 200
 UNSETTLED = 1e-6
+# The sites settle this many times finer than the search asks. Noise and a short streak look alike,
+# so the slope between them is a small difference, which the sites' lag can turn around.
+MARGIN = 3
+MARGIN_IN_TIME = 15
+FINEST = 3e-9  # Rounding allows no more.
 
 
 class LatentSites(NamedTuple):
@@ -137,6 +142,8 @@ class LatentRows:
             columns[self.series.own] *= chain.size
         span = self.series.with_copies_uncounted(None if span is None else span / unit[: len(r)])
         following = self._start(theta, terms, len(unit), warm)
+        margin = MARGIN_IN_TIME if self.coordinates.in_time else MARGIN
+        settled = max(tolerance / margin, FINEST) ** 2
         share = 1.0
         mismatch = math.inf
         for _ in range(MAX_SWEEPS):
@@ -144,7 +151,7 @@ class LatentRows:
             seen = self._smooth(r, columns, chain.carry, unit, sites)
             before = mismatch
             following, mismatch = self._relaxed(sites, seen, unit, span, share)
-            if not mismatch > (tolerance / 3) ** 2:
+            if not mismatch > settled:
                 break
             # Sites that say the same thing can overshoot together.
             share = max(0.6 * share, 0.1) if mismatch > 0.9 * before else min(1.1 * share, 1.0)
@@ -159,5 +166,6 @@ class LatentRows:
             r,
             columns[1:],
             span,
+            (following.T, following.eta),
             following if is_settled else None,
         )
