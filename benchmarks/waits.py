@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 from common import ROOT, clustered, real_models, show, timed
 
+ROUNDS = int(os.environ.get("ROUNDS", 5))
 README = """
 from qmixed import datasets, lqmm
 sleep = datasets.load_sleepstudy()
@@ -101,7 +102,7 @@ def compare(other, tasks):
     rows = []
     for task in tasks or TASKS:
         print(f"Timing {task}", file=sys.stderr)
-        runs = [[in_process(folder, task) for folder in (other, ROOT)] for _ in range(2)]
+        runs = [[in_process(folder, task) for folder in (other, ROOT)] for _ in range(ROUNDS)]
         theirs, ours = np.min(runs, axis=0)
         rows.append([TASKS[task][0], theirs, ours, ours / theirs])
     show("Seconds", rows, ["", "The other", "This release", "Share"])

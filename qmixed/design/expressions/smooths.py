@@ -63,7 +63,10 @@ def _columns(knots: Array, values: Array, x: Array) -> Array:
     """Return one curve's columns, which continue as lines beyond its knots."""
     spline = _natural(knots, values)
     inside = np.clip(x, knots[0], knots[-1])
-    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+    columns = spline(inside)
+    beyond = np.flatnonzero(x != inside)
+    columns[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], 1)
+    return columns
 
 
 def _basis(of_level: Array, every: Array, centre: Array, count: int) -> tuple[Array, Array]:

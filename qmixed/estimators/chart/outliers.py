@@ -23,7 +23,9 @@ def gross_outliers(ages: Array, v: Array, is_open: Array) -> tuple[Array, Array]
     Such a value is trusted only to lie on that side of the median. Held at the end of the tail, it
     would still bend the curves where rows are few or growth is fast.
     """
-    younger = np.searchsorted(np.sort(ages), ages)
+    order = ages.argsort()
+    younger = np.empty(len(ages), int)
+    younger[order] = np.searchsorted(ages[order], ages[order])  # In order, it is far quicker.
     blocks = renumbered(np.minimum(younger // BLOCK, max(len(v) // BLOCK - 1, 0)))
     centre = level_medians(blocks, v)
     spread = 1.4826 * level_medians(blocks, np.abs(v - centre))

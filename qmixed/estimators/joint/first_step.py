@@ -121,7 +121,7 @@ class FirstStep:
         objective = self.objective
         errors = Errors.of(objective.settings, self.point, objective.problem.rows)
         shift = errors.marginal_law.quantile(ndtri(tau))
-        return self.theta[objective.units.fixed] + shift * self.projection @ self.scale
+        return self.theta[objective.units.fixed] + shift * (self.projection @ self.scale)
 
     def quantile(self, tau: float, smoothing: Smoothing | None = None) -> tuple[Array, bool]:
         """Solve step 2's regression, whose coefficients still hold the `selection`.

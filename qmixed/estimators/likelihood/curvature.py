@@ -22,7 +22,9 @@ def score_information(at: Evaluation) -> Array:
         diagonal[units.scale.start :] = problem.n_rows
         return objective.with_penalty(np.diag(diagonal))
     scores = problem.centred(at.scores)
-    outer = (scores * problem.weights) @ scores.T
+    if problem.rows.weights is not None:
+        scores = scores * np.sqrt(problem.weights)
+    outer = scores @ scores.T
     share = len(outer) / (len(outer) + 4 * problem.n_clusters)
     information = (1 - share) * outer
     information.flat[:: len(outer) + 1] = outer.diagonal() + 1e-2 * problem.mean_weight

@@ -68,12 +68,13 @@ def _from_rows(at: Evaluation, found: Curvature) -> None:
     for place, columns, of_scale in ((units.fixed, X, False), (units.scale, W, True)):
         of_fit, of_spread, *of_moments = _row_jacobians(at, base, of_scale)
         columns = np.ascontiguousarray(columns.T)
-        found.hessian[units.fixed, place] = -(X * weights) @ (of_fit @ columns)
-        by_spread = -weights[:, None] * (of_spread @ columns)
+        found.hessian[units.fixed, place] = X @ (of_fit.multiply(-weights[:, None]) @ columns)
+        by_spread = of_spread.multiply(-weights[:, None]) @ columns
         found.coupling[:, place] = X @ by_spread
         found.hessian[units.scale, place] = found.coupling[:, place] if W is X else W @ by_spread
+        single = columns.astype(found.moves.dtype)
         for k, jacobian in enumerate(of_moments):
-            found.moves[place, k] = (jacobian @ columns).T
+            found.moves[place, k] = (jacobian.astype(single.dtype) @ single).T
     penalties = objective.with_penalty(np.zeros_like(found.hessian))
     found.hessian[units.fixed, units.fixed] += penalties[units.fixed, units.fixed]
     for chunk in objective.chunks:
