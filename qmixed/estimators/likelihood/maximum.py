@@ -171,6 +171,7 @@ def search(
         return Peak(objective, first, np.nan, np.inf, 0)
     inverse = inverse_of(_first_curvature(function, at))
     climber = Climber(function, at, inverse, float(problem.weights @ problem.sizes), stop)
+    del at  # It is as large as the data, and the climber will move on.
     if problem.crossed and objective.settings.errors != "normal":
         _resize_effects(climber, max_iter)
     _approach_flat_peak(objective, climber, max_iter)

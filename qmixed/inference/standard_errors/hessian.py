@@ -45,14 +45,17 @@ def slopes_along(
     steps = share * SMALL_STEP / np.sqrt(information.diagonal()[places])
     tolerance = share * fine_tolerance(objective.problem)
     base = _slopes(at)
-    columns = []
-    for place, step in zip(places.tolist(), steps.tolist(), strict=True):
+
+    def fall(place: int, step: float) -> Array:
+        """Each evaluation is as large as the data, so it is let go before the next."""
         theta = at.theta.copy()
         theta[place] += step
         moved = objective.at(theta, tolerance, at.warm)
-        columns.append(base - _slopes(moved))
         if note:
             note(place, step, moved)
+        return base - _slopes(moved)
+
+    columns = list(map(fall, places.tolist(), steps.tolist()))
     return np.array(columns).T / steps
 
 
