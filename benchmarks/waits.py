@@ -3,7 +3,7 @@
 python benchmarks/waits.py FOLDER [TASK ...]
 
 FOLDER holds the other release's package, as for releases.py. Each task runs in a process of its
-own, the two releases take turns, and the least of two runs counts.
+own, the two releases take turns, and the least of ROUNDS runs counts.
 """
 
 import compileall

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from qmixed import Model, QmixedWarning, datasets, lqmm
+from qmixed import Model, QmixedError, QmixedWarning, Results, datasets, lqmm
 from qmixed.results.estimates import record_of
 
 CHI2 = stats.chi2(3, scale=6**-0.5)
@@ -142,6 +142,18 @@ def children(seed=0, rows=1500, truth=weight_at, ages=(0, 18), visits=1):
 
 def notes_of(fit):
     return " ".join(fit.summary().notes)
+
+
+def messages_of(call, refusals=QmixedError):
+    """Return all that a call says: its refusal or its fit's notes, and then its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = call()
+            said = result.summary().notes if isinstance(result, Results) else []
+        except refusals as error:
+            said = [f"Refused: {error}"]
+    return [*said, *(str(each.message) for each in caught)]
 
 
 def slopes_of(function, point, step=1e-5):

@@ -3,13 +3,12 @@
 import ast
 import inspect
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import in_streaks
+from support import in_streaks, messages_of
 
 import qmixed
 
@@ -122,14 +121,8 @@ QUESTIONS = [
 
 
 def all_that_is_said(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            result = eval(call, NAMES)
-            said = result.summary().notes if isinstance(result, qmixed.Results) else []
-        except (qmixed.QmixedError, AttributeError) as error:
-            said = [f"Refused: {error}"]
-    return [words.replace('"', "'") for words in [*said, *(str(each.message) for each in caught)]]
+    said = messages_of(lambda: eval(call, NAMES), (qmixed.QmixedError, AttributeError))
+    return [words.replace('"', "'") for words in said]
 
 
 @pytest.mark.parametrize(("call", "wrong", "right"), FORMULAS + OPTIONS + QUESTIONS)

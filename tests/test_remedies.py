@@ -1,14 +1,13 @@
 """A message that names a call is tested by making that call, with the message's own words."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import clustered, ignoring_warnings, in_streaks, multilevel
+from support import clustered, ignoring_warnings, in_streaks, messages_of, multilevel
 
-from qmixed import QmixedError, lqm, lqmm
+from qmixed import lqm, lqmm
 
 DATA = clustered(clusters=60).assign(a=lambda d: d.g, b=lambda d: d.index % 5, id=lambda d: d.g)
 STREAKS = in_streaks(people=150)
@@ -16,13 +15,7 @@ MIXED = "y ~ x + (1 | g)"
 
 
 def all_that_is_said(call):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            said = call().summary().notes
-        except QmixedError as error:
-            said = [str(error)]
-    return " ".join([*said, *(str(each.message) for each in caught)])
+    return " ".join(messages_of(call))
 
 
 def laboratory():

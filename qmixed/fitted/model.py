@@ -53,6 +53,7 @@ class ModelRecord:
     def at(self, tau: float) -> ModelRecord:
         """Return the model of one quantile."""
         settings = replace(self.settings, tau=tau)
+        # Written out, since `replace` shows in a small fit's time.
         return ModelRecord(self.design, settings, tau, self.arranged, self.cache, {}, self.call)
 
     def __getstate__(self) -> dict[str, Any]:

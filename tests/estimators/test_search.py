@@ -63,7 +63,7 @@ def test_the_slope_by_a_nearly_normal_shape_is_right_before_the_sites_settle():
     theta[shapes] = [2, 1, 2, 1]
     earlier = step_one.at(theta)
     theta[shapes] += [0.3, 0.45, 0.3, 0.45]
-    rough = step_one.at(theta, 0.03, [part.warm for part in earlier.parts])
+    rough = step_one.at(theta, 0.03, earlier.warm)
     assert rough.gradient[shapes] == pytest.approx(step_one.at(theta).gradient[shapes], abs=0.05)
 
 

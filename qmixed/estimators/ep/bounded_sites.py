@@ -15,7 +15,14 @@ import numpy as np
 from qmixed.arrays import Array
 from qmixed.estimators.ep.sites import cavity
 from qmixed.estimators.kernels.jit import allocating_helper, allocating_kernel, stay_out_of_line
-from qmixed.estimators.kernels.normal_laplace import chances
+from qmixed.estimators.kernels.normal_laplace import (
+    CURVATURE,
+    EXPONENT,
+    FACTOR,
+    SLOPE,
+    WIDENING,
+    chances,
+)
 
 
 @allocating_helper
@@ -57,8 +64,8 @@ def match_bounded(
     found = chances(means, spreads, tau, spans)
     for k, j in enumerate(places):
         mean, variance, _ = cavity(d[j], w[j], T[j], eta[j])
-        score = found[2, k]
-        curvature = found[3, k]
+        score = found[SLOPE, k]
+        curvature = found[CURVATURE, k]
         new_T[j] = curvature / max(1 - variance * curvature, 1e-12)
         new_eta[j] = -score - new_T[j] * (mean + variance * score)
 
@@ -75,8 +82,8 @@ def bounded_evidence(
     for k, j in enumerate(places):
         _, variance, growth = cavity(d[j], w[j], T[j], eta[j])
         score = T[j] * d[j] + eta[j]
-        exponent = found[0, k] + 0.5 * variance * score * score
-        out[j] = exponent + math.log(found[1, k] * math.sqrt(growth)) - constant
+        exponent = found[EXPONENT, k] + 0.5 * variance * score * score
+        out[j] = exponent + math.log(found[FACTOR, k] * math.sqrt(growth)) - constant
 
 
 @allocating_kernel
@@ -90,5 +97,6 @@ def bounded_scores(
     up = chances(means, spreads, tau + step, spans)
     down = chances(means, spreads, tau - step, spans)
     for k, j in enumerate(places):
-        d_tau[j] = (up[0, k] - down[0, k] + math.log(up[1, k] / down[1, k])) / (2 * step)
-        d_span[j] = (up[4, k] + down[4, k]) / 2
+        rise = up[EXPONENT, k] - down[EXPONENT, k] + math.log(up[FACTOR, k] / down[FACTOR, k])
+        d_tau[j] = rise / (2 * step)
+        d_span[j] = (up[WIDENING, k] + down[WIDENING, k]) / 2

@@ -12,13 +12,7 @@ import math
 from qmixed.arrays import Array
 from qmixed.estimators.ep import sites
 from qmixed.estimators.ep.bounded_sites import bounded_evidence, match_bounded
-from qmixed.estimators.kernels.jit import (
-    as_helper,
-    helper,
-    kernel,
-    onward,
-    stay_out_of_line,
-)
+from qmixed.estimators.kernels.jit import as_helper, helper, kernel, onward, stay_out_of_line
 
 # Rows of the lane workspace; q more follow for S·a.
 ERROR, VARIANCE, NEW_T, NEW_ETA, GAIN, PULL, CHANGE, SA = range(8)

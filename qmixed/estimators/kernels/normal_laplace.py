@@ -15,6 +15,7 @@ NARROW = 1e-3
 
 Tail = tuple[float, float, float, float]  # what `below` returns
 Chance = tuple[float, float, float, float, float]  # what `chance` returns
+EXPONENT, FACTOR, SLOPE, CURVATURE, WIDENING = range(5)  # its places, and the rows of `chances`
 
 
 @inlined

@@ -127,16 +127,16 @@ def _has_few_scores(problem: Problem, parameters: int) -> bool:
 def _first_curvature(function: Function, at: Evaluation) -> Array:
     objective = at.objective
     problem = objective.problem
-    information = score_information(at)
     if problem.crossed and objective.settings.errors != "normal":
-        return crossed_information(at, information)
+        return crossed_information(at, score_information(at))
     is_few = _has_few_scores(problem, len(at.theta))
     if objective.has_row_scores:
         if is_few or problem.sizes @ problem.sizes > LARGE_CLUSTER * problem.n_rows:
             return row_information(at)
         # The clusters' scores know of outlying clusters, to which a bold first step would hand a
         # lower peak.
-        return (row_information(at) + information) / 2
+        return (row_information(at) + score_information(at)) / 2
+    information = score_information(at)
     if is_few:
         return difference_information(function, at.theta, information, objective.stiffness())
     return information

@@ -123,7 +123,7 @@ class Objective:
         """Evaluate at θ. ``residuals`` replace the data's."""
         theta = theta.copy()
         starts = warm or [None] * len(self.chunks)
-        if len(starts) == 1:
+        if len(starts) == 1:  # Even the calls through `map_threads` show in a small fit's time.
             parts = [self.chunks[0].evaluate(theta, tolerance, starts[0], residuals)]
         else:
             parts = map_threads(

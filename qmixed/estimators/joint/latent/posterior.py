@@ -132,6 +132,11 @@ class LatentPosterior:
         return self.seen.means + self.seen.variances * self.seen.scores
 
     @cached_property
+    def _d_log_unit(self) -> Array:
+        """The derivative by the log size of each noise and step, with the present sites."""
+        return self.seen.scores * self._parts - self.seen.variances * self.seen.precisions
+
+    @cached_property
     def _by_law(self) -> _ByLaw:
         """Take the derivatives from the next sites.
 
@@ -149,7 +154,7 @@ class LatentPosterior:
         x = (seen.cavity_mean - eta * variance) * shrink
         scores = self.terms.law_scores(x, score, curvature)
         by_log_unit = variance * curvature - 1 - score * (x - shift)
-        lag = by_log_unit - (seen.scores * self._parts - seen.variances * seen.precisions)
+        lag = by_log_unit - self._d_log_unit
         if self.span is None:
             return _ByLaw(self._by_row(scores), 0.0, self._by_row(lag))
         from qmixed.estimators.ep.bounded_sites import bounded_scores
@@ -163,7 +168,7 @@ class LatentPosterior:
     def law_scores(self) -> Array:
         return self._by_law.scores
 
-    @property
+    @cached_property
     def d_unit(self) -> Array:
         return self._by_law.of_span + self._by_law.lag
 
@@ -188,9 +193,8 @@ class LatentPosterior:
     @cached_property
     def _serial_scores(self) -> Array:
         """Each person's derivatives (3, people) by logit ρ, logit ν and their effects' log size."""
-        seen = self.seen
         n = len(self.r)
-        d_log_unit = seen.scores * self._parts - seen.variances * seen.precisions
+        d_log_unit = self._d_log_unit
         own = self.series.own
         return self.series.person_scores(
             self.chain,
